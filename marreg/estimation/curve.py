@@ -1,0 +1,54 @@
+"""The mean function r(theta, X) on a fixed set of rows, as the numerics see it."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from marreg._typing import Floats, Ints
+
+
+class Curve(Protocol):
+    """Values may be NaN or infinite at bad parameters; evaluating them never warns."""
+
+    def values(self, params: Floats) -> Floats:
+        """The mean of each row, (rows,)."""
+
+    def jacobian(self, params: Floats) -> Floats:
+        """The gradient of each row's mean, (rows, p). Not to be written to."""
+
+    def take(self, rows: Ints) -> "Curve":
+        """The same function on a selection or repetition of the rows."""
+
+    def covariates(self) -> Floats:
+        """The numbers that the function reads, (rows, any): a guide to the scale of theta."""
+
+
+@dataclass(frozen=True)
+class LinearCurve:
+    """r = design @ theta."""
+
+    design: Floats
+
+    def values(self, params: Floats) -> Floats:
+        return self.design @ params
+
+    def jacobian(self, params: Floats) -> Floats:
+        return self.design
+
+    def take(self, rows: Ints) -> "LinearCurve":
+        return LinearCurve(self.design.take(rows, axis=0))
+
+    def covariates(self) -> Floats:
+        return self.design
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """Limits on theta, each (p,), infinite where there is none."""
+
+    lower: Floats
+    upper: Floats
+
+    def contain(self, params: Floats) -> bool:
+        return bool(np.all((self.lower <= params) & (params <= self.upper)))

@@ -1,0 +1,1 @@
+"""Routes through the double sum over rows and residuals. Private."""

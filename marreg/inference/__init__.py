@@ -1,0 +1,1 @@
+"""Whatever starts from influence values, and the bootstrap. Private."""

@@ -1,0 +1,1 @@
+"""Frames, formulas and callables in, checked float64 arrays out. Private."""
