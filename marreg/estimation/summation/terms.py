@@ -3,9 +3,12 @@
 There are n rows i, m complete cases j, G groups, k components of h and p parameters.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
+
+import numpy as np
 
 from marreg._typing import Floats, Ints, Rows
 
@@ -49,7 +52,7 @@ class Pairs:
     case_fitted: Floats  # (m,)
     case_gradient: Floats  # (m, p)
 
-    @property
+    @cached_property
     def residuals(self) -> Floats:
         return self.case_response - self.case_fitted
 
@@ -60,6 +63,25 @@ class Weighting:
 
     rows: Floats  # A_i, (n,), of either sign; of the order of 1 / (size of the row's group)
     cases: Floats  # W_j, (m,), positive, summing to 1
+
+
+@dataclass(frozen=True)
+class SharedWeights:
+    """The distinct arrays among several weightings, so that each is summed over only once."""
+
+    rows: list[Floats]  # U arrays, (n,)
+    cases: list[Floats]  # V arrays, (m,)
+    uses: list[tuple[int, int]]  # for each weighting, its places in `rows` and `cases`
+
+    @classmethod
+    def of(cls, weightings: Sequence[Weighting]) -> "SharedWeights":
+        rows = {id(each.rows): each.rows for each in weightings}
+        cases = {id(each.cases): each.cases for each in weightings}
+        uses = [
+            (list(rows).index(id(each.rows)), list(cases).index(id(each.cases)))
+            for each in weightings
+        ]
+        return cls(list(rows.values()), list(cases.values()), uses)
 
 
 @dataclass(frozen=True)
@@ -77,10 +99,18 @@ class DoubleSum:
     converged: bool = True  # False if refinement ended with an error that is not negligible
 
 
+@dataclass(frozen=True)
+class Stored:
+    """A `chi` or `hbar` that is held in full. What it returns is the caller's to overwrite."""
+
+    values: Floats
+
+    def __call__(self, rows: Rows) -> Floats:
+        return self.values[rows].copy()
+
+
 def difference_step(residuals: Floats) -> float:
     """The half-width of a difference in y that sees across the jumps of h."""
-    import numpy as np
-
     lower, upper = np.quantile(residuals, [0.1, 0.9])
     deviation = float(residuals.std())
     spread = min(deviation, (upper - lower) / 2.563) or deviation
