@@ -1,0 +1,193 @@
+"""Whether the place where a descent stopped is a minimum, and of which kind."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from scipy import optimize
+
+from marreg._typing import Bools, Floats
+from marreg.estimation.basis import COLLINEAR, spectrum_of
+from marreg.estimation.curve import Bounds
+from marreg.estimation.descent import descend
+from marreg.estimation.problem import Point, Problem
+
+# A fit has converged when a Gauss-Newton step would move it by less than this many standard
+# errors. Exact derivatives end near 1e-11; the margin is for noisy and float32 functions.
+_CONVERGED = 1e-3
+
+# No derivative that is fit for use has an error as large as this singular value.
+_CLEARLY_IDENTIFIED = 1e-3
+
+
+@dataclass(frozen=True)
+class Minimum:
+    """The end of a descent.
+
+    `kind` is "regular" (the gradient of the sum of squares vanishes, apart from bounds), "corner"
+    (a minimum at a kink), "fold" (the curve's own derivative in parameter `folded` vanishes),
+    "degenerate" (collinear derivatives) or "unfinished". `offset` is the Gauss-Newton step that
+    remains, in standard errors; `tolerance` is the singular value that counts as zero.
+    """
+
+    point: Point
+    kind: Literal["regular", "corner", "fold", "degenerate", "unfinished"]
+    offset: float
+    tolerance: float
+    folded: int | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self.kind not in ("degenerate", "unfinished")
+
+
+def minimise(problem: Problem, start: Point, most_steps: int = 1000) -> Minimum:
+    """Descend as far as rounding allows, and classify the result."""
+    found = _settle(problem, start, most_steps)
+    if found.kind == "unfinished":
+        # Scales remembered from a poor start can stall a descent; a second begins afresh.
+        found = _settle(problem, found.point, most_steps)
+    if found.converged:
+        return found
+    return _as_fold(problem, found) or _as_corner(problem, found) or found
+
+
+def assess(problem: Problem, point: Point, held: Bools | None = None) -> Minimum:
+    """Bates and Watts' relative offset, over the parameters that are free to move."""
+    blocked = problem.blocked(point.params, point.downhill)
+    held = blocked if held is None else held | blocked
+    spectrum = spectrum_of(point.root, point.lengths)
+    tolerance = COLLINEAR
+    if COLLINEAR < spectrum.singular[-1] < _CLEARLY_IDENTIFIED:
+        weakest = spectrum.directions[-1] / spectrum.lengths
+        tolerance = max(tolerance, 3 * _derivative_noise(problem, point, weakest))
+    free = spectrum_of(point.root * ~held, point.lengths) if held.any() else spectrum
+    reach = float(np.linalg.norm(point.downhill * ~held @ free.whitener(tolerance)))
+    offset = reach / point.sigma if reach else 0.0
+    if spectrum.singular[-1] <= tolerance:
+        return Minimum(point, "degenerate", offset, tolerance)
+    converged = reach <= _CONVERGED * point.sigma + point.rounding
+    return Minimum(point, "regular" if converged else "unfinished", offset, tolerance)
+
+
+def _settle(problem: Problem, start: Point, most_steps: int) -> Minimum:
+    return assess(problem, descend(problem, start, most_steps=most_steps, tolerance=1e-12))
+
+
+def _derivative_noise(problem: Problem, point: Point, direction: Floats) -> float:
+    """The error in J @ direction, from a second difference of J over a negligible distance.
+
+    The distance is just enough to change how the values round. A true derivative does not
+    notice; one that is only the noise of numerical differences is drawn anew.
+    """
+    nudge = 100 * point.rounding / point.lengths / np.sqrt(np.arange(2, len(direction) + 2))
+    if problem.bounds is not None:
+        room = np.minimum(point.params - problem.bounds.lower, problem.bounds.upper - point.params)
+        nudge = np.minimum(nudge, room)
+    sides = [problem.curve.jacobian(point.params + sign * nudge) @ direction for sign in (-1, 1)]
+    second = problem.weigh(sides[0] + sides[1]) - 2 * point.jacobian @ direction
+    noise = float(np.linalg.norm(second)) / math.sqrt(6)
+    return min(noise, _CLEARLY_IDENTIFIED) if math.isfinite(noise) else 0.0
+
+
+def _as_fold(problem: Problem, found: Minimum) -> Minimum | None:
+    """Recognise a minimum such as cos(b x) at b = 0, where the curve turns back on itself.
+
+    The estimate is put a hair's breadth to one side, where the derivative has a direction.
+    """
+    point = found.point
+    for k in range(len(point.params)):
+        width = _fold_width(problem, point, k)
+        if width is None:
+            continue
+        held = np.arange(len(point.params)) == k
+        # The hair is as thin as leaves a change in the values that rounding cannot hide.
+        share = max(1e-6, 10 * math.sqrt(point.rounding / point.sigma / len(point.resid)))
+        params = point.params + held * math.copysign(min(share, 0.1) * width, point.params[k])
+        pinned = _pin(problem, params, held)
+        beside = pinned.point(pinned.fit(params))
+        if beside is None:
+            continue
+        beside = descend(pinned, beside, most_steps=100, tolerance=1e-12)
+        result = assess(problem, beside, held)
+        if result.converged and _fold_width(problem, beside, k) is not None:
+            return replace(result, kind="fold", folded=k)
+    return None
+
+
+def _fold_width(problem: Problem, point: Point, k: int) -> float | None:
+    """If moving parameter k either way changes the fit alike and for the worse, its scale.
+
+    The scale is the distance that moves the fitted values by one standard error.
+    """
+    axis = np.arange(len(point.params)) == k
+    probe = 0.1 * point.sigma
+    distance = abs(float(point.params[k])) or 1.0
+    for _ in range(40):
+        sides = [problem.fit(problem.clip(point.params + s * distance * axis)) for s in (-1, 1)]
+        left, right = (side.resid - point.resid for side in sides)
+        change = float(np.linalg.norm(left) + np.linalg.norm(right)) / 2
+        if probe / 2 < change < 2 * probe:
+            alike = np.linalg.norm(left - right) < change
+            worse = min(side.ssr for side in sides) > point.ssr
+            return distance * math.sqrt(point.sigma / change) if alike and worse else None
+        factor = math.sqrt(probe / max(change, 1e-8 * probe)) if math.isfinite(change) else 0.0
+        distance *= max(factor, 1e-2) if change < 10 * probe else 1e-1
+    return None
+
+
+def _pin(problem: Problem, params: Floats, held: Bools) -> Problem:
+    limits = problem.bounds or Bounds(np.full(len(held), -np.inf), np.full(len(held), np.inf))
+    pinned = Bounds(np.where(held, params, limits.lower), np.where(held, params, limits.upper))
+    return replace(problem, bounds=pinned)
+
+
+def _as_corner(problem: Problem, found: Minimum) -> Minimum | None:
+    """Finish without derivatives at a kink, such as a break point that falls on a data value."""
+    point = found.point
+    if found.kind == "degenerate":
+        return None
+    # In these coordinates a unit is one standard error in every direction.
+    axes = spectrum_of(point.root).whitener(0.0) * point.sigma
+    if not _has_kink(problem, point, axes):
+        return None
+
+    def excess(move: Floats) -> float:
+        fit = problem.fit(problem.clip(point.params + axes @ move))
+        return (fit.ssr - point.ssr) / point.sigma**2
+
+    count = len(point.params)
+    move, lowest = np.zeros(count), 0.0
+    # A simplex can collapse on a ridge, so it is restarted until that gains nothing.
+    for _ in range(10):
+        simplex = move + 0.1 * np.vstack([np.zeros(count), np.eye(count)])
+        options = {
+            "initial_simplex": simplex,
+            "xatol": 1e-7,
+            "fatol": np.inf,
+            "adaptive": count > 2,
+        }
+        result = optimize.minimize(excess, move, method="Nelder-Mead", options=options)
+        move, gain, lowest = result.x, lowest - result.fun, result.fun
+        if gain < _CONVERGED**2:
+            end = problem.point(problem.fit(problem.clip(point.params + axes @ move)))
+            if end is None:
+                return None
+            checked = assess(problem, end)
+            return replace(checked, kind="corner") if checked.kind == "unfinished" else checked
+    return None
+
+
+def _has_kink(problem: Problem, point: Point, axes: Floats) -> bool:
+    """Whether the derivative jumps along the Gauss-Newton step: it changes as much near as far."""
+    step = axes @ (point.downhill @ axes)
+    step *= point.sigma / np.linalg.norm(point.root @ step)
+
+    def jump(distance: float) -> float:
+        ahead, behind = (problem.clip(point.params + s * distance * step) for s in (1, -1))
+        change = problem.curve.jacobian(ahead) @ step - problem.curve.jacobian(behind) @ step
+        return float(np.linalg.norm(change))
+
+    near = jump(1e-3)
+    return 1e-4 * point.sigma < near < 10 * point.sigma and near > jump(1e-2) / 4
