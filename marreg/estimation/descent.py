@@ -65,10 +65,13 @@ class _Model:
         return move
 
 
-def descend(problem: Problem, point: Point, *, most_steps: int, tolerance: float) -> Point:
+def descend(
+    problem: Problem, point: Point, *, most_steps: int, tolerance: float, noise: float = 0.0
+) -> Point:
     """Go downhill until a full step would move the fit by `tolerance` times the residuals' length.
 
     It also stops where rounding hides further progress. `minimum.assess` judges the result.
+    `noise` is a further error in the sum of squares, beyond rounding.
     """
     scale = point.lengths
     radius = max(float(np.linalg.norm(scale * point.params)), 1e-3 * math.sqrt(point.ssr))
@@ -79,7 +82,7 @@ def descend(problem: Problem, point: Point, *, most_steps: int, tolerance: float
         floor = point.rounding / math.sqrt(len(point.resid)) / 4
         if model.reach <= tolerance * math.sqrt(point.ssr) + floor or misses == 2:
             break
-        slack = point.ssr_rounding
+        slack = point.ssr_rounding + noise
         polishing = model.reach**2 <= slack
         params, promised, length = _propose(
             problem, point, model, scale, math.inf if polishing else radius, secant.curvature

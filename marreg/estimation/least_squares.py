@@ -9,6 +9,7 @@ from marreg._notes import Note
 from marreg._typing import Floats
 from marreg.estimation.basis import Basis, listed, orthonormal_basis
 from marreg.estimation.curve import Bounds, Curve, LinearCurve
+from marreg.estimation.derivatives import SINGLE
 from marreg.estimation.minimum import Minimum, minimise
 from marreg.estimation.multistart import search_minima
 from marreg.estimation.problem import Problem
@@ -63,6 +64,7 @@ def least_squares(
     with np.errstate(all="ignore"):
         found, notes = _locate(problem, start, names, search)
         basis = _basis_at(problem, found, names)
+        notes += _precision_notes(problem, found)
     at_bounds = _bound_notes(found.point.params, bounds, names)
     notes += _kind_notes(found, names) + at_bounds
     interior = found.kind == "regular" and not at_bounds
@@ -103,7 +105,7 @@ def _locate(
         )
     best = _choose(minima)
     notes = _rival_notes(best, minima, names)
-    if start is not None and best is not local:
+    if start is not None and best is not local and best.converged:
         text = (
             "The start values did not lead to a minimum, so the estimate comes from a search over "
             f"many starts. To skip it, start from {_shown(best.point.params, names)}."
@@ -189,6 +191,20 @@ def _kind_notes(found: Minimum, names: Sequence[str]) -> list[Note]:
     if found.kind == "corner":
         return [Note("The minimum is at a kink of the mean function; one side's slope is used.")]
     return []
+
+
+def _precision_notes(problem: Problem, found: Minimum) -> list[Note]:
+    """With under four digits left for the curve's shape, its derivatives have about three."""
+    values = found.point.values
+    if found.kind == "fold" or not 0 < np.ptp(values) < 1e4 * SINGLE * np.abs(values).max():
+        return []
+    if problem.precision(found.point) != SINGLE:
+        return []
+    text = (
+        "The mean function is computed in float32, which is too coarse for values that vary so "
+        "little about their level: the standard errors may be wrong. Compute it in float64."
+    )
+    return [Note(text, InferenceWarning)]
 
 
 def _bound_notes(params: Floats, bounds: Bounds | None, names: Sequence[str]) -> list[Note]:

@@ -46,11 +46,15 @@ def minimise(problem: Problem, start: Point, most_steps: int = 1000) -> Minimum:
     """Descend as far as rounding allows, and classify the result."""
     found = _settle(problem, start, most_steps)
     if found.kind == "unfinished":
+        # A fold is looked for first: a fresh descent would leap far along its tiny derivative.
         # Scales remembered from a poor start can stall a descent; a second begins afresh.
-        found = _settle(problem, found.point, most_steps)
+        found = _as_fold(problem, found) or _settle(problem, found.point, most_steps)
     if found.converged:
         return found
-    return _as_fold(problem, found) or _as_corner(problem, found) or found
+    for explain in (_as_fold, _as_corner, _as_noisy):
+        if (explained := explain(problem, found)) is not None:
+            return explained
+    return found
 
 
 def assess(problem: Problem, point: Point, held: Bools | None = None) -> Minimum:
@@ -71,8 +75,17 @@ def assess(problem: Problem, point: Point, held: Bools | None = None) -> Minimum
     return Minimum(point, "regular" if converged else "unfinished", offset, tolerance)
 
 
-def _settle(problem: Problem, start: Point, most_steps: int) -> Minimum:
-    return assess(problem, descend(problem, start, most_steps=most_steps, tolerance=1e-12))
+def _settle(problem: Problem, start: Point, most_steps: int, noise: float = 0.0) -> Minimum:
+    end = descend(problem, start, most_steps=most_steps, tolerance=1e-12, noise=noise)
+    return assess(problem, end)
+
+
+def _as_noisy(problem: Problem, found: Minimum) -> Minimum | None:
+    """Finish by the gradient where the function's own error, an ODE solver's say, hides gains."""
+    if found.kind == "degenerate" or found.offset > 0.3:
+        return None
+    finished = _settle(problem, found.point, 20, noise=0.1 * found.point.sigma**2)
+    return finished if finished.converged else None
 
 
 def _derivative_noise(problem: Problem, point: Point, direction: Floats) -> float:
@@ -184,10 +197,11 @@ def _has_kink(problem: Problem, point: Point, axes: Floats) -> bool:
     step = axes @ (point.downhill @ axes)
     step *= point.sigma / np.linalg.norm(point.root @ step)
 
-    def jump(distance: float) -> float:
+    def change(distance: float) -> Floats:
         ahead, behind = (problem.clip(point.params + s * distance * step) for s in (1, -1))
-        change = problem.curve.jacobian(ahead) @ step - problem.curve.jacobian(behind) @ step
-        return float(np.linalg.norm(change))
+        return np.abs(problem.curve.jacobian(ahead) @ step - problem.curve.jacobian(behind) @ step)
 
-    near = jump(1e-3)
-    return 1e-4 * point.sigma < near < 10 * point.sigma and near > jump(1e-2) / 4
+    near = change(1e-3)
+    # Noise in the derivatives jumps too, but on every row.
+    few_rows = np.median(near) < 0.02 * near.max()
+    return bool(few_rows and change(1e-2).max() / 4 < near.max() < 10 * point.sigma)

@@ -74,7 +74,11 @@ def _explore(problem: Problem, guesser: Guesser, count: int, hint: Floats | None
             varied = len(guesses) * 2 // 3
             guesses[:varied] = guesser.near(parents, varied)
         fits = sorted(map(problem.fit, guesses), key=lambda fit: fit.ssr)
-        pool += _descend_from(problem, _varied(problem, fits, leaders, _DESCENTS * effort))
+        chosen = _varied(problem, fits, leaders, _DESCENTS * effort)
+        if round_ and leaders:
+            # Screening favours what is close to a known minimum, so some guesses skip it.
+            chosen += map(problem.fit, guesser.shaken(parents, 2 * (effort - 2)))
+        pool += _descend_from(problem, chosen)
         pool.sort(key=lambda point: point.ssr)
         improved = not leaders or pool[0].ssr < leaders[0].ssr - 0.01 * leaders[0].sigma ** 2
         idle = 0 if improved else idle + 1
@@ -133,11 +137,17 @@ def _plainest_twin(
             return np.count_nonzero(params * start < 0), np.count_nonzero(ranks)
         return np.count_nonzero(nonlinear < 0), np.count_nonzero(params < 0), disorder
 
-    twins = [other for other in pool if _same_fit(point, other, within=0.01)]
-    # How far the curve moves when the parameters change by their own size: a size without units.
-    sizes = [float(twin.lengths @ np.abs(twin.params)) for twin in twins]
-    small = [twin for twin, size in zip(twins, sizes, strict=True) if size <= 1.05 * min(sizes)]
-    best = min((twin.params for twin in small), key=oddness)
+    def plainest(candidates: list[Point]) -> Point:
+        twins = [other for other in candidates if _same_fit(point, other, within=0.01)]
+        # How far the curve moves when the parameters change by their own size: it has no units.
+        sizes = np.array([twin.lengths @ np.abs(twin.params) for twin in twins])
+        small = itertools.compress(twins, sizes <= 1.05 * sizes.min())
+        return min(small, key=lambda twin: oddness(twin.params))
+
+    found = plainest(pool)
+    # A change of sign may need another parameter to follow, as a wave's phase does.
+    flips = found.params * (1 - 2 * np.eye(len(found.params))[found.params < 0])
+    best = plainest([found, *_descend_from(problem, map(problem.fit, problem.clip(flips)))]).params
     for _ in range(len(best)):
         allowed = (problem.clip(params) for params in _relabellings(best))
         same = [params for params in allowed if _same_fit(point, problem.fit(params), within=0.02)]

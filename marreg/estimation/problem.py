@@ -92,10 +92,14 @@ class Problem:
         size = math.sqrt(fit.values @ fit.values) + float(lengths @ np.abs(fit.params))
         if not math.isfinite(size):
             return None
-        rounding = precision_of(fit.values) * size
+        rounding = self.precision(fit) * size
         return Point(
             fit.params, fit.values, fit.resid, fit.ssr, jacobian, root, lengths, downhill, rounding
         )
+
+    def precision(self, fit: Fit) -> float:
+        """The relative rounding error of the curve's values."""
+        return precision_of(self.curve.values, fit.params, fit.values, self.bounds)
 
     def blocked(self, params: Floats, direction: Floats) -> Bools:
         """The parameters that are on a bound which `direction` would cross."""
