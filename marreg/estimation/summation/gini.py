@@ -13,7 +13,7 @@ import numpy as np
 
 from marreg._typing import Floats, Ints
 from marreg.estimation.summation.mixture import Mixture
-from marreg.estimation.summation.segments import cumulated, search_keys, tail_bin_starts
+from marreg.estimation.summation.sorting.segments import cumulated, search_keys, tail_bin_starts
 
 # Up to this many distinct pairs, over all groups, are listed.
 _MOST_LISTED = 1 << 15
@@ -131,7 +131,11 @@ def mean_distance(mixture: Mixture, to_original: Callable[[Floats], Floats]) -> 
     The result is not finite where T overflows.
     """
     imputed, n_groups = mixture.imputed, mixture.pairs.n_groups
-    pairs = 0 if imputed is None else np.count_nonzero(imputed.weights) * len(mixture.pairs.cases)
+    pairs = (
+        0
+        if imputed is None
+        else np.count_nonzero(imputed.row_mass.weights) * len(mixture.pairs.cases)
+    )
     listed = int(pairs) <= _MOST_LISTED
     with np.errstate(over="ignore", invalid="ignore"):
         distributions = (
@@ -160,11 +164,11 @@ def _atoms_by_group(mixture: Mixture, listed: bool) -> Iterator[tuple[Floats, Fl
         for start, stop in zip(direct.bounds[:-1], direct.bounds[1:], strict=True):
             yield direct.values[start:stop], direct.weights[start:stop]
         return
-    case_weights = imputed.mass.weights
+    case_weights = imputed.case_mass.weights
     residual_rule = cache(lambda size: _compressed(cases.residuals, case_weights, size))
     for group in range(mixture.pairs.n_groups):
-        rows, own = slice(*imputed.rows.bounds[group:][:2]), slice(*direct.bounds[group:][:2])
-        fitted, weights = imputed.rows.fitted[rows], imputed.weights[rows]
+        rows, own = slice(*mixture.pairs.rows.bounds[group:][:2]), slice(*direct.bounds[group:][:2])
+        fitted, weights = mixture.pairs.rows.fitted[rows], imputed.row_mass.weights[rows]
         fitted, weights = fitted[weights != 0], weights[weights != 0]
         residuals, masses = cases.residuals, case_weights
         if not listed:

@@ -10,18 +10,12 @@ from functools import cached_property
 import numpy as np
 
 from marreg._typing import Bools, Floats, Ints
-from marreg.estimation.summation.brackets import Point, narrow
-from marreg.estimation.summation.segments import (
-    RangeSums,
-    expand_ranges,
-    order_within,
-    run_starts,
-    search_keys,
-    segment_bounds,
-    slices,
-)
-from marreg.estimation.summation.sides import CaseMass, SortedRows
 from marreg.estimation.summation.sorted import SortedPairs
+from marreg.estimation.summation.sorting.atoms import Atoms, SortedAtoms
+from marreg.estimation.summation.sorting.brackets import Point, narrow
+from marreg.estimation.summation.sorting.segments import expand_ranges, slices
+from marreg.estimation.summation.sorting.sides import CaseMass, RowMass
+from marreg.estimation.summation.sorting.sweeps import Sweep, shorter_sweep
 from marreg.estimation.summation.terms import Weighting
 
 # A cumulated mass this close below a level has reached it.
@@ -39,66 +33,12 @@ _PILOT_CASES = _PILOT_ROWS[np.arange(144) * 89 % 144]
 
 
 @dataclass(frozen=True)
-class Atoms:
-    """Weighted values, all (d,)."""
-
-    values: Floats
-    weights: Floats
-    groups: Ints | None  # None for a single group
-
-
-class SortedAtoms:
-    """The atoms that carry weight, by group and then by value, with ties merged."""
-
-    def __init__(self, atoms: Atoms | None, n_groups: int) -> None:
-        atoms = atoms or Atoms(np.empty(0), np.empty(0), None)
-        kept = np.flatnonzero(atoms.weights != 0)
-        groups = np.zeros(len(kept), dtype=np.intp) if atoms.groups is None else atoms.groups[kept]
-        values = atoms.values[kept]
-        order = order_within(groups, values)
-        groups, values = groups[order], values[order]
-        firsts = np.flatnonzero(run_starts(groups, values))
-        self.values, self.groups = values[firsts], groups[firsts]
-        self.weights = np.add.reduceat(atoms.weights[kept[order]], firsts)
-        self.bounds = segment_bounds(self.groups, n_groups)
-
-    @cached_property
-    def _sums(self) -> RangeSums:
-        return RangeSums(self.weights)
-
-    @cached_property
-    def _keys(self) -> np.ndarray:
-        return search_keys(self.groups, self.values)
-
-    def ends(self, thresholds: Floats) -> Ints:
-        """Where the atoms up to thresholds[g, k] end."""
-        if len(thresholds) == 1:
-            return self.values.searchsorted(thresholds, "right")
-        keys = search_keys(np.arange(len(thresholds))[:, None], thresholds)
-        return self._keys.searchsorted(keys, "right")
-
-    def mass(self, ends: Ints) -> Floats:
-        """The mass of group g before ends[g, k]."""
-        return self._sums.between(self.bounds[:-1, None], ends)
-
-    def first_reaching(self, targets: Floats) -> Floats:
-        """The first value at which group g's mass reaches targets[g, k]; NaN if there is none."""
-        mass = self._sums.between(self.bounds[self.groups], np.arange(1, len(self.values) + 1))
-        keys = search_keys(self.groups, mass)
-        if (self.weights < 0).any():
-            keys = np.maximum.accumulate(keys)  # by group, then by mass: the highest mass so far
-        found = keys.searchsorted(search_keys(np.arange(len(targets))[:, None], targets))
-        values = np.append(self.values, np.nan)
-        return np.where(found < self.bounds[1:, None], values[found], np.nan)
-
-
-@dataclass(frozen=True)
 class Imputed:
     """The atoms y_ij, with mass A_i W_j."""
 
-    rows: SortedRows
-    weights: Floats  # A, merged like `rows`
-    mass: CaseMass
+    sweep: Sweep
+    row_mass: RowMass  # merged like the sweep's rows
+    case_mass: CaseMass
 
 
 class Mixture:
@@ -111,8 +51,8 @@ class Mixture:
         self.direct = SortedAtoms(direct, pairs.n_groups)
         self.imputed: Imputed | None = None
         if weighting is not None and weighting.rows.any():
-            weights = pairs.rows.runs.sums(weighting.rows)
-            self.imputed = Imputed(pairs.rows, weights, pairs.case_mass(weighting.cases))
+            masses = pairs.row_mass(weighting.rows), pairs.case_mass(weighting.cases)
+            self.imputed = Imputed(shorter_sweep(pairs.rows, pairs.cases), *masses)
 
     def quantiles(self, levels: Floats, *, exact: bool = True) -> Floats:
         """The smallest atom at which group g's mass reaches levels[g, k]; NaN if it does not.
@@ -131,6 +71,8 @@ class Mixture:
                 return rough
             # Half the atoms that a bracket may hold lie this close, if the errors are normal.
             margin = self.pairs.step * len(self.pairs.cases) ** (-2 / 3) / _ROWS_PER_LISTED_ATOM
+            ends = self.direct.ends
+            margin *= ends(rough) == ends(np.nextafter(rough, -np.inf))  # a response is not binned
             guesses = [np.nextafter(rough - margin, -np.inf), rough + margin]
         return self._invert(self.imputed, targets, guesses)
 
@@ -140,22 +82,23 @@ class Mixture:
         if self.imputed is None or rows is self.pairs.rows:
             return None
         firsts = self.pairs.rows.runs.bounds.searchsorted(rows.runs.bounds[:-1])
-        return Imputed(rows, np.add.reduceat(self.imputed.weights, firsts), self.imputed.mass)
+        mass = RowMass(np.add.reduceat(self.imputed.row_mass.weights, firsts))
+        return Imputed(shorter_sweep(rows, self.pairs.cases), mass, self.imputed.case_mass)
 
     @cached_property
     def _total_mass(self) -> Floats:
         """(G, 1)."""
         total = self.direct.mass(self.direct.bounds[1:, None])
         if self.imputed is not None:
-            rows = self.imputed.rows
+            rows = self.pairs.rows
             present = np.flatnonzero(np.diff(rows.bounds))
-            sums = np.add.reduceat(self.imputed.weights, rows.bounds[present])
-            total[present, 0] += sums * self.imputed.mass.below[-1]
+            sums = np.add.reduceat(self.imputed.row_mass.weights, rows.bounds[present])
+            total[present, 0] += sums * self.imputed.case_mass.total
         return total
 
     def _atom_counts(self, imputed: Imputed | None) -> Ints:
         """(G, 1)."""
-        pairs = 0 if imputed is None else np.diff(imputed.rows.bounds) * len(self.pairs.cases)
+        pairs = 0 if imputed is None else np.diff(imputed.sweep.rows.bounds) * len(self.pairs.cases)
         return (np.diff(self.direct.bounds) + pairs)[:, None]
 
     def _targets(self, levels: Floats) -> Floats:
@@ -180,10 +123,11 @@ class Mixture:
 
     def _invert(self, imputed: Imputed, targets: Floats, guesses: list[Floats]) -> Floats:
         # Where rows are few, the overhead of a step is worth a thousand listed atoms.
-        most_atoms = np.diff(imputed.rows.bounds)[:, None] // _ROWS_PER_LISTED_ATOM
+        most_atoms = np.diff(imputed.sweep.rows.bounds)[:, None] // _ROWS_PER_LISTED_ATOM
         most_atoms = np.maximum(most_atoms, max(1024 // len(targets), 32))
         lower, upper, heaped = narrow(
-            lambda thresholds: self._evaluate(imputed, thresholds),
+            lambda thresholds, wanted: self._evaluate(imputed, thresholds, wanted),
+            self.direct,
             targets,
             self._outer_points(imputed, targets.shape),
             guesses,
@@ -191,7 +135,9 @@ class Mixture:
         )
         quantiles = np.where(np.isnan(targets), np.nan, upper.at)
         wanted, missing_mass = ~heaped & ~np.isnan(targets), targets - lower.mass
-        for columns in slices(targets.shape[1], _LISTING_BLOCK // len(imputed.rows)):
+        for columns in slices(targets.shape[1], _LISTING_BLOCK // len(imputed.sweep.rows)):
+            if not wanted[:, columns].any():
+                continue
             ends = lower.at[:, columns], upper.at[:, columns]
             atoms = self._atoms_between(imputed, *ends, wanted[:, columns])
             # The listed atoms round differently from the ends, and must not fall short by that.
@@ -207,20 +153,20 @@ class Mixture:
         lowest = np.nextafter(self.direct.values.min(initial=self.pairs.span[0]), -np.inf)
         highest = self.direct.values.max(initial=self.pairs.span[1])
         none, every = np.zeros(shape, dtype=np.intp), np.full(shape, self._atom_counts(imputed))
+        first, last = none + self.direct.bounds[:-1, None], none + self.direct.bounds[1:, None]
         return (
-            Point(np.full(shape, lowest), np.zeros(shape), none, none),
-            Point(np.full(shape, highest), np.full(shape, self._total_mass), every, every),
+            Point(np.full(shape, lowest), np.zeros(shape), none, none, first),
+            Point(np.full(shape, highest), np.full(shape, self._total_mass), every, every, last),
         )
 
-    def _evaluate(self, imputed: Imputed, thresholds: Floats) -> Point:
-        (mass,), certain, possible = self.pairs.totals(
-            imputed.rows, thresholds, [imputed.weights], [imputed.mass]
+    def _evaluate(self, imputed: Imputed, thresholds: Floats, wanted: Bools) -> Point:
+        mass, certain, possible = imputed.sweep.counted_total(
+            thresholds, wanted, imputed.row_mass, imputed.case_mass
         )
-        if not len(self.direct.values):
-            return Point(thresholds, mass, certain, possible)
         ends = self.direct.ends(thresholds)
         direct = ends - self.direct.bounds[:-1, None]
-        return Point(thresholds, mass + self.direct.mass(ends), certain + direct, possible + direct)
+        mass += self.direct.mass(ends)
+        return Point(thresholds, mass, certain + direct, possible + direct, ends)
 
     def _atoms_between(
         self, imputed: Imputed, lower: Floats, upper: Floats, wanted: Bools
@@ -230,26 +176,9 @@ class Mixture:
         stop = np.where(wanted, self.direct.ends(upper), start)
         brackets, listed = expand_ranges(start.ravel(), stop.ravel())
         parts = [(self.direct.values[listed], self.direct.weights[listed], brackets)]
-        for block in slices(len(imputed.rows), _LISTING_BLOCK):
-            parts.append(self._imputed_between(imputed, block, lower, upper, wanted))
+        for rows, cases, brackets in imputed.sweep.between(lower, upper, wanted):
+            values = self.pairs.cases.imputed(imputed.sweep.rows.fitted[rows], cases)
+            weights = imputed.row_mass.weights[rows] * imputed.case_mass.weights[cases]
+            parts.append((values, weights, brackets))
         values, weights, brackets = (np.concatenate(part) for part in zip(*parts, strict=True))
         return SortedAtoms(Atoms(values, weights, brackets), lower.size)
-
-    def _imputed_between(
-        self, imputed: Imputed, block: slice, lower: Floats, upper: Floats, wanted: Bools
-    ) -> tuple[Floats, Floats, Ints]:
-        cases = self.pairs.cases
-        fitted, groups = imputed.rows.fitted[block], imputed.rows.groups[block]
-        spread = groups if len(lower) > 1 else groups[:1]
-        start = cases.ranks(fitted, lower.T.take(spread, axis=1)).certain
-        ranks = cases.ranks(fitted, upper.T.take(spread, axis=1))
-        stop = ranks.certain
-        stop.ravel()[ranks.undecided] = ranks.possible
-        filled = np.flatnonzero((stop > start) & wanted.T.take(spread, axis=1))
-        owner, listed = expand_ranges(start.ravel()[filled], stop.ravel()[filled])
-        column, row = np.divmod(filled[owner], len(fitted))
-        brackets = groups[row] * lower.shape[1] + column
-        values = cases.imputed(fitted[row], listed)
-        inside = (lower.ravel()[brackets] < values) & (values <= upper.ravel()[brackets])
-        weights = imputed.weights[block][row] * imputed.mass.weights[listed]
-        return values, weights * inside, brackets

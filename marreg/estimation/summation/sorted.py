@@ -4,19 +4,25 @@ The total is exact. In large problems what feeds only standard errors (chi, hbar
 is computed for bins of rows or of cases, with the other side of the sum left exact.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import TypeVar
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from marreg._typing import Floats, Ints, Rows
-from marreg.estimation.summation.segments import RangeSums, cumulated, run_starts, slices
-from marreg.estimation.summation.sides import CaseMass, Runs, SortedCases, SortedRows
+from marreg.estimation.summation.sorting.segments import cumulated, slices
+from marreg.estimation.summation.sorting.sides import (
+    CaseMass,
+    RowMass,
+    Runs,
+    SortedCases,
+    SortedRows,
+)
+from marreg.estimation.summation.sorting.sweeps import BLOCK, RowBlock, row_blocks, shorter_sweep
 from marreg.estimation.summation.terms import DoubleSum, Pairs, Weighting, difference_step
 
-# Entries worked on at a time: few enough to stay in the processor's cache.
-_BLOCK = 1 << 14
 # A side with no more distinct values than this is never binned.
 _MOST_UNBINNED = 4096
 # A bin holds at most this share of the mass beyond it, so a step of chi or hbar that falls inside
@@ -65,49 +71,22 @@ class SortedPairs:
         """
         inside = np.fmin(np.fmax(thresholds, self.span[0]), self.span[1])
         row_arrays, case_arrays = [w.rows for w in weightings], [w.cases for w in weightings]
-        weights = _once_each(self.rows.runs.sums, row_arrays)
-        masses = _once_each(self.case_mass, case_arrays)
-        totals, _, _ = self.totals(self.rows, inside, weights, masses)
+        row_masses = _once_each(self.row_mass, row_arrays)
+        case_masses = _once_each(self.case_mass, case_arrays)
+        totals = shorter_sweep(self.rows, self.cases).totals(inside, row_masses, case_masses)
         gradients = self._gradients(thresholds, row_arrays, case_arrays)
-        chis = _once_each(lambda mass: _Chi(self, inside, mass), masses)
-        hbars = _once_each(lambda weight: _Hbar(self, inside, weight), weights)
+        chis = _once_each(partial(_Chi, self, inside), case_masses)
+        hbars = _once_each(partial(_Hbar, self, inside), row_masses)
         return [
             DoubleSum(total, chi, hbar, gradient, error=np.zeros_like(total))
             for total, chi, hbar, gradient in zip(totals, chis, hbars, gradients, strict=True)
         ]
 
+    def row_mass(self, weights: Floats) -> RowMass:
+        return RowMass(self.rows.runs.sums(weights))
+
     def case_mass(self, weights: Floats) -> CaseMass:
         return CaseMass(self.cases.runs.sums(weights))
-
-    def totals(
-        self,
-        rows: SortedRows,
-        thresholds: Floats,
-        weights: Sequence[Floats],
-        masses: Sequence[CaseMass],
-    ) -> tuple[Floats, Ints, Ints]:
-        """sum_i A_i chi_i, (weightings, G, k), at finite thresholds; A is merged like `rows`.
-
-        Also the numbers of distinct pairs that are certainly, and possibly, below, each (G, k).
-        """
-        totals = np.zeros((len(weights), *thresholds.T.shape))
-        certain = np.zeros(thresholds.T.shape, dtype=np.intp)
-        undecided = np.zeros_like(certain)
-        distinct = list(dict.fromkeys(masses))
-        for block, columns, limits, firsts in _blocks(rows, thresholds):
-            fitted, groups = rows.fitted[block], rows.groups[block]
-            present = groups[firsts]
-            ranks = self.cases.ranks(fitted, limits)
-            shares = self.cases.shares(fitted, limits, ranks, distinct)
-            for total, weight, mass in zip(totals, weights, masses, strict=True):
-                terms = shares[distinct.index(mass)] * weight[block]
-                total[columns, present] += np.add.reduceat(terms, firsts, axis=1)
-            certain[columns, present] += np.add.reduceat(ranks.certain, firsts, axis=1)
-            if len(ranks.undecided):
-                column, row = np.divmod(ranks.undecided, len(fitted))
-                widths = ranks.possible - ranks.certain[column, row]
-                np.add.at(undecided[columns], (column, groups[row]), widths)
-        return totals.transpose(0, 2, 1), certain.T, (certain + undecided).T
 
     def _gradients(
         self,
@@ -133,13 +112,12 @@ class SortedPairs:
             case_arrays,
         )
         inside = np.fmin(np.fmax(thresholds, self.span[0] - 2 * step), self.span[1] + 2 * step)
-        for block, columns, limits, firsts in _blocks(rows, inside):
-            fitted, present = rows.fitted[block], rows.groups[block][firsts]
-            lower = self.cases.ranks(fitted, limits - step).certain
-            upper = self.cases.ranks(fitted, limits + step).certain
+        for block in row_blocks(rows, np.ones(inside.shape, dtype=bool)):
+            lower = self.cases.ranks(block.fitted, block.spread(inside) - step).certain
+            upper = self.cases.ranks(block.fitted, block.spread(inside) + step).certain
             windows = _differences(case_sums, lower, upper)
             for gradient, row_sum, window in zip(gradients, row_sums, windows, strict=True):
-                gradient[present, columns] += _cross_sums(row_sum[block], window, firsts)
+                gradient[block.cells] += _cross_sums(block, row_sum[block.rows], window)
         return gradients / (2 * step)
 
 
@@ -163,7 +141,7 @@ class _Chi:
     def _at(self, bins: Ints) -> Floats:
         binned, cases = self._pairs.binned_rows, self._pairs.cases
         chi = np.empty((len(bins), self._thresholds.shape[1]))
-        for block in slices(len(bins), _BLOCK // max(chi.shape[1], 1)):
+        for block in slices(len(bins), BLOCK // max(chi.shape[1], 1)):
             fitted = binned.fitted[bins[block], None]
             limits = self._thresholds[binned.groups[bins[block]]]
             chi[block] = cases.shares(fitted, limits, cases.ranks(fitted, limits), [self._mass])[0]
@@ -173,8 +151,8 @@ class _Chi:
 class _Hbar:
     """hbar at any complete cases: from a table over the cases, or over bins of them."""
 
-    def __init__(self, pairs: SortedPairs, thresholds: Floats, weights: Floats) -> None:
-        self._pairs, self._thresholds, self._weights = pairs, thresholds, weights
+    def __init__(self, pairs: SortedPairs, thresholds: Floats, mass: RowMass) -> None:
+        self._pairs, self._thresholds, self._mass = pairs, thresholds, mass
 
     def __call__(self, cases: Rows) -> Floats:
         labels, representatives = self._bins
@@ -196,18 +174,14 @@ class _Hbar:
     def _table(self) -> Floats:
         return self._at(self._bins[1])
 
-    @cached_property
-    def _sums(self) -> RangeSums:
-        return RangeSums(self._weights)
-
     def _at(self, cases: Ints) -> Floats:
         rows, thresholds = self._pairs.rows, self._thresholds
         hbar = np.empty((len(cases), *thresholds.shape))
         start, stop = rows.bounds[:-1, None], rows.bounds[1:, None]
-        for block in slices(len(cases), _BLOCK // max(thresholds.size, 1)):
+        for block in slices(len(cases), BLOCK // max(thresholds.size, 1)):
             chosen = cases[block, None, None]
             ends = self._pairs.cases.rows_counted(rows.fitted, chosen, thresholds, start, stop)
-            hbar[block] = self._sums.between(start, ends)
+            hbar[block] = self._mass.sums.between(start, ends)
         return hbar
 
 
@@ -218,33 +192,22 @@ def _once_each(function: Callable[..., T], arguments: Sequence[object]) -> list[
     return [results[id(argument)] for argument in arguments]
 
 
-def _blocks(rows: SortedRows, thresholds: Floats) -> Iterator[tuple[slice, slice, Floats, Ints]]:
-    """Blocks of b rows and c columns, their thresholds, (c, b or 1), and where groups begin.
-
-    The blocks of rows do not depend on k, so that neither does the rounding of a total.
-    """
-    for block in slices(len(rows), _BLOCK):
-        groups = rows.groups[block]
-        firsts = np.flatnonzero(run_starts(groups))
-        spread = groups if len(firsts) > 1 else groups[:1]
-        for columns in slices(thresholds.shape[1], _BLOCK // len(groups)):
-            yield block, columns, thresholds.T[columns].take(spread, axis=1), firsts
-
-
 def _moments(runs: Runs, weights: Floats, gradient: Floats, centre: Floats) -> Floats:
     """The sums of the weights, then of the weighted centred gradient, by run; (runs, 1 + p)."""
-    terms = (weights * (column - shift) for column, shift in zip(gradient.T, centre, strict=True))
-    sums = [np.bincount(runs.labels, term) for term in terms]
-    return np.column_stack([np.bincount(runs.labels, weights), *sums])
+    shape = len(runs), len(weights)
+    by_run = csc_array((weights, runs.labels, np.arange(len(weights) + 1)), shape=shape)
+    sums = np.empty((len(runs), 1 + len(centre)))
+    sums[:, 0] = np.bincount(runs.labels, weights)
+    np.subtract(by_run @ gradient, sums[:, :1] * centre, out=sums[:, 1:])
+    return sums
 
 
 def _differences(running_sums: list[Floats], lower: Ints, upper: Ints) -> list[Floats]:
     return _once_each(lambda sums: sums.take(upper, 0) - sums.take(lower, 0), running_sums)
 
 
-def _cross_sums(rows: Floats, windows: Floats, firsts: Ints) -> Floats:
-    """Combine `_moments` of rows, (b, 1 + p), and of cases, (c, b, 1 + p), into (groups, c, p)."""
-    if len(firsts) == 1:
+def _cross_sums(block: RowBlock, rows: Floats, windows: Floats) -> Floats:
+    """Combine `_moments` of rows, (b, 1 + p), and of cases, (c, b, 1 + p), into (g, c, p)."""
+    if len(block.firsts) == 1:
         return (rows[:, 0] @ windows[..., 1:] - windows[..., 0] @ rows[:, 1:])[None]
-    terms = rows[:, :1] * windows[..., 1:] - windows[..., :1] * rows[:, 1:]
-    return np.add.reduceat(terms, firsts, axis=1).swapaxes(0, 1)
+    return block.sums(rows[:, :1] * windows[..., 1:] - windows[..., :1] * rows[:, 1:])

@@ -73,7 +73,7 @@ class RangeSums:
         leading = np.rint(weights / unit) * unit
         self._leading, self._rest = cumulated(leading), cumulated(weights - leading)
 
-    def between(self, start: Ints, stop: Ints) -> Floats:
+    def between(self, start: Ints | int, stop: Ints | slice) -> Floats:
         leading = self._leading[stop] - self._leading[start]
         return leading + (self._rest[stop] - self._rest[start])
 

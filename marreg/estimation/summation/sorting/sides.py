@@ -13,7 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from marreg._typing import Floats, Ints
-from marreg.estimation.summation.segments import (
+from marreg.estimation.summation.sorting.search import Ranks, SearchTable
+from marreg.estimation.summation.sorting.segments import (
+    RangeSums,
     cumulated,
     expand_ranges,
     order_within,
@@ -25,8 +27,6 @@ from marreg.estimation.summation.segments import (
 
 # Five roundings separate y_ij - t from e_j - (t - r_i): under 2.5 eps (max |r| + |t|) in all.
 _ROUNDING = 4 * float(np.finfo(np.float64).eps)
-# With this many look-up cells a residual, a few searches in a hundred need a bisection.
-_CELLS_PER_CASE = 4
 # Up to this many undecided pairs are computed one by one.
 _MOST_LISTED = 1 << 18
 
@@ -90,6 +90,11 @@ class SortedRows:
     def __len__(self) -> int:
         return len(self.fitted)
 
+    @cached_property
+    def table(self) -> SearchTable:
+        """For a single group."""
+        return SearchTable(self.fitted)
+
     def binned(self, odds_width: float, width: float) -> "SortedRows":
         """Merge neighbours into bins no wider than `odds_width` in log odds, nor `width`."""
         ranks, sizes = self.runs.bounds.astype(float), np.diff(self.bounds)
@@ -105,6 +110,21 @@ class SortedRows:
         return SortedRows(self.runs.merged(firsts), fitted, groups, bounds)
 
 
+class RowMass:
+    """The weights A_i of the sorted rows, and their running sums."""
+
+    def __init__(self, weights: Floats) -> None:
+        self.weights = weights
+
+    @cached_property
+    def sums(self) -> RangeSums:
+        return RangeSums(self.weights)
+
+    @cached_property
+    def below(self) -> Floats:
+        return self.sums.between(0, slice(None))
+
+
 class CaseMass:
     """The weights W_j of the sorted cases, and their running sum.
 
@@ -113,24 +133,22 @@ class CaseMass:
     """
 
     def __init__(self, weights: Floats) -> None:
-        total = float(weights.sum())
-        self.weights = weights
-        self.units = np.rint(weights * (2.0**62 / total)).astype(np.int64)
-        self.units_below = cumulated(self.units)
-        self._total = total
-        self.below = self.from_units(self.units_below)
+        self.weights, self.total = weights, float(weights.sum())
+
+    @cached_property
+    def units(self) -> NDArray[np.int64]:
+        return np.rint(self.weights * (2.0**62 / self.total)).astype(np.int64)
+
+    @cached_property
+    def units_below(self) -> NDArray[np.int64]:
+        return cumulated(self.units)
+
+    @cached_property
+    def below(self) -> Floats:
+        return self.from_units(self.units_below)
 
     def from_units(self, units: NDArray[np.int64]) -> Floats:
-        return units / float(self.units_below[-1]) * self._total
-
-
-@dataclass(frozen=True)
-class Ranks:
-    """For each fitted value and threshold, how far along the sorted cases the pairs count."""
-
-    certain: Ints  # the cases before this one count
-    undecided: Ints  # (u,), flat positions at which further cases are within rounding
-    possible: Ints  # (u,), at those positions, the cases from this one on do not count
+        return units / float(self.units_below[-1]) * self.total
 
 
 class SortedCases:
@@ -144,24 +162,23 @@ class SortedCases:
         self.runs = Runs.of_ties(order, response[order], fitted[order])
         distinct = order[self.runs.bounds[:-1]]
         self.response, self.fitted = response[distinct], fitted[distinct]
-        self._padded = np.append(residuals[distinct], np.inf)
+        self.residuals = self.response - self.fitted
         self._largest_fitted = max(largest_fitted, float(np.abs(fitted).max()))
-        self._lay_out_cells()
 
     def __len__(self) -> int:
         return len(self.response)
 
-    @property
-    def residuals(self) -> Floats:
-        return self._padded[:-1]
+    @cached_property
+    def table(self) -> SearchTable:
+        return SearchTable(self.residuals)
 
     def imputed(self, fitted: Floats, cases: Ints) -> Floats:
         """y_ij, in the order of operations that `Pairs` lays down."""
         return (fitted - self.fitted[cases]) + self.response[cases]
 
-    def rounding(self, size: float) -> float:
-        """A bound on the rounding of y_ij - t, for thresholds up to `size`."""
-        return _ROUNDING * (self._largest_fitted + size)
+    def rounding(self, thresholds: Floats | float) -> float:
+        """A bound on the rounding of y_ij - t near any of the thresholds."""
+        return _ROUNDING * (self._largest_fitted + float(np.abs(thresholds).max(initial=0)))
 
     def bin_firsts(self, odds_width: float) -> Ints:
         """The first case of each bin of `odds_width` in log odds."""
@@ -170,33 +187,22 @@ class SortedCases:
         return np.flatnonzero(starts)
 
     def ranks(self, fitted: Floats, thresholds: Floats) -> Ranks:
-        """Search for finite `thresholds` less `fitted`, which broadcast."""
-        slack = self.rounding(float(np.abs(thresholds).max(initial=0)))
-        limits = np.subtract(thresholds - slack, fitted, order="C")
-        certain = self._before_cell.take(self._cell(limits))
-        certain += self._padded.take(certain) < limits
-        gaps = self._padded.take(certain)
-        gaps -= limits
-        crowded = np.flatnonzero(gaps <= 2 * slack)
-        limits = limits.ravel()[crowded]
-        certain.ravel()[crowded] = found = self._padded.searchsorted(limits)
-        limits += 2 * slack
-        close = np.flatnonzero(self._padded[found] <= limits)
-        return Ranks(certain, crowded[close], self._padded.searchsorted(limits[close], "right"))
+        """How many cases count for each fitted value and finite threshold, which broadcast."""
+        return self.table.ranks(thresholds, fitted, self.rounding(thresholds))
 
     def shares(
         self, fitted: Floats, thresholds: Floats, ranks: Ranks, masses: Sequence[CaseMass]
     ) -> list[Floats]:
         """chi = sum_j W_j 1{y_ij <= t} for each of `masses`, given the arguments' `ranks`."""
-        shares = [mass.below.take(ranks.certain) for mass in masses]
+        shares = [mass.below.take(ranks.certain, mode="clip") for mass in masses]
         if len(ranks.undecided):
-            shape, at = ranks.certain.shape, ranks.undecided
-            fitted, thresholds = (np.broadcast_to(a, shape).flat[at] for a in (fitted, thresholds))
-            start, stop = ranks.certain.ravel()[at], ranks.possible
+            fitted, thresholds = ranks.at_undecided(fitted), ranks.at_undecided(thresholds)
+            start, stop = ranks.at_undecided(ranks.certain), ranks.possible
             few = (stop - start).sum() <= _MOST_LISTED
             count = self._units_by_listing if few else self._units_by_bisection
             for share, mass in zip(shares, masses, strict=True):
-                share.ravel()[at] = mass.from_units(count(fitted, thresholds, start, stop, mass))
+                units = count(fitted, thresholds, start, stop, mass)
+                share.ravel()[ranks.undecided] = mass.from_units(units)
         return shares
 
     def _units_by_listing(
@@ -231,19 +237,3 @@ class SortedCases:
             np.broadcast_to(start, shape),
             np.broadcast_to(stop, shape),
         )
-
-    def _lay_out_cells(self) -> None:
-        """Index the residuals by equal cells, which is several times faster than bisection."""
-        residuals, tail = self.residuals, len(self) // 100
-        margin = (residuals[-1 - tail] - residuals[tail]) / 2  # outliers do not stretch the cells
-        self._origin = max(residuals[0], residuals[tail] - margin)
-        span = min(residuals[-1], residuals[-1 - tail] + margin) - self._origin
-        self._last_cell = _CELLS_PER_CASE * len(self)
-        self._cells_per_unit = (self._last_cell - 1) / span if span > 1e-150 else 1.0
-        counts = np.bincount(self._cell(residuals), minlength=self._last_cell + 1)
-        self._before_cell = cumulated(counts)
-
-    def _cell(self, values: Floats) -> Ints:
-        cells = values - self._origin
-        cells *= self._cells_per_unit
-        return cells.clip(0, self._last_cell, out=cells).astype(np.intp)

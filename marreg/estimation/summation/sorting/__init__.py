@@ -1,0 +1,1 @@
+"""What the sums by sorting are built from. Private."""
