@@ -1,1 +1,39 @@
 """Estimate E h(X, Y) when the response Y is missing at random."""
+
+from marreg import datasets, exceptions, simulation
+from marreg.exceptions import (
+    ConvergenceWarning,
+    DataWarning,
+    FallbackWarning,
+    IdentificationError,
+    InferenceWarning,
+    MarregWarning,
+    OverlapWarning,
+    UnavailableError,
+)
+from marreg.functional import FunctionalResults, stack
+from marreg.inputs.callables import curve
+from marreg.model import MARNonlinearRegression, load
+from marreg.results import MARRegressionResults
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataWarning",
+    "FallbackWarning",
+    "FunctionalResults",
+    "IdentificationError",
+    "InferenceWarning",
+    "MARNonlinearRegression",
+    "MARRegressionResults",
+    "MarregWarning",
+    "OverlapWarning",
+    "UnavailableError",
+    "curve",
+    "datasets",
+    "exceptions",
+    "load",
+    "simulation",
+    "stack",
+]

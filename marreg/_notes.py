@@ -2,7 +2,9 @@
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from types import FrameType
 
@@ -17,16 +19,38 @@ class Note:
     category: type[MarregWarning] | None = None
 
 
+_collector: ContextVar[list[Note] | None] = ContextVar("collector", default=None)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[Note]]:
+    """Gather marreg's warnings instead of issuing them. Unlike catch_warnings, safe in threads."""
+    notes: list[Note] = []
+    token = _collector.set(notes)
+    try:
+        yield notes
+    finally:
+        _collector.reset(token)
+
+
 def warn_of(notes: Iterable[Note]) -> None:
     """Issue each note's warning at the user's line of code."""
+    collector = _collector.get()
     for note in notes:
-        if note.category is not None:
+        if note.category is None:
+            continue
+        if collector is not None:
+            collector.append(note)
+        else:
             warnings.warn(note.text, note.category, stacklevel=_depth_of_caller())
 
 
 def _depth_of_caller() -> int:
     frame: FrameType | None = sys._getframe(1)
     depth = 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("marreg", "functools"):
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in (
+        "marreg",
+        "functools",
+    ):
         frame, depth = frame.f_back, depth + 1
     return depth

@@ -1,0 +1,181 @@
+"""What the two results classes share: statsmodels' members, from an estimate and a covariance."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.wrapper import ResultsWrapper
+from statsmodels.stats.contrast import ContrastResults
+
+from marreg._typing import Floats
+from marreg.estimation.estimate import Estimate, blocks
+from marreg.inference import hypotheses, intervals
+from marreg.inference.covariance import Covariance
+from marreg.inputs.messages import unknown_name
+from marreg.report.summary import Summary
+from marreg.storage.pickling import PicklesFunctions
+
+_MOST_FOR_FULL_COVARIANCE = 32  # beyond this, standard errors alone are much cheaper
+
+
+class Estimates(PicklesFunctions, ResultsWrapper, ABC):
+    """Nothing is wrapped: Stargazer recognises results by their being a ResultsWrapper."""
+
+    __getattribute__ = object.__getattribute__
+    __dir__ = object.__dir__
+
+    def __init__(
+        self, estimate: Estimate, covariance: Covariance, names: list[str], df: float
+    ) -> None:
+        self._estimate, self._covariance, self._names, self._df = estimate, covariance, names, df
+
+    @abstractmethod
+    def summary(self, alpha: float = 0.05) -> Summary: ...
+
+    @property
+    def params(self) -> Any:
+        """The estimates."""
+        return self._vector(self._estimate.value)
+
+    @property
+    def bse(self) -> Any:
+        """Their standard errors."""
+        return self._vector(self._std_errs)
+
+    @property
+    def tvalues(self) -> Any:
+        """Estimates over standard errors."""
+        return self._vector(self._ratios)
+
+    @property
+    def pvalues(self) -> Any:
+        """Two-sided, for the null hypothesis that each quantity is 0."""
+        return self._vector(intervals.p_values(self._ratios, self._df))
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows, with or without a response."""
+        return self._estimate.nobs
+
+    @property
+    def cov_type(self) -> str:
+        return self._covariance.cov_type
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals use Student's t rather than the normal distribution."""
+        return bool(np.isfinite(self._df))
+
+    def conf_int(self, alpha: float = 0.05, simultaneous: bool = False) -> Any:
+        """Intervals of level 1 - alpha, in columns 0 and 1; `simultaneous` ones hold jointly."""
+        return self._matrix(self._limits(alpha, simultaneous), [0, 1])
+
+    def cov_params(self, r_matrix: Any = None, column: Any = None) -> Any:
+        """The covariance of the estimates, of those in `column`, or of ``r_matrix @ params``."""
+        if r_matrix is not None:
+            if column is not None:
+                raise ValueError("Give r_matrix or column, not both.")
+            return self._contrast(r_matrix)[1]
+        if column is None:
+            return self._matrix(self._cov, self._names)
+        if np.ndim(column) == 0:
+            return float(self._cov[self._position(column), self._position(column)])
+        chosen = [self._position(key) for key in column]
+        names = [self._names[position] for position in chosen]
+        return self._matrix(self._cov[np.ix_(chosen, chosen)], names, names)
+
+    def t_test(self, r_matrix: Any, use_t: bool | None = None) -> ContrastResults:
+        """Test each linear constraint: strings in the estimates' names, a matrix, or (R, q)."""
+        return hypotheses.t_test(*self._contrast(r_matrix), self._df_for(use_t))
+
+    def wald_test(
+        self, r_matrix: Any, use_f: bool | None = None, scalar: bool = True
+    ) -> ContrastResults:
+        """Test linear constraints jointly. The statistic is a float, whatever `scalar` is."""
+        return hypotheses.wald_test(*self._contrast(r_matrix), self._df_for(use_f))
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The table of estimates as a DataFrame."""
+        lower, upper = self._limits(alpha).T
+        columns = {
+            "estimate": self._estimate.value,
+            "std_err": self._std_errs,
+            "t" if self.use_t else "z": self._ratios,
+            "pvalue": np.asarray(self.pvalues),
+            "ci_lower": lower,
+            "ci_upper": upper,
+        }
+        return pd.DataFrame(columns, index=self._names)
+
+    def __repr__(self) -> str:
+        table = self.summary_frame()[["estimate", "std_err", "ci_lower", "ci_upper"]]
+        return f"{type(self).__name__}; see summary()\n{table}"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    @cached_property
+    def _cov(self) -> Floats:
+        return self._covariance.matrix(self._estimate)
+
+    @cached_property
+    def _std_errs(self) -> Floats:
+        if len(self._names) > _MOST_FOR_FULL_COVARIANCE and "_cov" not in vars(self):
+            return np.sqrt(self._covariance.variances(self._estimate))
+        return np.sqrt(np.diag(self._cov))
+
+    @property
+    def _ratios(self) -> Floats:
+        return intervals.t_ratios(self._estimate.value, self._std_errs)
+
+    def _influence_values(self) -> Floats:
+        estimate = self._estimate
+        values = np.empty((self.nobs, len(self._names)))
+        for block in blocks(*values.shape):
+            values[block] = estimate.influence.rows(block, "raw")
+        values[:, np.isnan(estimate.value)] = np.nan
+        return values
+
+    def _limits(self, alpha: float, simultaneous: bool = False) -> Floats:
+        if simultaneous:
+            critical = intervals.simultaneous_critical_value(self._cov, alpha, self._df)
+        else:
+            critical = intervals.critical_value(alpha, self._df)
+        return self._estimate.value[:, None] + critical * np.outer(self._std_errs, [-1, 1])
+
+    def _contrast(self, constraints: Any) -> tuple[Floats, Floats, Floats]:
+        """From the contrasts' own influence values: R cov R' would lose digits to cancellation."""
+        matrix, null = hypotheses.linear_constraints(constraints, self._names)
+        value = self._estimate.value
+        if matrix[:, np.isnan(value)].any():
+            raise ValueError(
+                "The constraint involves an estimate that is unavailable; see summary()."
+            )
+        contrast = self._estimate.mapped(matrix @ np.nan_to_num(value), matrix)
+        return contrast.value, self._covariance.matrix(contrast), null
+
+    def _df_for(self, use_t: bool | None) -> float:
+        if use_t is None or use_t == self.use_t:
+            return self._df
+        return getattr(self, "df_resid", self.nobs - 1) if use_t else np.inf
+
+    def _position(self, key: Any) -> int:
+        if not isinstance(key, str):
+            return int(key)
+        if key not in self._names:
+            raise unknown_name(key, self._names)
+        return self._names.index(key)
+
+    @property
+    def _is_labelled(self) -> bool:
+        return True
+
+    def _vector(self, values: Floats) -> Any:
+        return pd.Series(values, self._names, copy=True) if self._is_labelled else values.copy()
+
+    def _matrix(self, values: Floats, columns: list[Any], index: list[str] | None = None) -> Any:
+        if not self._is_labelled:
+            return values.copy()
+        return pd.DataFrame(values, index or self._names, columns, copy=True)

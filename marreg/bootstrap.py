@@ -1,0 +1,123 @@
+"""Intervals from the bootstrap."""
+
+from typing import Literal, TypeAlias, get_args
+
+import numpy as np
+import pandas as pd
+
+from marreg._notes import Note, warn_of
+from marreg._typing import Floats
+from marreg.exceptions import InferenceWarning
+from marreg.inference.intervals import check_alpha, t_ratios
+from marreg.inputs.messages import check_choice
+from marreg.quantities.resampling import Replicates
+from marreg.quantities.source import Described
+from marreg.report import numbers, regression
+from marreg.report.functional import functional_facts
+from marreg.report.layout import Grid
+from marreg.report.summary import Summary
+
+IntervalMethod: TypeAlias = Literal["studentized", "symmetric", "percentile"]
+
+
+class BootstrapResults:
+    """What `FunctionalResults.bootstrap` returns.
+
+    Attributes
+    ----------
+    params, bse : Series
+        The original estimates, and the standard deviations of their replicates.
+    replicates : DataFrame
+        A row for each resample that worked.
+    reps, n_failed : int
+    failures : dict
+        The number of failed resamples, by reason.
+    """
+
+    def __init__(
+        self, described: Described, values: Floats, std_errs: Floats, replicates: Replicates
+    ) -> None:
+        self.params = pd.Series(values, described.names, copy=True)
+        self.replicates = pd.DataFrame(replicates.values, columns=described.names, copy=True)
+        self.bse = self.replicates.std()
+        self.failures, self.n_failed = dict(replicates.failures), sum(replicates.failures.values())
+        self.reps = len(self.replicates) + self.n_failed
+        self._values, self._std_errs, self._replicates = values, std_errs, replicates
+        self._facts = functional_facts(described)
+        self._units = "rows" if described.sources[0].covariance.clusters is None else "clusters"
+        warn_of(self._failure_notes())
+
+    def conf_int(self, alpha: float = 0.05, method: IntervalMethod = "studentized") -> pd.DataFrame:
+        """Intervals in columns 0 and 1.
+
+        ``"studentized"`` takes both tails from the resamples' t statistics, ``"symmetric"`` one
+        critical value from their absolute values, and ``"percentile"`` the replicates' quantiles.
+        """
+        limits, notes = self._limits(alpha, method)
+        warn_of(notes)
+        return pd.DataFrame(limits, self.params.index)
+
+    def summary(self, alpha: float = 0.05, method: IntervalMethod = "studentized") -> Summary:
+        limits, notes = self._limits(alpha, method)
+        rows = [
+            [name, *(numbers.significant(number, spread) for number in (value, spread, *ends))]
+            for name, value, spread, ends in zip(
+                self.params.index, self._values, self.bse, limits, strict=True
+            )
+        ]
+        facts = [
+            *self._facts,
+            ("Resampled", self._units),
+            ("Resamples", f"{self.reps:,}"),
+            ("Failed", f"{self.n_failed:,}"),
+            ("Interval", method),
+        ]
+        grid = Grid(["", "estimate", "boot std err", *regression.limit_headers(alpha)], rows)
+        return Summary(
+            "MAR Bootstrap Results", facts, [grid], [n.text for n in self._failure_notes() + notes]
+        )
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def _limits(self, alpha: float, method: str) -> tuple[Floats, list[Note]]:
+        check_alpha(alpha)
+        check_choice(
+            "method",
+            method := str(method).replace("studentised", "studentized"),
+            get_args(IntervalMethod),
+        )
+        draws, notes = self._replicates.values, []
+        # The order statistics that make the level exact when (resamples + 1) alpha / 2 is whole.
+        tail = int((len(draws) + 1) * (alpha if method == "symmetric" else alpha / 2) + 1e-9)
+        if tail == 0:
+            text = f"Too few resamples for alpha={alpha:g}: use {2 / alpha:.0f} or more."
+            notes.append(Note(text, InferenceWarning))
+        ends = [max(tail, 1) - 1, -max(tail, 1)]
+        if method == "percentile":
+            return np.sort(draws, axis=0)[ends].T, notes
+        ratios = t_ratios(draws - self._values, self._replicates.std_errs)
+        if method == "symmetric":
+            critical = np.outer([1, -1], np.sort(np.abs(ratios), axis=0)[ends[1]])
+        else:
+            critical = np.sort(ratios, axis=0)[ends[::-1]]
+        if np.isinf(critical).any():
+            text = (
+                "Too many resamples have a standard error of 0, so the studentized interval is "
+                'unbounded. Use method="percentile".'
+            )
+            notes.append(Note(text, InferenceWarning))
+        with np.errstate(invalid="ignore"):
+            return (self._values - critical * self._std_errs).T, notes
+
+    def _failure_notes(self) -> list[Note]:
+        if not self.failures:
+            return []
+        text = (
+            f"{self.n_failed:,} of {self.reps:,} resamples failed and are left out, most often "
+            f"with {next(iter(self.failures))}"
+        )
+        return [Note(text, InferenceWarning)]

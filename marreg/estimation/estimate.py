@@ -1,0 +1,200 @@
+"""The pair that every quantity is: an estimate and its influence values.
+
+Influence values are computed a block of rows at a time, so that nothing of size rows times
+quantities exists unless it is asked for.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal, Protocol, TypeAlias
+
+import numpy as np
+from scipy import linalg, sparse
+
+from marreg._notes import Note
+from marreg._typing import Floats, Ints, Rows
+
+# "corrected" has the small-sample correction. The last two are the parts of the fully imputed
+# estimator's influence that come from sampling X and from sampling the errors.
+View: TypeAlias = Literal["raw", "corrected", "covariates", "residuals"]
+
+_BLOCK_CELLS = 2**16
+
+
+def blocks(rows: int, width: int) -> Iterator[slice]:
+    step = max(_BLOCK_CELLS // max(width, 1), 512)
+    return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
+
+
+class Influence(Protocol):
+    def rows(self, block: Rows, view: View) -> Floats:
+        """(rows in the block, q), scaled so that the estimation error is about their mean."""
+
+
+@dataclass(frozen=True, eq=False)
+class Subset:
+    """Some of the n rows, in increasing order; `members` is None for all of them."""
+
+    size: int
+    members: Ints | None = None
+
+    def __len__(self) -> int:
+        return self.size if self.members is None else len(self.members)
+
+    def of(self, values: Any) -> Any:
+        return values if self.members is None or values is None else values[self.members]
+
+    def locate(self, block: Rows) -> tuple[Rows, Rows]:
+        """Where in the block the members are, and which members they are."""
+        if self.members is None:
+            return slice(None), block
+        if isinstance(block, slice):
+            first, last = self.members.searchsorted([block.start, block.stop])
+            return self.members[first:last] - block.start, slice(first, last)
+        positions = self.positions[block]
+        inside = np.flatnonzero(positions >= 0)
+        return inside, positions[inside]
+
+    @cached_property
+    def positions(self) -> Ints:
+        """Each row's place among the members, or -1."""
+        positions = np.full(self.size, -1)
+        positions[slice(None) if self.members is None else self.members] = np.arange(len(self))
+        return positions
+
+
+@dataclass(frozen=True)
+class Term:
+    """One summand of the influence values, zero outside `subset`.
+
+    `values(members, corrected)` is (b, G, k), or (b, k) for each member's own group alone.
+    """
+
+    subset: Subset
+    values: Callable[[Rows, bool], Floats]
+    groups: Ints | None = None
+    part: View | None = None
+
+
+@dataclass(frozen=True)
+class TermSum:
+    terms: Sequence[Term]
+    shape: tuple[int, int]  # (G, k)
+
+    def rows(self, block: Rows, view: View) -> Floats:
+        size = block.stop - block.start if isinstance(block, slice) else len(block)
+        total = np.zeros((size, *self.shape))
+        for term in self.terms:
+            if view not in ("raw", "corrected", term.part):
+                continue
+            where, members = term.subset.locate(block)
+            if not isinstance(where, slice) and len(where) == 0:
+                continue
+            values = term.values(members, view != "raw")
+            if term.groups is not None:
+                total[np.arange(size)[where], term.groups[members]] += values
+            elif self.shape == (1, 1):  # scattering a vector is several times quicker
+                total.reshape(-1)[where] += values.reshape(-1)
+            else:
+                total[where] += values.reshape(-1, *self.shape)
+        return total.reshape(size, -1)
+
+
+@dataclass(frozen=True)
+class _Mapped:
+    inner: Influence
+    jacobian: Any
+
+    def rows(self, block: Rows, view: View) -> Floats:
+        return self.inner.rows(block, view) @ self.jacobian.T
+
+
+@dataclass(frozen=True)
+class _Stacked:
+    parts: Sequence[Influence]
+
+    def rows(self, block: Rows, view: View) -> Floats:
+        return np.hstack([part.rows(block, view) for part in self.parts])
+
+
+@dataclass(frozen=True)
+class _Difference:
+    first: Influence
+    second: Influence
+
+    def rows(self, block: Rows, view: View) -> Floats:
+        return self.first.rows(block, view) - self.second.rows(block, view)
+
+
+@dataclass(frozen=True)
+class ThetaShare:
+    """What theta adds to the covariance under the model: root' root, root being (p, q)."""
+
+    root: Floats
+    source: object  # shares of the same theta can be joined
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """q quantities. One that is unavailable has the value NaN, and a note that says why."""
+
+    value: Floats
+    influence: Influence
+    nobs: int
+    error: Floats  # numerical error of `value`
+    notes: tuple[Note, ...] = ()
+    theta_share: ThetaShare | None = None  # where the model gives a variance formula
+    allowance: "Estimate | None" = None  # its covariance is added, to allow for a bounded bias
+
+    @classmethod
+    def unavailable(cls, shape: tuple[int, int], nobs: int, note: Note) -> "Estimate":
+        size = shape[0] * shape[1]
+        return cls(np.full(size, np.nan), TermSum((), shape), nobs, np.zeros(size), (note,))
+
+    def mapped(self, value: Floats, jacobian: Any, notes: Sequence[Note] = ()) -> "Estimate":
+        """The delta method: a smooth function with this value and Jacobian, (new q, q)."""
+        share = self.theta_share
+        return Estimate(
+            value,
+            _Mapped(self.influence, jacobian),
+            self.nobs,
+            abs(jacobian) @ self.error,
+            (*self.notes, *notes),
+            share and ThetaShare(share.root @ jacobian.T, share.source),
+            self.allowance and self.allowance.mapped(value, jacobian),
+        )
+
+    def mapped_by_group(
+        self, value: Floats, slopes: Floats, notes: Sequence[Note] = ()
+    ) -> "Estimate":
+        """The same within each of G groups: `value` is (G, l) and `slopes` is (G, l, k)."""
+        finite = np.where(np.isfinite(slopes), slopes, 0.0)
+        few = len(finite) <= 16
+        jacobian = linalg.block_diag(*finite) if few else sparse.block_diag(list(finite), "csr")
+        return self.mapped(value.ravel(), jacobian, notes)
+
+
+def stacked(parts: Sequence[Estimate]) -> Estimate:
+    if len(parts) == 1:
+        return parts[0]
+    shares = [part.theta_share for part in parts if part.theta_share]
+    joint = len(shares) == len(parts) and all(s.source is shares[0].source for s in shares)
+    return Estimate(
+        np.concatenate([part.value for part in parts]),
+        _Stacked([part.influence for part in parts]),
+        parts[0].nobs,
+        np.concatenate([part.error for part in parts]),
+        tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+        ThetaShare(np.hstack([s.root for s in shares]), shares[0].source) if joint else None,
+    )
+
+
+def difference(first: Estimate, second: Estimate) -> Estimate:
+    return Estimate(
+        first.value - second.value,
+        _Difference(first.influence, second.influence),
+        first.nobs,
+        first.error + second.error,
+        tuple(dict.fromkeys(first.notes + second.notes)),
+    )

@@ -1,0 +1,292 @@
+"""Every estimator of E h(X, Y), with its influence values. docs/mathematics.md has the formulas."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from marreg._notes import Note
+from marreg._typing import Floats, Rows
+from marreg.estimation import schemes
+from marreg.estimation.estimate import Estimate, Subset, Term, TermSum, ThetaShare, blocks
+from marreg.estimation.population import Members, Population
+from marreg.estimation.propensity import Propensity
+from marreg.estimation.schemes import Scheme
+from marreg.estimation.summands import Summand
+from marreg.estimation.summation.terms import DoubleSum, Pairs, Weighting
+from marreg.exceptions import ConvergenceWarning, OverlapWarning, UnavailableError
+
+_NOT_CONVERGED = Note(
+    "The fast double sum stopped before its error was negligible; see numerical_error, or pass "
+    'algorithm="exact".',
+    ConvergenceWarning,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """One estimator's weights on one population, whatever h is. Each group's sum to about 1."""
+
+    population: Population
+    estimator: str
+    scheme: Scheme
+    shift: float
+    propensity: Propensity | None
+
+    @classmethod
+    def of(cls, population: Population, estimator: str, shift: float) -> "Plan":
+        """Raise UnavailableError, with the reason, if the estimator does not apply."""
+        fit = population.fit
+        if population.counterfactual is not None and estimator not in schemes.FULLY_IMPUTED:
+            raise UnavailableError("responses were not observed at the covariates in at=.")
+        if shift and estimator == "complete_case":
+            raise UnavailableError("the complete-case mean ignores the missing responses.")
+        propensity, probability = None, None
+        if estimator in schemes.PROPENSITY_BASED:
+            if isinstance(fit.propensity, str):
+                raise UnavailableError(fit.propensity)
+            propensity = fit.propensity
+            probability = population.respondents.subset.of(propensity.probability)
+        observed = population.rows.subset.of(fit.sample.observed)
+        return cls(
+            population,
+            estimator,
+            schemes.scheme_of(estimator, observed, probability),
+            shift,
+            propensity,
+        )
+
+    @cached_property
+    def _group_mass(self) -> Floats:
+        rows, respondents = self.population.rows, self.population.respondents
+        if not self.scheme.is_ratio:
+            return rows.totals(rows.weights)
+        odds = 0.0 if self.scheme.odds is None else self.scheme.odds
+        mass = respondents.totals(respondents.weights * (1 + odds))
+        return np.where(mass > 0, mass, 1.0)
+
+    def shares(self, members: Members) -> Floats:
+        return members.weights / members.spread(self._group_mass)
+
+    @cached_property
+    def weighting(self) -> Weighting | None:
+        fit, imputed = self.population.fit, self.scheme.imputed
+        if imputed is None:
+            return None
+        cases = fit.centred_masses if self.scheme.centred else fit.plain_masses
+        return Weighting(self.shares(self.population.rows) * imputed, cases)
+
+    @cached_property
+    def direct(self) -> list[tuple[float, Floats]]:
+        """The respondents' weights on h(X, Y + shift), by shift."""
+        if not self.scheme.own:
+            return []
+        shares, odds = self.shares(self.population.respondents), self.scheme.odds
+        if odds is None:
+            return [(0.0, shares)]
+        return (
+            [(0.0, shares), (self.shift, shares * odds)]
+            if self.shift
+            else [(0.0, shares * (1 + odds))]
+        )
+
+    @cached_property
+    def pairs(self) -> Pairs:
+        pairs = self.population.pairs
+        if not self.shift:
+            return pairs
+        # Full imputation replaces observed responses too, and those are not shifted.
+        observed = self.population.rows.subset.of(self.population.fit.sample.observed)
+        moved = ~observed if self.scheme.row_kind == "all" else 1.0
+        return replace(pairs, fitted=pairs.fitted + self.shift * moved)
+
+    @cached_property
+    def undefined_groups(self) -> np.ndarray:
+        """One response gives a mean, but nothing to measure its error by."""
+        needs_responses = self.estimator in schemes.NEED_RESPONSES
+        return self.population.respondents.counts < (2 if needs_responses else 0)
+
+
+def unavailable(population: Population, width: int, reason: object) -> Estimate:
+    note = Note(f"Unavailable, because {reason}", OverlapWarning)
+    return Estimate.unavailable((len(population.labels), width), len(population.fit.sample), note)
+
+
+def estimate_all(
+    population: Population, summand: Summand, estimators: Sequence[str], shift: float
+) -> list[Estimate]:
+    """The estimators share their evaluations of h."""
+    plans, results = [], {}
+    for estimator in dict.fromkeys(estimators):
+        try:
+            plans.append(Plan.of(population, estimator, shift))
+        except UnavailableError as reason:
+            results[estimator] = unavailable(population, summand.width, reason)
+    results.update(
+        zip([plan.estimator for plan in plans], estimate_planned(plans, summand), strict=True)
+    )
+    return [results[estimator] for estimator in estimators]
+
+
+def estimate_planned(plans: Sequence[Plan], summand: Summand) -> list[Estimate]:
+    sums: dict[Plan, DoubleSum] = {}
+    imputing = [plan for plan in plans if plan.weighting is not None]
+    for pairs in {id(plan.pairs): plan.pairs for plan in imputing}.values():
+        sharing = [plan for plan in imputing if plan.pairs is pairs]
+        sums.update(zip(sharing, summand.sums(pairs, _shared_weightings(sharing)), strict=True))
+    shifts = {shift for plan in plans for shift, _ in plan.direct}
+    observed = {shift: summand.observed(shift) for shift in shifts}
+    return [_Assembly(plan, sums.get(plan), observed, summand.width).estimate() for plan in plans]
+
+
+def _shared_weightings(plans: Sequence[Plan]) -> list[Weighting]:
+    rows: dict[str, Floats] = {}
+    return [
+        Weighting(rows.setdefault(plan.scheme.row_kind, plan.weighting.rows), plan.weighting.cases)
+        for plan in plans
+        if plan.weighting is not None
+    ]
+
+
+class _Assembly:
+    """Turns the sums into an estimate and the terms of its influence values."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        sums: DoubleSum | None,
+        observed: dict[float, Callable[[Rows], Floats]],
+        width: int,
+    ) -> None:
+        self.plan, self.sums, self.observed = plan, sums, observed
+        self.population, self.fit = plan.population, plan.population.fit
+        self.nobs = len(self.fit.sample)
+        self.shape = (len(self.population.labels), width)
+        self.value = np.zeros(self.shape) if sums is None else sums.total.copy()
+        for shift, weights in plan.direct:
+            for block in blocks(len(weights), width):
+                weighted = weights[block, None] * observed[shift](block)
+                self.value += self.population.respondents.block_totals(block, weighted)
+        counts = (
+            self.population.respondents if plan.scheme.is_ratio else self.population.rows
+        ).counts
+        self.bessel = np.sqrt(counts / np.maximum(counts - 1, 1))[:, None]
+
+    def estimate(self) -> Estimate:
+        plan, sums = self.plan, self.sums
+        terms, share = ([], None) if sums is None else self._regression_terms(sums)
+        if not plan.scheme.is_ratio:
+            terms.append(self._row_term())
+        if plan.direct:
+            terms.append(self._respondent_term())
+        if plan.propensity is not None and plan.propensity.design is not None:
+            terms.append(self._propensity_term(plan.propensity))
+        notes = [] if sums is None or sums.converged else [_NOT_CONVERGED]
+        if plan.undefined_groups.any():
+            reason = "a group has fewer than two observed responses."
+            notes.extend(unavailable(self.population, 1, reason).notes)
+        return Estimate(
+            np.where(plan.undefined_groups[:, None], np.nan, self.value).ravel(),
+            TermSum(terms, self.shape),
+            self.nobs,
+            (np.zeros(self.shape) if sums is None else sums.error).ravel(),
+            tuple(notes),
+            share if plan.estimator == "full" else None,
+        )
+
+    def _row_term(self) -> Term:
+        """a_i chi_i - estimate."""
+        rows, sums, imputed = self.population.rows, self.sums, self.plan.scheme.imputed
+        scale = self.nobs * self.plan.shares(rows)
+
+        def values(members: Rows, corrected: bool) -> Floats:
+            centred = -rows.spread(self.value, members)
+            if sums is not None and imputed is not None:
+                centred = centred + imputed[members, None] * sums.chi(members)
+            factor = scale[members, None]
+            return centred * (factor * rows.spread(self.bessel, members) if corrected else factor)
+
+        return Term(rows.subset, values, rows.groups, "covariates")
+
+    def _respondent_term(self) -> Term:
+        """(1 - a_i) h_i."""
+        respondents = self.population.respondents
+
+        def values(members: Rows, corrected: bool) -> Floats:
+            total = np.zeros(1)
+            for shift, weights in self.plan.direct:
+                observed = self.observed[shift](members)
+                if self.plan.scheme.is_ratio:
+                    observed = observed - respondents.spread(self.value, members)
+                elif corrected and self.sums is not None and shift == 0:
+                    surprise = observed - self._baseline(members)
+                    observed = (
+                        observed
+                        + (self.population.respondent_inflation[members, None] - 1) * surprise
+                    )
+                total = total + weights[members, None] * observed
+            return (
+                self.nobs * total * (respondents.spread(self.bessel, members) if corrected else 1.0)
+            )
+
+        return Term(respondents.subset, values, respondents.groups)
+
+    def _baseline(self, respondents: Rows) -> Floats:
+        """What the estimator would put in the place of a respondent's h."""
+        if self.sums is not None:
+            return self.sums.chi(self.population.respondents_among_rows[respondents])
+        centre = self.value if self.plan.scheme.is_ratio else np.zeros(self.shape)
+        return self.population.respondents.spread(centre, respondents)
+
+    def _regression_terms(self, sums: DoubleSum) -> tuple[list[Term], ThetaShare]:
+        """What the residuals' distribution adds, and what theta adds."""
+        fit, weighting = self.fit, self.plan.weighting
+        assert weighting is not None
+        masses, residuals, slope = weighting.cases, fit.residuals, self._centring_slope(sums)
+        scale = self.nobs * masses
+
+        def values(cases: Rows, corrected: bool) -> Floats:
+            centred = sums.hbar(cases) - sums.total - residuals[cases, None, None] * slope
+            factor = scale[cases] * fit.theta.inflation[cases] if corrected else scale[cases]
+            return centred * factor[:, None, None]
+
+        gradient = sums.gradient + slope[:, :, None] * (masses @ fit.case_gradient)
+        theta_term, share = fit.theta_term(
+            (gradient.reshape(slope.size, -1) @ fit.theta.to_params).T
+        )
+        return [Term(fit.sample.cases, values, part="residuals"), theta_term], share
+
+    def _centring_slope(self, sums: DoubleSum) -> Floats:
+        """rho, (G, k): the part of hbar that the mean-zero constraint explains."""
+        fit, slope = self.fit, np.zeros(self.shape)
+        if not self.plan.scheme.centred or fit.centring is None:
+            return slope
+        moment = fit.centred_masses * fit.centring * fit.residuals
+        for block in blocks(len(moment), slope.size):
+            slope += np.tensordot(moment[block], sums.hbar(block) - sums.total, 1)
+        return slope / (moment @ fit.residuals)
+
+    def _propensity_term(self, propensity: Propensity) -> Term:
+        """The odds' derivative in the logistic coefficients is -odds times the covariates."""
+        respondents, odds = self.population.respondents, self.plan.scheme.odds
+        design, score, inverse = propensity.design, propensity.score, propensity.inverse_information
+        assert design is not None and score is not None and inverse is not None and odds is not None
+        weights, covariates = self.plan.shares(respondents) * odds, respondents.subset.of(design)
+        gradient = np.zeros((*self.shape, design.shape[1]))
+        for block in blocks(len(weights), gradient[0].size):
+            excess = self.observed[self.plan.shift](block) - self._baseline(block)
+            excess *= weights[block, None]
+            if respondents.groups is None:
+                gradient -= excess.T @ covariates[block]
+            else:
+                gradient -= respondents.block_totals(
+                    block, excess[:, :, None] * covariates[block, None, :]
+                )
+        slopes = (gradient.reshape(self.value.size, -1) @ inverse).T
+        bessel = np.broadcast_to(self.bessel, self.shape).ravel()
+
+        def values(rows: Rows, corrected: bool) -> Floats:
+            return score[rows, None] * (design[rows] @ (slopes * bessel if corrected else slopes))
+
+        return Term(Subset(self.nobs), values)

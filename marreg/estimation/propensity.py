@@ -1,0 +1,95 @@
+"""The probability of a response, P(Z = 1 | X): known, or from a logistic regression.
+
+statsmodels' binomial GLM reports convergence under separation, and fails on the harmless case
+in which one group always responds. Newton's method is short enough to tell the two apart here.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from marreg._typing import Floats
+from marreg.estimation.sample import Sample
+from marreg.exceptions import UnavailableError
+
+_MOST_STEPS = 60
+_SEPARATED = 1e-8  # a probability that Newton's method reaches on its way to 0
+_RANK_TOLERANCE = 1e-11
+
+
+@dataclass(frozen=True)
+class Propensity:
+    """The coefficients' influence values are (design * score[:, None]) @ inverse_information."""
+
+    probability: Floats  # (n,)
+    design: Floats | None = None  # (n, d), orthonormal with a constant; None if not estimated
+    score: Floats | None = None  # (n,)
+    inverse_information: Floats | None = None  # (d, d)
+
+
+def estimate_propensity(sample: Sample) -> Propensity:
+    """Raise UnavailableError, with the reason, if weighting is not possible."""
+    if not callable(sample.propensity):
+        return Propensity(sample.propensity)
+    if sample.observed.all():
+        return Propensity(np.ones(len(sample)))
+    try:
+        covariates = sample.propensity()
+    except (ValueError, TypeError) as error:
+        raise UnavailableError(f"the propensity model could not be built. {error}") from error
+    weights = (
+        np.ones(len(sample)) if sample.weights is None else sample.weights / sample.weights.mean()
+    )
+    return _logistic(_orthonormal(covariates), sample.observed.astype(float), weights)
+
+
+def _orthonormal(covariates: Floats) -> Floats:
+    """A basis for the constant and the covariates, without redundant columns."""
+    rows = len(covariates)
+    centred = covariates - covariates[0]  # exactly zero for a constant column
+    centred -= np.ones(rows) @ centred / rows
+    gram = centred.T @ centred / rows
+    spread = np.sqrt(np.diag(gram))
+    spread[spread == 0] = 1.0
+    variances, directions = np.linalg.eigh(gram / np.outer(spread, spread))
+    kept = variances > _RANK_TOLERANCE * variances.max(initial=0.0)
+    design = np.ones((rows, 1 + kept.sum()), order="F")
+    design[:, 1:] = centred @ (directions[:, kept] / np.sqrt(variances[kept]) / spread[:, None])
+    return design
+
+
+def _logistic(design: Floats, response: Floats, weights: Floats) -> Propensity:
+    rows = len(response)
+    index, sign = np.zeros(rows), 1 - 2 * response
+
+    def loss(index: Floats) -> float:
+        return float(weights @ np.logaddexp(0.0, sign * index))
+
+    for _ in range(_MOST_STEPS):
+        probability = expit(index)
+        score = weights * (response - probability)
+        information = (design.T * (weights * probability * (1 - probability))) @ design / rows
+        inverse = np.linalg.pinv(information, 1e-14, hermitian=True)
+        gradient = design.T @ score / rows
+        direction = inverse @ gradient
+        change = design @ direction
+        # Rows on their way to probability 1 never settle, but soon stop mattering.
+        if gradient @ direction < 1e-13 / rows:
+            break
+        if np.abs(change).max() > 3:  # smaller Newton steps do not overshoot
+            before = loss(index)
+            while loss(index + change) > before:
+                change /= 2
+        index += change
+    else:
+        raise UnavailableError(
+            "the logistic propensity model did not converge. Simplify propensity=."
+        )
+    separated = (probability < _SEPARATED) & (change < -0.1)
+    if separated.any():
+        raise UnavailableError(
+            f"the covariates separate missing from observed responses ({separated.sum():,} rows "
+            "have no chance of a response), so there is no overlap to weight by."
+        )
+    return Propensity(probability, design, score, inverse)

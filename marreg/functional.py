@@ -1,0 +1,190 @@
+"""Estimates of E h(X, Y) and of whatever is made from them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from marreg._estimates import Estimates
+from marreg._notes import warn_of
+from marreg._typing import Floats
+from marreg.bootstrap import BootstrapResults
+from marreg.exceptions import UnavailableError
+from marreg.inference.delta import delta_method
+from marreg.inputs.scope import Scope
+from marreg.inputs.transforms import read_transform
+from marreg.quantities.comparison import Comparison
+from marreg.quantities.evaluation import own_estimate
+from marreg.quantities.recipe import AS_OBSERVED, Stacked, Transformed
+from marreg.quantities.resampling import resample
+from marreg.quantities.sensitivity import SensitivityTable, sensitivity_table
+from marreg.quantities.source import Described, distinct
+from marreg.report.functional import functional_summary
+from marreg.report.summary import Summary
+
+
+@dataclass(frozen=True)
+class _Labels:
+    """What table tools read from a result's `model`."""
+
+    endog_names: str
+    exog_names: list[str]
+
+
+class FunctionalResults(Estimates):
+    """One or more quantities, each an estimate with its influence values.
+
+    Made by ``res.functional``, ``res.mean`` and their kin, `transform` and `marreg.stack`.
+    """
+
+    def __init__(self, described: Described, *, quiet: bool = False) -> None:
+        source = described.sources[0]
+        covariance = source.covariance
+        estimate = own_estimate(described.quantity, AS_OBSERVED, covariance)
+        if np.isnan(estimate.value).all():
+            raise UnavailableError(" ".join(note.text for note in estimate.notes))
+        super().__init__(estimate, covariance, described.names, covariance.degrees_of_freedom)
+        self._described = described
+        self.model = _Labels(source.spec.left.text, list(described.names))
+        if not quiet:
+            warn_of([*described.notes, *estimate.notes])
+
+    @property
+    def estimator(self) -> str:
+        """The estimator's name; several, joined by commas, if a stack mixes them."""
+        return ", ".join(self._described.estimators)
+
+    @property
+    def estimate(self) -> Any:
+        """A float for one quantity, a Series for several."""
+        return self._float_or_series(self._estimate.value)
+
+    @property
+    def std_err(self) -> Any:
+        """A float for one quantity, a Series for several."""
+        return self._float_or_series(self._std_errs)
+
+    @property
+    def numerical_error(self) -> Any:
+        """The estimated error from approximating the double sum; 0 if it was summed exactly."""
+        return self._float_or_series(self._estimate.error)
+
+    @property
+    def nobs_observed(self) -> int:
+        """The number of complete cases."""
+        return len(self._described.sources[0].fit.residuals)
+
+    @cached_property
+    def influence(self) -> pd.DataFrame:
+        """Rows by quantities; the estimation error is about the mean of each column."""
+        index = self._described.sources[0].spec.table.index
+        return pd.DataFrame(self._influence_values(), index, self._names, copy=False)
+
+    def comparison(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The same quantities by every estimator that applies.
+
+        An unavailable estimator has NaN in its row, and its reason in ``attrs["unavailable"]``.
+        """
+        return self._comparison.frame(alpha)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The estimates, the sample, the comparison table, and what to be wary of."""
+        return functional_summary(
+            self._described, self._estimate, self.summary_frame(alpha), self._comparison, alpha
+        )
+
+    def transform(self, g: Any) -> "FunctionalResults":
+        """A smooth function of the estimates, by the delta method.
+
+        `g` is a function of `params`, an expression in their names, or a dict of these.
+
+        Examples
+        --------
+        >>> import marreg
+        >>> air = marreg.datasets.load_airquality()
+        >>> res = marreg.MARNonlinearRegression("Ozone ~ Temp + Wind", data=air).fit("ols")
+        >>> moments = res.functional({"EY": "Ozone", "EY2": "Ozone**2"})
+        >>> round(moments.transform("sqrt(EY2 - EY**2) / EY").estimate, 3)
+        0.775
+        """
+        function, names = read_transform(g, self._names, self._estimate.value, Scope.of_caller())
+        quantity = Transformed(self._described.quantity, partial(delta_method, function))
+        result = FunctionalResults(
+            replace(self._described, quantity=quantity, names=distinct(names)), quiet=True
+        )
+        warn_of(note for note in result._estimate.notes if note not in self._estimate.notes)
+        return result
+
+    def bootstrap(
+        self, reps: int = 999, rng: Any = None, n_jobs: int | None = None
+    ) -> BootstrapResults:
+        """Refit everything on resampled rows, or clusters, for studentised intervals.
+
+        Parameters
+        ----------
+        reps : int
+            The number of resamples.
+        rng : int or numpy.random.Generator, optional
+            A seed gives the same numbers whatever the number of workers.
+        n_jobs : int, optional
+            Workers, as in joblib; -1 uses every core.
+        """
+        replicates = resample(self._described.quantity, self._covariance, reps, rng, n_jobs)
+        return BootstrapResults(self._described, self._estimate.value, self._std_errs, replicates)
+
+    def sensitivity(
+        self, deltas: Any, alpha: float = 0.05, *, null: float = 0.0
+    ) -> SensitivityTable:
+        """The estimates if each missing response were delta above what the model imputes.
+
+        Delta is on the scale of the formula's left side. The table's ``tipping_point`` is the
+        delta nearest 0 at which `null` enters or leaves the interval.
+        """
+        return sensitivity_table(self._described, self._covariance, deltas, alpha, null)
+
+    @property
+    def save(self) -> Any:
+        raise AttributeError(
+            "A functional is not saved by itself: save the regression, or pickle it."
+        )
+
+    @cached_property
+    def _comparison(self) -> Comparison:
+        comparison = Comparison.of(self._described, self._covariance)
+        warn_of(note for note in comparison.notes if note not in self._estimate.notes)
+        return comparison
+
+    def _float_or_series(self, values: Floats) -> Any:
+        return float(values[0]) if len(values) == 1 else self._vector(values)
+
+
+def stack(*functionals: FunctionalResults) -> FunctionalResults:
+    """Join results from the same rows, with their joint covariance.
+
+    They may come from different estimators and models. A repeated name gets ``_2``, ``_3``, ...
+
+    Examples
+    --------
+    >>> import marreg
+    >>> air = marreg.datasets.load_airquality()
+    >>> res = marreg.MARNonlinearRegression("Ozone ~ Temp + Wind", data=air).fit("ols")
+    >>> list(marreg.stack(res.mean(), res.std()).params.index)
+    ['mean(Ozone)', 'std(Ozone)']
+    """
+    if not functionals or not all(isinstance(part, FunctionalResults) for part in functionals):
+        raise TypeError(
+            "stack() takes results such as res.mean() as separate arguments: stack(f1, f2)."
+        )
+    parts = [part._described for part in functionals]
+    sources = list(dict.fromkeys(source for part in parts for source in part.sources))
+    for source in sources[1:]:
+        sources[0].require_same_sample(source)
+    described = Described(
+        Stacked([part.quantity for part in parts]),
+        distinct([name for part in parts for name in part.names]),
+        sources,
+        list(dict.fromkeys(note for part in parts for note in part.notes)),
+    )
+    return FunctionalResults(described, quiet=True)

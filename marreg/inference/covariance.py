@@ -1,0 +1,93 @@
+"""Covariances from influence values, for theta and every functional alike."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from marreg._notes import Note
+from marreg._typing import Floats, Ints
+from marreg.estimation.estimate import Estimate, View, blocks
+from marreg.estimation.theta import CovType
+from marreg.exceptions import InferenceWarning
+
+_FEW_CLUSTERS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """A rule for standard errors."""
+
+    cov_type: CovType
+    clusters: Ints | None
+
+    @cached_property
+    def n_clusters(self) -> int | None:
+        return None if self.clusters is None else int(self.clusters.max()) + 1
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """Of the t distribution for a functional's tests and intervals; infinite for the normal."""
+        return np.inf if self.n_clusters is None else self.n_clusters - 1
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        if self.n_clusters is None or self.n_clusters >= _FEW_CLUSTERS:
+            return ()
+        text = (
+            f"There are only {self.n_clusters} clusters. With fewer than {_FEW_CLUSTERS}, "
+            "standard errors tend to be too small; compare them with the bootstrap."
+        )
+        return (Note(text, InferenceWarning),)
+
+    def matrix(self, estimate: Estimate) -> Floats:
+        size = len(estimate.value)
+        total = sum((rows.T @ rows for rows in self._roots(estimate)), np.zeros((size, size)))
+        unavailable = np.isnan(estimate.value)
+        total[unavailable, :] = total[:, unavailable] = np.nan
+        return total
+
+    def variances(self, estimate: Estimate) -> Floats:
+        """The diagonal alone."""
+        total = sum(np.einsum("ij,ij->j", rows, rows) for rows in self._roots(estimate))
+        return np.where(np.isnan(estimate.value), np.nan, total)
+
+    def _roots(self, estimate: Estimate) -> Iterator[Floats]:
+        """Blocks of rows whose cross-products add up to the covariance."""
+        nobs, width = estimate.nobs, len(estimate.value)
+        if estimate.allowance is not None:
+            yield from self._roots(estimate.allowance)
+        if self.clusters is not None:
+            count = self.degrees_of_freedom + 1
+            # The corrected values carry n / (n - 1) already; G / (G - 1) takes its place.
+            scale = np.sqrt(count / (count - 1) * (nobs - 1) / nobs) / nobs
+            yield from (scale * sums for sums in self._cluster_sums(estimate))
+            return
+        views: list[View] = ["raw" if self.cov_type == "HC0" else "corrected"]
+        if self.cov_type == "nonrobust" and estimate.theta_share is not None:
+            views = ["covariates", "residuals"]
+            yield estimate.theta_share.root
+        for view in views:
+            yield from (estimate.influence.rows(rows, view) / nobs for rows in blocks(nobs, width))
+
+    @cached_property
+    def _by_cluster(self) -> Ints:
+        assert self.clusters is not None
+        return np.argsort(self.clusters, kind="stable")
+
+    def _cluster_sums(self, estimate: Estimate) -> Iterator[Floats]:
+        assert self.clusters is not None
+        open_sum, open_cluster = np.zeros((1, len(estimate.value))), -1
+        for block in blocks(estimate.nobs, len(estimate.value)):
+            rows = self._by_cluster[block]
+            clusters = self.clusters[rows]
+            starts = np.flatnonzero(np.diff(clusters, prepend=-1))
+            sums = np.add.reduceat(estimate.influence.rows(rows, "corrected"), starts, axis=0)
+            if clusters[0] == open_cluster:
+                sums[:1] += open_sum
+            else:
+                yield open_sum
+            yield sums[:-1]
+            open_sum, open_cluster = sums[-1:], clusters[-1]
+        yield open_sum

@@ -1,0 +1,36 @@
+"""The delta method for a function known only by its values."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from marreg._notes import Note
+from marreg._typing import Floats
+from marreg.estimation.derivatives import numerical_jacobian
+from marreg.estimation.estimate import Estimate
+from marreg.exceptions import InferenceWarning
+
+_UNDEFINED = Note(
+    "Unavailable, because g or its derivative is not finite at the estimates.", InferenceWarning
+)
+
+
+def delta_method(g: Callable[[Floats], Floats], estimate: Estimate) -> Estimate:
+    known = np.flatnonzero(~np.isnan(estimate.value))
+    value = g(estimate.value)
+    defined = np.isfinite(value)
+
+    def on_known(values: Floats) -> Floats:
+        full = estimate.value.copy()
+        full[known] = values
+        return g(full)[defined]
+
+    jacobian = np.zeros((len(value), len(estimate.value)))
+    if len(known) and defined.any():
+        jacobian[np.ix_(defined, known)] = numerical_jacobian(on_known, estimate.value[known])
+    defined &= np.isfinite(jacobian).all(axis=1)
+    jacobian[~defined] = 0.0
+    explained = defined.all() or len(known) < len(estimate.value)
+    return estimate.mapped(
+        np.where(defined, value, np.nan), jacobian, [] if explained else [_UNDEFINED]
+    )

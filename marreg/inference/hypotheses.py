@@ -1,0 +1,50 @@
+"""Tests of linear constraints, returned as statsmodels returns them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import patsy
+from statsmodels.stats.contrast import ContrastResults
+
+from marreg._typing import Floats
+from marreg.inference.intervals import t_ratios
+
+
+def linear_constraints(constraints: Any, names: Sequence[str]) -> tuple[Floats, Floats]:
+    """R and q of R params = q, from strings, a matrix, or the pair (R, q)."""
+    try:
+        parsed = patsy.DesignInfo(list(names)).linear_constraint(constraints)
+    except (patsy.PatsyError, ValueError) as error:
+        reason = getattr(error, "message", error)
+        raise ValueError(
+            f"Could not read the constraint {constraints!r}: {reason}. Write it in the names "
+            f"{list(names)[:10]}, or give a matrix with a column for each."
+        ) from error
+    return np.asarray(parsed.coefs, dtype=float), np.ravel(parsed.constants).astype(float)
+
+
+def t_test(effect: Floats, cov: Floats, null: Floats, df: float) -> ContrastResults:
+    spread = np.sqrt(np.maximum(np.diag(cov), 0.0))
+    ratios = t_ratios(effect - null, spread)
+    if np.isfinite(df):
+        return ContrastResults(effect=effect, t=ratios, sd=spread, df_denom=df)
+    return ContrastResults(effect=effect, statistic=ratios, sd=spread, distribution="norm")
+
+
+def wald_test(effect: Floats, cov: Floats, null: Floats, df: float) -> ContrastResults:
+    """F with `df` in the denominator, or chi-squared if that is infinite."""
+    spread = np.sqrt(np.maximum(np.diag(cov), 0.0))
+    if not np.all(spread > 0):
+        raise ValueError(
+            "A constraint has no standard error, so it cannot be tested. Leave it out."
+        )
+    variances, directions = np.linalg.eigh(cov / np.outer(spread, spread))
+    kept = variances > 1e-14 * variances.max()  # repeated constraints count once
+    rotated = directions.T @ ((effect - null) / spread)
+    statistic, rank = float(np.sum(rotated[kept] ** 2 / variances[kept])), int(kept.sum())
+    if np.isfinite(df):
+        return ContrastResults(F=statistic / rank, df_denom=df, df_num=rank)
+    return ContrastResults(
+        statistic=statistic, df_denom=rank, distribution="chi2", dist_args=(rank,)
+    )

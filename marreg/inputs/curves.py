@@ -1,0 +1,105 @@
+"""Users' functions and nonlinear formulas as curves for the numerics."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from marreg._typing import Floats, Ints
+from marreg.estimation.curve import Bounds
+from marreg.estimation.derivatives import numerical_jacobian
+from marreg.estimation.dual import exact_jacobian
+from marreg.inputs.callables import Guarded
+from marreg.inputs.messages import listed
+from marreg.inputs.staged import Staged
+
+
+@dataclass(frozen=True, eq=False)
+class FormulaCurve:
+    staged: Staged
+    names: list[str]
+    size: int
+    bounds: Bounds | None
+
+    def values(self, params: Floats) -> Floats:
+        values = np.asarray(self._evaluate(list(params)), dtype=np.float64)
+        return values if values.shape == (self.size,) else np.full(self.size, values)
+
+    def jacobian(self, params: Floats) -> Floats:
+        exact = exact_jacobian(self._evaluate, params, self.size)
+        return numerical_jacobian(self.values, params, self.bounds) if exact is None else exact
+
+    def take(self, rows: Ints) -> "FormulaCurve":
+        return replace(self, staged=self.staged.take(rows), size=len(rows))
+
+    def covariates(self) -> Floats:
+        return np.column_stack([np.empty((self.size, 0)), *self.staged.by_row.values()])
+
+    def _evaluate(self, params: list[Any]) -> Any:
+        return self.staged(dict(zip(self.names, params, strict=True)))
+
+
+@dataclass(frozen=True, eq=False)
+class FunctionCurve:
+    """func(params, exog). Unless it is known to be row-wise, it always gets every row."""
+
+    func: Guarded
+    jac: Guarded | None
+    exog: Floats
+    bounds: Bounds | None
+    row_wise: bool = False
+    rows: Ints | None = None
+
+    def values(self, params: Floats) -> Floats:
+        return self._call(params).astype(np.float64)
+
+    def jacobian(self, params: Floats) -> Floats:
+        if self.jac is None:
+            return numerical_jacobian(self._call, params, self.bounds)
+        jacobian = np.array(self.jac(self.exog, params), dtype=np.float64)
+        expected = (len(self.exog), len(params))
+        if jacobian.shape != expected and (jacobian.shape, len(params)) != (expected[:1], 1):
+            raise ValueError(
+                f"jac returned shape {jacobian.shape}; it must return {expected}, a row for each "
+                "row of exog and a column for each parameter."
+            )
+        return self._selected(jacobian.reshape(expected))
+
+    def take(self, rows: Ints) -> "FunctionCurve":
+        if self.row_wise:
+            return replace(self, exog=self.exog[rows])
+        return replace(self, rows=rows if self.rows is None else self.rows[rows])
+
+    def covariates(self) -> Floats:
+        return self._selected(self.exog.reshape(len(self.exog), -1))
+
+    def check_jac(self, params: Floats, names: list[str]) -> None:
+        if self.jac is None:
+            return
+        given, numerical = self.jacobian(params), replace(self, jac=None).jacobian(params)
+        # Forgive float32, and the few rows that sit on a kink.
+        size = np.abs(numerical) + np.abs(given) + 1e-3 * np.abs(numerical).mean(axis=0)
+        wrong = np.mean(~(np.abs(given - numerical) <= 0.005 * size), axis=0) > 0.1
+        if wrong.any():
+            raise ValueError(
+                "jac disagrees with the numerical derivative of func for "
+                f"{listed(np.array(names)[wrong])}. Correct jac, or leave it out."
+            )
+
+    def _call(self, params: Floats) -> np.ndarray:
+        """In func's own precision, which the numerical derivative needs to know."""
+        try:
+            values = np.asarray(self.func(self.exog, params))
+        except (OverflowError, ZeroDivisionError):
+            values = np.full(len(self.exog), np.nan)
+        size = len(self.exog)
+        if values.shape not in ((size,), (size, 1)) or values.dtype.kind not in "fiub":
+            raise ValueError(
+                f"func must return one real number for each of the {size:,} rows; it returned "
+                f"{values.dtype} of shape {values.shape}."
+            )
+        values = values.reshape(size)
+        return self._selected(values if values.dtype.kind == "f" else values.astype(np.float64))
+
+    def _selected(self, values: np.ndarray) -> np.ndarray:
+        return values if self.rows is None else values[self.rows]

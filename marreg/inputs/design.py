@@ -1,0 +1,243 @@
+"""The right side of a patsy formula, as a design matrix that can be rebuilt on new rows.
+
+Factors are evaluated here, one by one, so that each can be checked and sized before patsy
+codes them.
+"""
+
+import ast
+import math
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import patsy
+from patsy.parse_formula import parse_formula
+
+from marreg._typing import Bools, Floats
+from marreg.exceptions import IdentificationError
+from marreg.inputs import limits
+from marreg.inputs.columns import as_column, read_labels, read_numbers
+from marreg.inputs.expressions import Expression, Reference, parse
+from marreg.inputs.messages import listed
+from marreg.inputs.scope import Scope
+from marreg.inputs.table import Table
+
+_State: TypeAlias = tuple[list[list[str]], list[Expression], Table | None]
+
+
+@dataclass(frozen=True)
+class _Coded:
+    """What C() returns."""
+
+    data: Any
+    contrast: Any = None
+    levels: Any = None
+
+
+class Factor:
+    """One factor, with the state that its transforms (bs, center, ...) learn on first use."""
+
+    def __init__(self, expression: Expression) -> None:
+        self.expression = expression
+        self.name = expression.text
+        self.contrast: Any = None
+        self.levels: list[Any] | None = None
+        self._is_categorical: bool | None = None
+        self._patsy: patsy.EvalFactor | None = None
+        self._state: dict[str, Any] = {}
+
+    def evaluate(self, table: Table) -> Any:
+        """Finite numbers, (rows,) or (rows, width), or a Categorical."""
+        value = self.raw_value(table)
+        if isinstance(value, _Coded):
+            self.contrast = value.contrast
+            self.levels = self.levels if value.levels is None else list(value.levels)
+            return self._categories(value.data, table)
+        if np.ndim(value) == 2:
+            return self._finite(np.asarray(value, dtype=np.float64), table)
+        column = self._column(value, table)
+        if self._is_categorical is None:
+            self._is_categorical = column.dtype.kind in "bOUS"
+        if self._is_categorical:
+            return self._categories(column, table)
+        return self._finite(read_numbers(column, repr(self.name)), table)
+
+    def raw_value(self, table: Table) -> Any:
+        expression = self.expression
+        if isinstance(expression.tree, ast.Name) and expression.references:
+            return expression.references[expression.tree.id].read(table)
+        columns = expression.series(table)
+        try:
+            with np.errstate(all="ignore"):
+                if self._patsy is None:
+                    self._patsy = self._learn(columns, len(table))
+                return self._patsy.eval(self._state, columns)
+        except patsy.PatsyError as error:
+            raise expression.failure(error.__cause__ or error) from error
+
+    def _learn(self, columns: dict[str, pd.Series], rows: int) -> patsy.EvalFactor:
+        for node in ast.walk(self.expression.tree):
+            if isinstance(node, ast.keyword) and node.arg in ("df", "degree"):
+                size = self.expression.evaluate(columns, node.value)
+                limits.check_design(rows, size if isinstance(size, int | float) else 0, self.name)
+        factor = patsy.EvalFactor(ast.unparse(self.expression.tree))
+        environment = patsy.EvalEnvironment([{**self.expression.namespace, "C": _Coded}])
+        for current in range(factor.memorize_passes_needed(self._state, environment)):
+            factor.memorize_chunk(self._state, current, columns)
+            factor.memorize_finish(self._state, current)
+        return factor
+
+    def _column(self, value: Any, table: Table) -> Any:
+        if np.ndim(value) == 0 or len(value) != len(table):
+            raise ValueError(
+                f"{self.name!r} does not give one value for each row. If the formula has "
+                "parameters, name them in start_params= or param_names=."
+            )
+        return as_column(value, repr(self.name))
+
+    def _finite(self, values: Floats, table: Table) -> Floats:
+        if len(values) != len(table):
+            self._column(values, table)
+        if not np.isfinite(values).all():
+            rows = (~np.isfinite(values)).reshape(len(values), -1).sum(axis=1) > 0
+            raise ValueError(
+                f"{self.name!r} is NaN or infinite on {table.describe(rows)}. Correct the values, "
+                "change the transformation, or leave those rows out with subset=."
+            )
+        return values
+
+    def _categories(self, value: Any, table: Table) -> pd.Categorical:
+        column = self._column(value, table)
+        labels = read_labels(column, repr(self.name))
+        if labels.isna().any():
+            raise ValueError(
+                f"{self.name!r} has no level on {table.describe(labels.isna())}. "
+                "Give them one, or leave those rows out with subset=."
+            )
+        if self.levels is None:
+            limits.check_design(len(table), len(labels.categories), f"the levels of {self.name!r}")
+            self.levels = [False, True] if column.dtype == np.bool_ else list(labels.categories)
+        position = {level: code for code, level in enumerate(self.levels)}
+        unseen = [level for level in labels.categories if level not in position]
+        if unseen:
+            raise ValueError(
+                f"{self.name!r} has levels that the model does not know: {listed(unseen)}. "
+                f"Use one of {listed(self.levels)}."
+            )
+        codes = np.array([position[level] for level in labels.categories])[labels.codes]
+        return pd.Categorical.from_codes(codes, pd.Index(self.levels, dtype=object))
+
+
+class Design:
+    """Built once on all rows; later calls of `matrix` reuse its levels, knots and centres."""
+
+    def __init__(self, right_side: str, table: Table, scope: Scope) -> None:
+        terms = [[factor.code for factor in term.factors] for term in _parse_terms(right_side)]
+        codes = dict.fromkeys(code for term in terms for code in term)
+        self.__setstate__((terms, [parse(code, table, scope) for code in codes], None))
+
+    def __getstate__(self) -> _State:
+        """patsy's objects do not pickle, so a copy learns its state again from the same rows."""
+        return self._terms, self.expressions, self._learnt_on
+
+    def __setstate__(self, state: _State) -> None:
+        self._terms, self.expressions, self._learnt_on = state
+        self._factors = [Factor(expression) for expression in self.expressions]
+        self._info: patsy.DesignInfo | None = None
+        if self._learnt_on is not None:
+            self.matrix(self._learnt_on)
+
+    @property
+    def references(self) -> list[Reference]:
+        return list(dict.fromkeys(r for part in self.expressions for r in part.references.values()))
+
+    @property
+    def column_names(self) -> list[str]:
+        return ["Intercept"] if self._info is None else list(self._info.column_names)
+
+    def matrix(self, table: Table, observed: Bools | None = None) -> Floats:
+        """With `observed`, every level must have a complete case."""
+        if not self._factors:
+            return np.ones((len(table), 1))
+        values = {factor.name: factor.evaluate(table) for factor in self._factors}
+        if observed is not None:
+            for name, value in values.items():
+                _require_observed_levels(name, value, observed)
+        try:
+            if self._info is None:
+                self._check_size(values, len(table))
+                self._info, self._learnt_on = self._describe(values), table
+            (matrix,) = patsy.build_design_matrices(
+                [self._info], values, NA_action=patsy.NAAction("raise", NA_types=[])
+            )
+        except patsy.PatsyError as error:
+            raise ValueError(f"Could not build the design: {error.message}.") from error
+        return np.asarray(matrix)
+
+    def _check_size(self, values: dict[str, Any], rows: int) -> None:
+        widths = {name: _width(value) for name, value in values.items()}
+        sizes = {":".join(term): math.prod(widths[code] for code in term) for term in self._terms}
+        limits.check_design(rows, sum(sizes.values()), repr(max(sizes, key=sizes.__getitem__)))
+
+    def _describe(self, values: dict[str, Any]) -> patsy.DesignInfo:
+        first_row = {name: value[:1] for name, value in values.items()}
+        for factor in self._factors:
+            if factor.contrast is not None:
+                first_row[factor.name] = patsy.builtins.C(first_row[factor.name], factor.contrast)
+        terms = [patsy.Term(list(map(patsy.LookupFactor, term))) for term in self._terms]
+        environment = patsy.EvalEnvironment([{}])
+        return patsy.design_matrix_builders([terms], lambda: iter([first_row]), environment)[0]
+
+
+def _width(value: Any) -> int:
+    if isinstance(value, pd.Categorical):
+        return max(len(value.categories), 2)  # patsy's work doubles with each factor in a term
+    return 1 if value.ndim == 1 else value.shape[1]
+
+
+def _require_observed_levels(name: str, value: Any, observed: Bools) -> None:
+    if not isinstance(value, pd.Categorical):
+        return
+    size = len(value.categories)
+    present = np.bincount(value.codes, minlength=size) > 0
+    unobserved = present & (np.bincount(value.codes[observed], minlength=size) == 0)
+    if unobserved.any():
+        raise IdentificationError(
+            f"No response is observed where {name} is {listed(value.categories[unobserved])}, so "
+            "that effect cannot be estimated. Merge the level with another, or leave its rows "
+            "out with subset=."
+        )
+
+
+def _parse_terms(right_side: str) -> list[patsy.Term]:
+    limits.check_text(right_side)
+    if right_side.strip() == ".":
+        raise ValueError("R's '.' for all other columns is not supported. Name the covariates.")
+    try:
+        with _room_to_recurse(len(right_side)):
+            tree = parse_formula(f"~ {right_side}")
+            limits.check_design(1, limits.count_terms(tree), "the expansion of the formula")
+            terms = patsy.ModelDesc.from_formula(tree).rhs_termlist
+    except patsy.PatsyError as error:
+        raise ValueError(
+            f"Could not read the formula {right_side.strip()!r}: {error.message}. If it has "
+            "parameters, name them in start_params= or param_names=."
+        ) from error
+    if not terms:
+        raise ValueError("The formula has no terms. Write 'y ~ 1' for a constant mean.")
+    return list(terms)
+
+
+@contextmanager
+def _room_to_recurse(characters: int) -> Iterator[None]:
+    """patsy recurses twice a term, which stops Python at a few hundred covariates."""
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(limit + 3 * characters)
+    try:
+        yield
+    finally:
+        sys.setrecursionlimit(limit)

@@ -1,0 +1,125 @@
+"""The ways to give r(theta, X), each able to produce a curve on any table."""
+
+import ast
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from marreg._typing import Bools, Floats
+from marreg.estimation.curve import Bounds, Curve, LinearCurve
+from marreg.inputs import limits
+from marreg.inputs.callables import Guarded
+from marreg.inputs.columns import read_numbers
+from marreg.inputs.curves import FormulaCurve, FunctionCurve
+from marreg.inputs.expressions import Expression, Reference, syntax_tree
+from marreg.inputs.messages import listed
+from marreg.inputs.staged import stage
+from marreg.inputs.table import Table
+
+
+class Covariates(Protocol):
+    """How a table becomes `exog`."""
+
+    @property
+    def references(self) -> list[Reference]: ...
+
+    @property
+    def column_names(self) -> list[str]: ...
+
+    def matrix(self, table: Table, observed: Bools | None = None) -> Floats: ...
+
+
+@dataclass(frozen=True)
+class ArrayColumns:
+    """The columns of an `exog` that the user gave directly."""
+
+    columns: list[Hashable]
+    is_vector: bool
+
+    @property
+    def references(self) -> list[Reference]:
+        return [Reference(column, verbatim=False) for column in self.columns]
+
+    @property
+    def column_names(self) -> list[str]:
+        return [str(column) for column in self.columns]
+
+    def matrix(self, table: Table, observed: Bools | None = None) -> Floats:
+        advice = " For categories, use a formula."
+        numbers = [read_numbers(table.raw(name), repr(name), advice) for name in self.columns]
+        return numbers[0] if self.is_vector else np.column_stack(numbers)
+
+
+@dataclass(frozen=True)
+class NonlinearFormula:
+    """Its `exog` is the columns that it reads, with dummies for categories."""
+
+    expression: Expression
+    column_names: list[str]  # of the parameters
+
+    @property
+    def references(self) -> list[Reference]:
+        return list(self.expression.references.values())
+
+    def matrix(self, table: Table, observed: Bools | None = None) -> Floats:
+        columns = [np.empty((len(table), 0))]
+        for reference in {ref.column: ref for ref in self.references}.values():
+            values = reference.read(table)
+            if isinstance(values, pd.Categorical):
+                limits.check_design(len(table), len(values.categories), repr(reference.column))
+                values = values.codes[:, None] == np.arange(1, len(values.categories))
+            elif values.dtype.kind in "Mm":
+                values = pd.Series(values).astype("int64").to_numpy()
+            columns.append(np.asarray(values, dtype=np.float64))
+        return np.column_stack(columns)
+
+
+def is_nonlinear(right_side: str, declared: list[str] | None, table: Table) -> bool:
+    """Whether the right side is arithmetic in named parameters, rather than patsy's terms."""
+    if declared is None or set(declared) <= {"Intercept", *map(str, table.names)}:
+        return False
+    try:
+        nodes = list(ast.walk(syntax_tree(right_side)))
+    except ValueError:
+        if ":" in right_side:  # patsy's interaction
+            return False
+        raise
+    used = {node.id for node in nodes if isinstance(node, ast.Name)}
+    if all(table.find(name) is not None for name in used.intersection(declared)):
+        return False
+    if unused := [name for name in declared if name not in used]:
+        raise ValueError(f"The formula does not use the parameters {listed(unused)}. Remove them.")
+    if clashing := [name for name in declared if table.find(name) is not None]:
+        raise ValueError(f"{listed(clashing)} names both a parameter and a column. Rename one.")
+    return True
+
+
+@dataclass(frozen=True)
+class MeanFunction:
+    covariates: Covariates
+    func: Callable[..., Any] | None = None
+    jac: Callable[..., Any] | None = None
+
+    @property
+    def is_linear(self) -> bool:
+        return self.func is None and not isinstance(self.covariates, NonlinearFormula)
+
+    def curve(self, table: Table, bounds: Bounds | None, exog: Floats | None = None) -> Curve:
+        """`exog` saves building the design again."""
+        covariates = self.covariates
+        if isinstance(covariates, NonlinearFormula):
+            names = covariates.column_names
+            return FormulaCurve(
+                stage(covariates.expression, table, names), names, len(table), bounds
+            )
+        exog = covariates.matrix(table) if exog is None else exog
+        if self.func is None:
+            return LinearCurve(exog.reshape(len(exog), -1))
+        return FunctionCurve(_guarded(self.func), self.jac and _guarded(self.jac), exog, bounds)
+
+
+def _guarded(function: Callable[..., Any]) -> Guarded:
+    return Guarded(lambda exog, params: function(params, exog))

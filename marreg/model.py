@@ -1,0 +1,205 @@
+"""The model: Y = r(theta, X) + e, with Y missing at random."""
+
+import os
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from marreg._notes import warn_of
+from marreg.estimation.theta import CovType, ThetaMethod
+from marreg.inputs.callables import frozen, read_only
+from marreg.inputs.frames import snapshot
+from marreg.inputs.means import MeanFunction
+from marreg.inputs.problem import (
+    FitOptions,
+    checked_curve,
+    fit_model,
+    parameter_names,
+    read_parameters,
+)
+from marreg.inputs.scope import Scope
+from marreg.inputs.specification import Arguments, Specification
+from marreg.results import MARRegressionResults
+from marreg.storage.archive import load_results
+from marreg.storage.pickling import PicklesFunctions
+
+
+class MARNonlinearRegression(PicklesFunctions):
+    """Regression with errors independent of the covariates and responses missing at random.
+
+    Rows with a missing response are kept: they are part of the population that
+    ``fit().functional(h)`` describes.
+
+    Parameters
+    ----------
+    endog : array_like or str
+        The response, NaN where it is missing; or a formula, as in `from_formula`.
+    exog : array_like, optional
+        The covariates. Without `func`, the mean is ``exog @ params``; no constant is added.
+    data : DataFrame, optional
+        For a formula: a pandas or polars frame, a pyarrow table or a dict of columns.
+    func, jac : callable, optional
+        The mean ``func(params, exog)`` and its gradient, (rows, parameters). Both get NumPy
+        arrays. A subclass may define ``_predict(self, params)`` and ``jac_predict`` instead.
+    start_params : dict or array_like, optional
+        Start values. A dict names the parameters of a nonlinear formula.
+    param_names : list of str, optional
+        Names of the parameters. Without `start_params`, start values are searched for.
+    bounds : dict or tuple, optional
+        ``{name: (lower, upper)}`` or ``(lower, upper)``; None means no limit.
+    observed : array_like or str, optional
+        The indicator Z, for data in which a missing response is coded as a number.
+    missing : {"raise", "drop"}
+        What to do with rows that lack a covariate.
+    propensity : str or array_like, optional
+        For the weighting estimators: the right side of a logistic formula, or known
+        probabilities of a response. The default is logistic in the model's covariates.
+    sample_weights : array_like or str, optional
+        Survey weights. Their scale does not matter.
+    subset : array_like, optional
+        A mask or index labels of the rows to use.
+    eval_env : int, dict or patsy.EvalEnvironment, optional
+        Where a formula's other names come from; by default, the caller's variables.
+
+    Attributes
+    ----------
+    endog, exog : ndarray
+        The response (NaN where missing) and the covariates or design, read-only.
+    observed : ndarray of bool
+    formula : str or None
+
+    Examples
+    --------
+    >>> import marreg
+    >>> air = marreg.datasets.load_airquality()
+    >>> res = marreg.MARNonlinearRegression("Ozone ~ Temp + Wind", data=air).fit("ols")
+    >>> round(res.mean().estimate, 2)
+    41.86
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        data: Any = None,
+        func: Callable[..., Any] | None = None,
+        jac: Callable[..., Any] | None = None,
+        start_params: Any = None,
+        param_names: Any = None,
+        bounds: Any = None,
+        observed: Any = None,
+        missing: str = "raise",
+        propensity: Any = None,
+        sample_weights: Any = None,
+        subset: Any = None,
+        eval_env: Any = 0,
+    ) -> None:
+        if func is not None and hasattr(self, "_predict"):
+            raise TypeError("Give func= or define _predict, not both.")
+        arguments = Arguments(
+            endog, exog, data, func, jac, start_params, param_names, bounds,
+            observed, missing, propensity, sample_weights, subset,
+        )  # fmt: skip
+        self._specify(arguments, Scope.of_caller(eval_env, owner=self))
+        # A subclass may not be ready to predict until its own constructor has finished.
+        if self._names is not None and not hasattr(self, "_predict"):
+            checked_curve(self._spec, self._spec.mean, read_parameters(self._spec, self._spec.mean))
+        warn_of(self._spec.notes)
+
+    @classmethod
+    def from_formula(cls, formula: str, data: Any, subset: Any = None, **options: Any) -> Self:
+        """Build the model from a formula; `options` are those of the constructor.
+
+        The right side is a patsy formula, or, if `start_params` or `param_names` name
+        parameters in it, ordinary arithmetic as in R's nls. Formulas are evaluated as Python.
+        """
+        if not isinstance(formula, str):
+            raise TypeError(
+                f"formula must be a string such as 'y ~ x'; got {type(formula).__name__}."
+            )
+        return cls(formula, data=data, subset=subset, **options)
+
+    @property
+    def endog_names(self) -> str:
+        return self._spec.left.text
+
+    @property
+    def exog_names(self) -> list[str] | None:
+        """The names of the parameters."""
+        return None if self._names is None else list(self._names)
+
+    def fit(
+        self,
+        theta_method: ThetaMethod = "onestep",
+        *,
+        cov_type: CovType = "robust",
+        cov_kwds: dict[str, Any] | None = None,
+        variance: Any = None,
+        start_params: Any = None,
+    ) -> MARRegressionResults:
+        """Estimate theta from the complete cases.
+
+        Parameters
+        ----------
+        theta_method : {"onestep", "ols", "wls", "fixed"}
+            The efficient one-step improvement of least squares; least squares; weighted least
+            squares; or theta known and equal to `start_params`.
+        cov_type : {"robust", "HC0", "nonrobust", "cluster"}
+            The standard errors of theta and of every functional: from the influence values with
+            a small-sample correction, or without; from the model; or clustered.
+        cov_kwds : dict, optional
+            ``{"groups": column name or array}``, for ``cov_type="cluster"``.
+        variance : array_like, str or callable, optional
+            For ``"wls"``: each row's error variance up to a factor, or a function of the mean.
+        start_params : dict or array_like, optional
+            Used in the place of the model's.
+        """
+        if isinstance(cov_kwds, dict):
+            cov_kwds = {key: snapshot(value) for key, value in cov_kwds.items()}
+        options = FitOptions(
+            theta_method, cov_type, cov_kwds, frozen(snapshot(variance)), snapshot(start_params)
+        )
+        results = self._results(options)
+        warn_of(note for note in results._source.notes if note not in self._spec.notes)
+        return results
+
+    def _specify(self, arguments: Arguments, scope: Scope) -> None:
+        self._spec = spec = Specification(arguments, scope)
+        self.formula = spec.formula
+        self.endog, self.exog, self.observed = map(
+            read_only, (spec.response, spec.exog, spec.observed)
+        )
+        self._names = parameter_names(spec, self._mean())
+
+    def _results(self, options: FitOptions, saved: Any = None) -> MARRegressionResults:
+        mean = self._mean()
+        fit = fit_model(self._spec, mean, options, saved)
+        self._names = fit.method.names
+        return MARRegressionResults(self, mean, fit, options)
+
+    def _mean(self) -> MeanFunction:
+        if not hasattr(self, "_predict"):
+            return self._spec.mean
+        cls, state = type(self), dict(vars(self))
+
+        def method(name: str) -> Callable[..., Any]:
+            def call(params: np.ndarray, exog: np.ndarray) -> Any:
+                stand_in = object.__new__(cls)
+                vars(stand_in).update(state, exog=exog)
+                return getattr(stand_in, name)(params)
+
+            return call
+
+        jac = method("jac_predict") if hasattr(self, "jac_predict") else None
+        return MeanFunction(self._spec.mean.covariates, method("_predict"), jac)
+
+
+def load(path: str | os.PathLike[str]) -> MARRegressionResults:
+    """Read results that ``res.save(path)`` wrote, in this or any earlier version of marreg.
+
+    Loading evaluates the saved formula and functions, so it runs code, as pickle does. Load
+    only files that you trust.
+    """
+    return load_results(path, MARNonlinearRegression)

@@ -1,0 +1,1 @@
+"""Recipes for quantities, which any estimator can follow on any resample. Private."""

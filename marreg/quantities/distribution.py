@@ -1,0 +1,173 @@
+"""The distribution function, its quantiles, and the Gini coefficient."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from marreg._notes import Note
+from marreg._typing import Floats, Rows
+from marreg.estimation.estimate import Estimate
+from marreg.estimation.estimators import Plan, estimate_all, estimate_planned, unavailable
+from marreg.estimation.summands import AtMost, General, responses
+from marreg.estimation.summation.gini import mean_distance
+from marreg.estimation.summation.mixture import Atoms, Mixture
+from marreg.estimation.summation.sorted import SortedPairs
+from marreg.estimation.summation.terms import Pairs
+from marreg.exceptions import InferenceWarning, UnavailableError
+from marreg.inputs.response import IDENTITY, Scale
+from marreg.quantities.moments import Algorithm, Rowwise
+from marreg.quantities.recipe import Context
+
+_HEAPED = Note(
+    "A quantile sits on a heap of equal values, where its standard error means little. Estimate "
+    "the share up to that value with cdf() instead.",
+    InferenceWarning,
+)
+_NOT_REACHED = Note(
+    "Unavailable, because the weights add up to less than the level.", InferenceWarning
+)
+_NOT_POSITIVE = Note(
+    "Unavailable, because the Gini coefficient needs a positive mean.", InferenceWarning
+)
+
+
+@dataclass(frozen=True)
+class Cdf:
+    points: Floats
+    scale: Scale
+
+    def __call__(self, context: Context, estimators: Sequence[str]) -> list[Estimate]:
+        with np.errstate(all="ignore"):
+            modelled = np.where(
+                self.points < self.scale.lowest, -np.inf, self.scale.forward(self.points)
+            )
+        summand = AtMost(context.population, np.tile(modelled, (len(context.population.labels), 1)))
+        return estimate_all(context.population, summand, estimators, context.shift)
+
+
+@dataclass(frozen=True)
+class Quantiles:
+    levels: Floats
+    scale: Scale
+    as_entered: tuple[Floats, Floats]  # the responses on the modelled and on the original scale
+
+    def __call__(self, context: Context, estimators: Sequence[str]) -> list[Estimate]:
+        return list(_from_mixtures(context, estimators, len(self.levels), self._invert))
+
+    def _invert(self, plan: Plan, mixture: Mixture) -> Estimate:
+        population = plan.population
+        levels = np.tile(self.levels, (len(population.labels), 1))
+        quantiles = mixture.quantiles(levels)
+        shares = AtMost(population, np.nan_to_num(quantiles), lambda _: mixture.pairs)
+        (at_quantiles,) = estimate_planned([plan], shares)
+        sparsity = self._sparsity(plan, mixture, levels, quantiles)
+        defined = ~np.isnan(at_quantiles.value.reshape(levels.shape))
+        notes = [_HEAPED] if (defined & (sparsity == 0)).any() else []
+        if (defined & np.isnan(quantiles)).any():
+            notes.append(_NOT_REACHED)
+        value = np.where(defined, self._original(quantiles), np.nan)
+        return at_quantiles.mapped_by_group(
+            value, -sparsity[:, :, None] * np.eye(len(self.levels)), notes
+        )
+
+    def _sparsity(self, plan: Plan, mixture: Mixture, levels: Floats, quantiles: Floats) -> Floats:
+        """dQ/dq by Woodruff's difference quotient, about two standard errors of F to each side."""
+        sample = plan.population.fit.sample
+        cases = plan.population.rows.counts[:, None] * len(sample.cases) / len(sample)
+        reach = np.minimum(
+            2 * np.sqrt(levels * (1 - levels) / cases), 0.9 * np.minimum(levels, 1 - levels)
+        )
+        ends = mixture.quantiles(np.hstack([levels - reach, levels + reach]), exact=False)
+        lower, upper = np.hsplit(self._from_modelled(ends), 2)
+        # The paper's IPW may lack the mass to reach the upper end.
+        one_sided = (self._from_modelled(quantiles) - lower) / reach
+        return np.abs(np.where(np.isnan(upper), one_sided, (upper - lower) / (2 * reach)))
+
+    def _from_modelled(self, values: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return self.scale.inverse(np.maximum(values, self.scale.forward(self.scale.lowest)))
+
+    def _original(self, quantiles: Floats) -> Floats:
+        """Undo the left side so that rounding loses neither a heap nor cdf(quantile(q)) >= q."""
+        if self.scale is IDENTITY:
+            return quantiles
+        values = self._from_modelled(quantiles)
+        with np.errstate(all="ignore"):
+            for doubling in range(12):
+                short = self.scale.forward(values) < quantiles
+                values[short] += np.abs(np.spacing(values[short])) * 2**doubling
+        modelled, original = self.as_entered
+        hits = np.isin(modelled, quantiles)
+        for response, entered in dict(zip(modelled[hits], original[hits], strict=True)).items():
+            values[quantiles == response] = entered
+        return values
+
+
+@dataclass(frozen=True)
+class Gini:
+    """E|Y - Y'| / (2 E Y). To first order, E|Y - Y'| varies as twice the mean of E|y - Y'|."""
+
+    scale: Scale
+    algorithm: Algorithm
+
+    def __call__(self, context: Context, estimators: Sequence[str]) -> list[Estimate]:
+        # The coefficient ignores the total mass, in which alone the two forms of IPW differ.
+        normalised = ["hajek" if estimator == "ipw" else estimator for estimator in estimators]
+        distinct = list(dict.fromkeys(normalised))
+        found = dict(
+            zip(distinct, _from_mixtures(context, distinct, 1, self._coefficient), strict=True)
+        )
+        return [found[estimator] for estimator in normalised]
+
+    def _coefficient(self, plan: Plan, mixture: Mixture) -> Estimate:
+        distances, groups = mean_distance(mixture, self.scale.inverse), plan.population.rows.groups
+
+        def bind(rows: Rows) -> Callable[[Floats], Floats]:
+            own = None if groups is None else groups[rows]
+            return lambda y: (
+                np.array([np.nan_to_num(distances.distance(own, y)), self.scale.inverse(y)]).T
+            )
+
+        (means,) = estimate_planned(
+            [plan], General(plan.population, Rowwise(2, bind), self.algorithm)
+        )
+        half_way, level = means.value.reshape(-1, 2).T
+        with np.errstate(all="ignore"):
+            # Where the atoms were binned, this cancels the error of the binning to first order.
+            value = np.where(level > 0, (2 * half_way - distances.value) / (2 * level), np.nan)
+            slopes = np.column_stack([1 / level, -value / level])
+        return means.mapped_by_group(
+            value, slopes[:, None, :], [_NOT_POSITIVE] if (level <= 0).any() else []
+        )
+
+
+def _from_mixtures(
+    context: Context,
+    estimators: Sequence[str],
+    width: int,
+    compute: Callable[[Plan, Mixture], Estimate],
+) -> Iterator[Estimate]:
+    """Each estimator has its own distribution of Y."""
+    population = context.population
+    last: tuple[Pairs, SortedPairs] | None = None
+    for estimator in estimators:
+        try:
+            plan = Plan.of(population, estimator, context.shift)
+        except UnavailableError as reason:
+            yield unavailable(population, width, reason)
+            continue
+        if last is None or last[0] is not plan.pairs:
+            last = plan.pairs, SortedPairs(plan.pairs)
+        yield compute(plan, Mixture(last[1], plan.weighting, _atoms(plan)))
+
+
+def _atoms(plan: Plan) -> Atoms | None:
+    values, groups = responses(plan.population), plan.population.respondents.groups
+    if not plan.direct or len(values) == 0:
+        return None
+    return Atoms(
+        np.concatenate([values + shift for shift, _ in plan.direct]),
+        np.concatenate([weights for _, weights in plan.direct]),
+        None if groups is None else np.tile(groups, len(plan.direct)),
+    )

@@ -1,0 +1,52 @@
+"""Following a recipe with the estimators asked for, the adaptive one included."""
+
+from collections.abc import Sequence
+
+from marreg.estimation.estimate import Estimate
+from marreg.estimation.schemes import ESTIMATORS, FULLY_IMPUTED
+from marreg.estimation.summation.terms import NotFiniteError
+from marreg.inference.adaptive import adapt
+from marreg.inference.covariance import Covariance
+from marreg.quantities.recipe import OWN_EFFICIENT, OWN_ROBUST, Quantity, Scenario
+
+
+def own_estimate(quantity: Quantity, scenario: Scenario, covariance: Covariance) -> Estimate:
+    """With the estimator that each part was asked for."""
+    if all(leaf.estimator != "adaptive" for leaf in quantity.leaves):
+        return evaluate(quantity, scenario, [OWN_EFFICIENT])[0]
+    return _adapted(quantity, scenario, covariance, [OWN_EFFICIENT, OWN_ROBUST])
+
+
+def all_estimates(
+    quantity: Quantity, scenario: Scenario, covariance: Covariance
+) -> dict[str, Estimate]:
+    """With every estimator that applies."""
+    counterfactual = is_counterfactual(quantity)
+    names = FULLY_IMPUTED if counterfactual else ESTIMATORS
+    estimates = dict(zip(names, evaluate(quantity, scenario, names), strict=True))
+    if not counterfactual:
+        estimates["adaptive"] = _adapted(quantity, scenario, covariance, ["full", "aipw"])
+    return estimates
+
+
+def is_counterfactual(quantity: Quantity) -> bool:
+    return any(leaf.population.counterfactual is not None for leaf in quantity.leaves)
+
+
+def evaluate(quantity: Quantity, scenario: Scenario, estimators: Sequence[str]) -> list[Estimate]:
+    try:
+        return quantity.evaluate(scenario, estimators)
+    except NotFiniteError as error:
+        raise ValueError(
+            f"h is NaN or infinite at {100 * error.share:.2g}% of the imputed responses, which "
+            "are fitted values plus residuals and can leave the range of the data. If h needs "
+            "y > 0, model log y instead: np.log(y) ~ ..."
+        ) from None
+
+
+def _adapted(
+    quantity: Quantity, scenario: Scenario, covariance: Covariance, ends: Sequence[str]
+) -> Estimate:
+    efficient, robust = evaluate(quantity, scenario, ends)
+    fits = dict.fromkeys(scenario.fit(leaf.population.fit) for leaf in quantity.leaves)
+    return adapt(efficient, robust, covariance, list(fits))

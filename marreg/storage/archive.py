@@ -1,0 +1,147 @@
+"""The saved-results file: a zip of manifest.json and NumPy arrays. docs/saving.md describes it.
+
+The keys below are the format. They stay as they are when classes and fields are renamed; a change
+of meaning needs a new version and a migration.
+"""
+
+import io
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from marreg import exceptions
+from marreg._notes import Note
+from marreg.estimation.fit import Fit
+from marreg.estimation.theta import Theta
+from marreg.inputs.problem import FitOptions
+from marreg.inputs.scope import Scope
+from marreg.inputs.specification import Arguments
+from marreg.storage.values import Encoder, decode
+
+FORMAT, VERSION = "marreg-results", 1
+_OWN_ATTRIBUTES = ("_spec", "_names", "formula", "endog", "exog", "observed")
+
+
+def save_results(path: str | os.PathLike[str], model: Any, options: FitOptions, fit: Fit) -> None:
+    theta, is_subclass = fit.theta, type(model).__module__ != "marreg.model"
+    contents = {
+        "arguments": model._spec.arguments.as_dict(),
+        "variables": dict(model._spec.variables),
+        "subclass": type(model) if is_subclass else None,
+        "attributes": {
+            key: value for key, value in vars(model).items() if key not in _OWN_ATTRIBUTES
+        },
+        "options": dict(vars(options)),
+        "fit": {
+            "params": theta.params,
+            "fittedvalues": fit.fitted,
+            "basis": theta.to_params,
+            "influence": theta.influence,
+            "corrected_influence": theta.corrected,
+            "model_covariance": theta.model_cov,
+            "residual_inflation": theta.inflation,
+            "converged": bool(theta.converged),
+            "stepped": bool(theta.improved),
+            "notes": [
+                [note.text, note.category and note.category.__name__] for note in theta.notes
+            ],
+        },
+    }
+    encode = Encoder()
+    manifest = {"format": FORMAT, "version": VERSION, **{k: encode(v) for k, v in contents.items()}}
+    _write(Path(path), manifest, encode.arrays)
+
+
+def load_results(path: str | os.PathLike[str], model_class: type) -> Any:
+    manifest, arrays = _read(Path(path))
+
+    def part(key: str) -> Any:
+        try:
+            return decode(manifest[key], arrays)
+        except (ImportError, AttributeError) as error:
+            raise ValueError(f"{path} needs code that is not available here: {error}.") from error
+
+    model: Any = object.__new__(part("subclass") or model_class)
+    vars(model).update(part("attributes"))
+    model._specify(Arguments(**part("arguments")), Scope(part("variables")))
+    saved = part("fit")
+    theta = Theta(
+        params=saved["params"],
+        to_params=saved["basis"],
+        influence=saved["influence"],
+        corrected=saved["corrected_influence"],
+        model_cov=saved["model_covariance"],
+        inflation=saved["residual_inflation"],
+        converged=saved["converged"],
+        improved=saved["stepped"],
+        notes=tuple(
+            Note(text, name and getattr(exceptions, name)) for text, name in saved["notes"]
+        ),
+    )
+    results = model._results(FitOptions(**part("options")), theta)
+    _require_same_fit(results._source.fit.fitted, saved["fittedvalues"], path)
+    return results
+
+
+def _require_same_fit(fitted: np.ndarray, saved: np.ndarray, path: object) -> None:
+    tolerance = 1e-6 * (np.ptp(saved) + np.abs(saved).max())  # float32 arithmetic passes
+    if fitted.shape != saved.shape or not np.all(np.abs(fitted - saved) <= tolerance):
+        raise ValueError(
+            f"The model in {path} no longer gives the fitted values that were saved: a function "
+            "that it imports has changed. Restore that function, or fit the model again."
+        )
+
+
+def _write(path: Path, manifest: dict[str, Any], arrays: list[np.ndarray]) -> None:
+    """The path holds the old file or the whole new one, never a part."""
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: the folder {path.parent} does not exist.")
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("xb") as file:
+            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+                archive.writestr("manifest.json", json.dumps({**manifest, "arrays": len(arrays)}))
+                for position, array in enumerate(arrays):
+                    with archive.open(f"arrays/{position}.npy", "w", force_zip64=True) as member:
+                        np.save(member, array, allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _read(path: Path) -> tuple[dict[str, Any], list[np.ndarray]]:
+    damaged = ValueError(
+        f"{path} is not a whole marreg results file: it is cut short, damaged, or of another kind."
+    )
+    with path.open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                manifest = json.loads(archive.read("manifest.json"))
+                if manifest["format"] != FORMAT:
+                    raise damaged
+                if manifest["version"] <= VERSION:
+                    names = [f"arrays/{position}.npy" for position in range(manifest["arrays"])]
+                    return manifest, [np.load(io.BytesIO(archive.read(name))) for name in names]
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            OSError,
+            LookupError,
+            TypeError,
+            ValueError,
+            RuntimeError,
+        ):
+            raise damaged from None
+    raise ValueError(
+        f"{path} has format version {manifest['version']}, from a newer marreg; this one reads up "
+        f"to version {VERSION}. Upgrade marreg to open it."
+    )
