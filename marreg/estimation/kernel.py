@@ -39,7 +39,7 @@ def kernel_scores(
     radius = np.sqrt(offset * offset + windows.spread**2)
     position = np.arcsinh(offset / windows.spread) / windows.bandwidth
     density, first, second = _densities(position, mass, own)
-    density += floor * _KERNEL[_REACH]
+    density = np.maximum(density, 0) + floor * _KERNEL[_REACH]
     ratio = first / density
     # The change of variable adds the score of its Jacobian, offset / radius^2.
     lean = offset / radius
