@@ -11,6 +11,7 @@ from marreg._estimates import Estimates
 from marreg._notes import warn_of
 from marreg._typing import Floats
 from marreg.bootstrap import BootstrapResults
+from marreg.diagnostics.specification import SpecificationTest, specification_test
 from marreg.exceptions import UnavailableError
 from marreg.inference.delta import delta_method
 from marreg.inputs.scope import Scope
@@ -94,6 +95,14 @@ class FunctionalResults(Estimates):
         return functional_summary(
             self._described, self._estimate, self.summary_frame(alpha), self._comparison, alpha
         )
+
+    def specification_test(self) -> SpecificationTest:
+        """Test that ``"full"`` and ``"aipw"`` agree, as they do if the regression model holds.
+
+        The result has `statistic`, `pvalue` and `df`. Several quantities are tested jointly.
+        Raises UnavailableError where ``"aipw"`` is not defined, as with ``at=``.
+        """
+        return specification_test(self._described, self._covariance)
 
     def transform(self, g: Any) -> "FunctionalResults":
         """A smooth function of the estimates, by the delta method.

@@ -11,6 +11,7 @@ from statsmodels.regression.linear_model import PredictionResults
 from marreg._estimates import Estimates
 from marreg._functionals import Functionals
 from marreg._typing import Floats
+from marreg.diagnostics.table import Diagnostics, diagnostics_table
 from marreg.estimation.fit import Fit
 from marreg.inference.prediction import Prediction, predict
 from marreg.inputs.means import MeanFunction
@@ -118,6 +119,13 @@ class MARRegressionResults(Functionals, Estimates):
     def summary(self, alpha: float = 0.05) -> Summary:
         """The report on theta; it has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
         return regression_summary(self._source, self.summary_frame(alpha), alpha)
+
+    def diagnostics(self) -> Diagnostics:
+        """Checks of the assumptions, each with its null hypothesis and what to do if it fails.
+
+        The table prints as a summary does; ``summary_frame()`` gives it as a DataFrame.
+        """
+        return diagnostics_table(self._source)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the data, the model and the fit to a file that `marreg.load` reads."""
