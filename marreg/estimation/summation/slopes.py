@@ -30,12 +30,15 @@ class Steps:
     @classmethod
     def of(cls, pairs: Pairs) -> "Steps":
         size = max(np.abs(pairs.fitted).max(), np.abs(pairs.case_response).max()) or 1.0
-        wide = difference_step(pairs.residuals)
-        if wide < 100 * _EPSILON * size:  # a perfect fit, whose residuals are only rounding
-            wide = 1e-6 * size
+        wide = usable_step(difference_step(pairs.residuals), size)
         # This balances rounding against curvature. A power of two adds to y without error.
         narrow = 2.0 ** np.ceil(np.log2(_EPSILON * size) / 2 + np.log2(wide) / 2)
         return cls(float(narrow), float(wide))
+
+
+def usable_step(step: float, size: float) -> float:
+    """`step`, unless it is lost in the rounding of responses of this size, as in a perfect fit."""
+    return step if step > 100 * _EPSILON * size else 1e-6 * (size or 1.0)
 
 
 def fill_slopes(

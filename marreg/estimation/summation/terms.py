@@ -111,7 +111,10 @@ class Stored:
 
 def difference_step(residuals: Floats) -> float:
     """The half-width of a difference in y that sees across the jumps of h."""
-    lower, upper = np.quantile(residuals, [0.1, 0.9])
+    m = len(residuals)
+    ranks = [round(0.1 * (m - 1)), round(0.9 * (m - 1))]
+    lower, upper = np.partition(residuals, ranks)[ranks]
     deviation = float(residuals.std())
-    spread = min(deviation, (upper - lower) / 2.563) or deviation
-    return float(spread * len(residuals) ** (-1 / 3))
+    robust = float(upper - lower) / 2.563  # the deviation, for normal errors
+    heaped = robust < 1e-9 * deviation  # most residuals are equal, up to rounding
+    return (deviation if heaped else min(deviation, robust)) * m ** (-1 / 3)
