@@ -122,8 +122,8 @@ def _dependence(
         centred -= offset
         second += (centred * excess[rows]) @ centred.T
     margin = noise * (1 + 2 / p)
-    second = _shrink(second, margin * (design.leverage @ design.leverage))
-    shift = _shrink(excess @ design.gradient, margin * (mass @ design.leverage))
+    second = _shrink(second, margin * float(design.leverage @ design.leverage))
+    shift = _shrink(excess @ design.gradient, margin * float(mass @ design.leverage))
     whitened = whiten @ shift
     roots, vectors = np.linalg.eigh(second - whitened[:, None] * whitened)
     return vectors / np.maximum(1 + roots, _LEAST_DERIVATIVE) @ vectors.T, shift, math.sqrt(noise)
@@ -145,7 +145,7 @@ def influence_values(equation: Equation, residuals: Floats, mass: Floats) -> tup
     """The plain and the corrected influence values, each (m, p)."""
     m, p = equation.design.gradient.shape
     weights = mass * m
-    scores, cautious = weights * equation.fitted_scores, weights * _cautious_scores(equation, mass)
+    usual_leverage = float(mass @ equation.design.leverage)
     level = weights * residuals
     widening = _skew_widening(level, equation.score.lean)
     offset = (equation.centre @ equation.by_score)[:, None]
@@ -155,25 +155,27 @@ def influence_values(equation: Equation, residuals: Floats, mass: Floats) -> tup
         rows = slice(first_row, first_row + _BLOCK)
         centred = equation.by_score.T @ equation.design.gradient[rows].T
         centred -= offset
+        scores = weights[rows] * equation.fitted_scores[rows]
+        cautious = weights[rows] * _cautious_scores(equation, rows, usual_leverage)
         constraint = equation.by_residual[:, None] * level[rows]
-        np.add(centred * scores[rows], constraint, out=plain[:, rows])
-        np.add(centred * cautious[rows], widening * constraint, out=corrected[:, rows])
+        np.add(centred * scores, constraint, out=plain[:, rows])
+        np.add(centred * cautious, widening * constraint, out=corrected[:, rows])
     # The last step has solved the equation, but the scores date from before it.
     plain -= plain.sum(axis=1, keepdims=True) / m
     return plain.T, corrected.T
 
 
-def _cautious_scores(equation: Equation, mass: Floats) -> Floats:
-    """Leave-one-out scores, enlarged for the choice of the blend and for leverage, (m,).
+def _cautious_scores(equation: Equation, rows: slice, usual_leverage: float) -> Floats:
+    """Leave-one-out scores, enlarged for the choice of the blend and for leverage.
 
     A rough score is near 0 for most cases and large for a few. A handful of high-leverage cases
     can all be of the first kind by luck, so their squares are drawn up towards the mean square.
     The factors 10 and 2 are set by simulation.
     """
-    values, leverage = equation.score.values, equation.design.leverage
+    values = equation.score.values[rows]
     squares = values * values
     lift = np.maximum(equation.variance - squares, 0)
-    lift *= np.maximum(leverage - mass @ leverage, 0)
+    lift *= np.maximum(equation.design.leverage[rows] - usual_leverage, 0)
     squares += 10 * equation.roughness * lift
     return np.copysign(np.sqrt(squares, out=squares), values) * (1 + 2 * equation.score.optimism)
 

@@ -24,7 +24,7 @@ from marreg.exceptions import FallbackWarning
 
 _FEWEST_CASES = 20
 _FEWEST_PER_PARAMETER = 5
-_FEWEST_EFFECTIVE = 10
+_FEWEST_EFFECTIVE = 8
 # A step that moves the residuals by less than this, on the score's scale, hardly alters the score.
 _SETTLED = 0.03
 _USUAL_STEPS = 4
@@ -87,7 +87,8 @@ def one_step(
     m = len(response)
     mass = np.full(m, 1 / m) if weights is None else weights / m
     origin = _Position(start, response - curve.values(start))
-    problem = _Problem(curve, response, basis, bounds, 1e-13 * float(np.abs(response).mean()))
+    magnitude = float(np.abs(response).sum() + np.abs(origin.residuals).sum()) / m
+    problem = _Problem(curve, response, basis, bounds, resolution=1e-13 * magnitude)
     try:
         solution = _solve(problem, origin, mass, clusters)
     except _Abandoned as reason:

@@ -15,6 +15,8 @@ _BANDWIDTHS = np.array([[0.4], [0.5], [0.17], [0.7], [0.7]])  # times size^(-1/7
 _FLOOR_IN_CASES = 0.5
 # The blend is phased in as the best t statistic of a kernel's gain goes from one to the other.
 _NO_TRUST, _FULL_TRUST = 1.5, 3.0
+# Binning alone can show a gain of half a percent, which no number of cases should make significant.
+_SURE_SIZE = 400
 _LASSO = 0.5
 _ROUGHNESS_PENALTY = 3.0
 _RIDGE = 0.02
@@ -50,9 +52,9 @@ def estimate_score(residuals: Floats, sample: Sample) -> Score | None:
     if len(residuals) <= _MOST_POINTS:
         return _score_at(residuals, sample)
     bins = _bins(residuals)
-    mass = np.bincount(bins, sample.mass)
-    filled = np.flatnonzero(mass)
-    mass = mass[filled]
+    totals = np.bincount(bins, sample.mass)
+    filled = np.flatnonzero(totals)
+    mass = totals[filled].astype(np.float64)
     points = np.bincount(bins, sample.mass * residuals)[filled] / mass
     own = np.bincount(bins, sample.mass * sample.own)[filled] / mass
     pooled = _score_at(points, replace(sample, mass=mass, own=own))
@@ -145,7 +147,7 @@ def _blend(
     """
     gain = slopes @ mass
     wobble = slopes - gain[:, None]
-    error = np.sqrt((wobble * wobble + values * values) @ mass / size)
+    error = np.sqrt((wobble * wobble / size + values * values / min(size, _SURE_SIZE)) @ mass)
     if not error.all():
         return None
     statistic = gain / error

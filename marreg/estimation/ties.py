@@ -8,6 +8,8 @@ from marreg._typing import Floats, Ints
 
 # Resampling rarely draws a row more often. Larger groups are heaps, which widen the kernel.
 _MOST_COPIES = 6
+# The mean number of other cases that a case may equal before ties are looked into.
+_NEGLIGIBLE_COPIES = 1 / 16
 # As if the response took twenty values, or a little over a fifth of it took one.
 _MOST_TIES = 0.05
 
@@ -36,13 +38,10 @@ def describe_sample(
     Values within `resolution` of each other count as equal.
     """
     m = len(response)
-    ordered = np.sort(response)
-    distinct = ordered[1:] - ordered[:-1] > resolution
     own, tie_rate, heaped = mass, 0.0, False
-    # Long samples have a few ties by accident, which are not worth a second sort.
-    if m - 1 - np.count_nonzero(distinct) > m // 1000:
+    counts = _tie_counts(response, resolution)
+    if counts is not None:
         own = _own_mass(response, residuals, mass, resolution)
-        counts = np.diff(np.flatnonzero(distinct), prepend=-1, append=m - 1)
         # Two draws of a bootstrap resample are the same row with chance 1/m, give or take half.
         tie_rate = max(float(counts @ (counts - 1)) / (m * (m - 1)) - 1.5 / m, 0.0)
         heaped = tie_rate > _MOST_TIES or _has_spike(counts)
@@ -60,6 +59,34 @@ def describe_sample(
     return Sample(mass, own, size, heaped, width * scale)
 
 
+def _tie_counts(values: Floats, resolution: float) -> Ints | None:
+    """How often each value occurs; None if ties are too few to matter."""
+    if _surely_few_ties(values, resolution):
+        return None
+    m = len(values)
+    ordered = np.sort(values)
+    ends = np.flatnonzero(ordered[1:] - ordered[:-1] > resolution)
+    if len(ends) == m - 1:
+        return None
+    counts = np.diff(np.concatenate(([-1], ends, [m - 1])))
+    return counts if counts @ (counts - 1) > _NEGLIGIBLE_COPIES * m else None
+
+
+def _surely_few_ties(values: Floats, resolution: float) -> bool:
+    """A screen that spares long samples the sort: equal values collide in a hash table."""
+    m, bits = len(values), 17
+    if m < 20_000:
+        return False
+    # Cells are much wider than the resolution, so that they seldom part equal values.
+    cells = (values / (100 * resolution)).astype(np.int64).view(np.uint64)
+    cells *= np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio: Fibonacci hashing
+    cells >>= np.uint64(64 - bits)
+    counts = np.bincount(cells.astype(np.intp))
+    # By chance, this excess has a standard deviation of m / 256: an eighth of the margin.
+    excess = counts @ (counts - 1) - m * (m - 1) / 2**bits
+    return bool(excess < _NEGLIGIBLE_COPIES * m / 2)
+
+
 def _has_spike(counts: Ints) -> bool:
     """Whether one value, such as zero, holds 5% more of the cases than any other, beyond chance."""
     second, first = np.partition(np.append(counts, 0), -2)[-2:]
@@ -74,6 +101,8 @@ def _heap_width(tie_rate: float) -> float:
 def _own_mass(response: Floats, residuals: Floats, mass: Floats, resolution: float) -> Floats:
     # With an irrational multiplier, one sort finds the cases that agree in both.
     key = residuals + response / np.pi
+    if _surely_few_ties(key, resolution):
+        return mass
     order = key.argsort()
     group = np.zeros(len(order), dtype=np.intp)
     group[order[1:]] = np.cumsum(np.diff(key[order]) > resolution)
@@ -88,19 +117,19 @@ def _clustered_size(standardised: Floats, mass: Floats, clusters: Ints) -> float
         centred = feature - mass @ feature
         totals = np.bincount(clusters, mass * centred)
         if totals.any():
-            size = min(size, (mass @ centred**2) / (totals @ totals))
-    return float(size)
+            size = min(size, float(mass @ centred**2) / float(totals @ totals))
+    return size
 
 
 def _cluster_width(standardised: Floats, mass: Floats, clusters: Ints) -> float:
     """A cluster is a heap that is already smoothed by the spread within it."""
     shares = np.bincount(clusters, mass)
-    together = shares @ shares - mass @ mass
+    together = float(shares @ shares - mass @ mass)
     if together <= 1e-12:  # singletons, up to rounding
         return 0.0
     bounded = np.arcsinh(standardised)
     totals = np.bincount(clusters, mass * bounded)
-    within = (shares @ np.bincount(clusters, mass * bounded**2) - totals @ totals) / together
+    within = float(shares @ np.bincount(clusters, mass * bounded**2) - totals @ totals) / together
     return float(np.sqrt(max(_heap_width(together) ** 2 - within, 0.0)))
 
 
