@@ -1,10 +1,10 @@
 """Gini's mean difference E|T(Y) - T(Y')| of a mixture, and the mean distance from any point.
 
-Small problems list every atom. Otherwise the fitted values and the residuals are each cut into
-bins that are fine in the tails, and a bin is replaced by its two-point Gauss rule. That keeps
-three moments in every bin, so that neither spread nor the curvature of T is lost.
+Small problems list every atom. Otherwise the fitted values and the residuals are each compressed
+to a few weighted points, whose pairs are listed.
 """
 
+from bisect import bisect
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
@@ -13,13 +13,17 @@ import numpy as np
 
 from marreg._typing import Floats, Ints
 from marreg.estimation.summation.mixture import Mixture
-from marreg.estimation.summation.sorting.segments import cumulated, search_keys, tail_bin_starts
+from marreg.estimation.summation.sorting.compression import compressed
+from marreg.estimation.summation.sorting.segments import cumulated, search_keys
 
 # Up to this many distinct pairs, over all groups, are listed.
 _MOST_LISTED = 1 << 15
-# Pairs kept for a group: so many for each of its rows or complete cases, between two limits.
-_PAIRS_PER_VALUE = 4
-_FEWEST_PAIRS, _MOST_PAIRS = 1 << 13, 1 << 18
+# The pairs kept for a group of so many rows. The error falls as 1 / pairs, and so faster than the
+# standard error. Steps rather than a formula keep weighted and repeated rows on the same grid.
+_GROUP_SIZES = [4_000, 16_000, 64_000, 256_000]
+_PAIRS_KEPT = [1 << 14, 1 << 16, 1 << 17, 1 << 18, 1 << 19]
+# The points kept on the narrower side, however narrow it is.
+_FEWEST_POINTS = 32
 # Cells in the table of a group's mean distance.
 _CELLS = 1024
 
@@ -164,61 +168,34 @@ def _atoms_by_group(mixture: Mixture, listed: bool) -> Iterator[tuple[Floats, Fl
         for start, stop in zip(direct.bounds[:-1], direct.bounds[1:], strict=True):
             yield direct.values[start:stop], direct.weights[start:stop]
         return
-    case_weights = imputed.case_mass.weights
-    residual_rule = cache(lambda size: _compressed(cases.residuals, case_weights, size))
-    for group in range(mixture.pairs.n_groups):
-        rows, own = slice(*mixture.pairs.rows.bounds[group:][:2]), slice(*direct.bounds[group:][:2])
-        fitted, weights = mixture.pairs.rows.fitted[rows], imputed.row_mass.weights[rows]
+    rows, case_weights = mixture.pairs.rows, imputed.case_mass.weights
+    residual_rule = cache(lambda size: compressed(cases.residuals, case_weights, size))
+    residual_spread = _spread(cases.residuals, case_weights)
+    for group, group_size in enumerate(np.diff(rows.runs.bounds[rows.bounds])):
+        part, own = slice(*rows.bounds[group:][:2]), slice(*direct.bounds[group:][:2])
+        fitted, weights = rows.fitted[part], imputed.row_mass.weights[part]
         fitted, weights = fitted[weights != 0], weights[weights != 0]
         residuals, masses = cases.residuals, case_weights
-        if not listed:
-            share = max(len(fitted), len(cases) // mixture.pairs.n_groups)
-            budget = min(max(_PAIRS_PER_VALUE * share, _FEWEST_PAIRS), _MOST_PAIRS)
-            fitted, weights = _compressed_by_sign(fitted, weights, int(np.sqrt(budget)))
-            # Sizes in steps of a quarter octave let groups share a rule.
-            size = 2 ** (np.floor(4 * np.log2(budget / max(len(fitted), 1))) / 4)
-            residuals, masses = residual_rule(int(size))
+        if not listed and len(fitted):
+            pairs = _PAIRS_KEPT[bisect(_GROUP_SIZES, group_size)]
+            size = _row_points(pairs, _spread(fitted, weights), residual_spread, len(cases))
+            fitted, weights = compressed(fitted, weights, size)
+            # Powers of 2 let groups share a rule.
+            residuals, masses = residual_rule(2 ** round(np.log2(pairs / len(fitted))))
         yield (
             np.append(np.add.outer(fitted, residuals), direct.values[own]),
             np.append(np.multiply.outer(weights, masses), direct.weights[own]),
         )
 
 
-def _compressed_by_sign(values: Floats, weights: Floats, size: int) -> tuple[Floats, Floats]:
-    """A Gauss rule needs positive weights, so each sign gets its own."""
-    positive = weights > 0
-    if positive.all():
-        return _compressed(values, weights, size)
-    plus = _compressed(values[positive], weights[positive], size)
-    minus = _compressed(values[~positive], -weights[~positive], size)
-    return np.append(plus[0], minus[0]), np.append(plus[1], -minus[1])
+def _spread(values: Floats, weights: Floats) -> float:
+    """The mean absolute deviation."""
+    shares = np.abs(weights) / np.abs(weights).sum()
+    return float(shares @ np.abs(values - shares @ values))
 
 
-def _compressed(values: Floats, weights: Floats, size: int) -> tuple[Floats, Floats]:
-    """About `size` weighted points that stand for the sorted `values`."""
-    if len(values) <= size:
-        return values, weights
-    below, above = cumulated(weights)[:-1], cumulated(weights[::-1])[-2::-1]
-    width = 4 * np.log(len(values)) / size  # log odds span 2 log(len), and a bin gives 2 points
-    firsts = np.flatnonzero(tail_bin_starts(below, above, weights, width))
-    return _gauss_rules(values, weights, firsts)
-
-
-def _gauss_rules(values: Floats, weights: Floats, firsts: Ints) -> tuple[Floats, Floats]:
-    """Two points for each bin, with the bin's mass, mean, variance and skewness."""
-    sizes = np.diff(firsts, append=len(values))
-    mass = np.add.reduceat(weights, firsts)
-    shares = weights / np.repeat(mass, sizes)
-    start, length = values[firsts], values[firsts + sizes - 1] - values[firsts]
-    places = (values - np.repeat(start, sizes)) / np.repeat(np.where(length > 0, length, 1), sizes)
-    mean = np.add.reduceat(shares * places, firsts)
-    places -= np.repeat(mean, sizes)
-    squares = shares * places**2
-    variance, third = np.add.reduceat(squares, firsts), np.add.reduceat(squares * places, firsts)
-    varied = variance > 0
-    # The offsets from the mean are the roots of u^2 - (third / variance) u - variance.
-    middle = third[varied] / variance[varied] / 2
-    radius = np.sqrt(middle**2 + variance[varied])
-    nodes = start[varied] + length[varied] * (mean[varied] + middle + np.outer([-1, 1], radius))
-    masses = mass[varied] * (1 + np.outer([1, -1], middle / radius)) / 2
-    return np.append(nodes, start[~varied]), np.append(masses, mass[~varied])
+def _row_points(pairs: int, row_spread: float, residual_spread: float, n_cases: int) -> int:
+    """Share out the pairs so that points lie about equally close on both sides."""
+    most = pairs // min(_FEWEST_POINTS, n_cases)
+    even = np.sqrt(pairs * row_spread / residual_spread) if residual_spread else most
+    return int(min(max(even, pairs // n_cases, _FEWEST_POINTS), most))

@@ -30,6 +30,9 @@ _MOST_UNBINNED = 4096
 _ODDS_WIDTH = 0.01
 # Bins of rows in each half of the central difference.
 _BINS_PER_STEP = 8
+# No more than this over sqrt(n) of the residuals fit in the width of a bin of rows. Such a bin then
+# moves the distribution function by at most 0.05 of a binomial standard error.
+_SMOOTHING = 20
 # Entries in a table of chi or hbar (64 MB).
 _LARGEST_TABLE = 1 << 23
 
@@ -61,7 +64,11 @@ class SortedPairs:
         """Bins of rows, or `rows` itself where bins would save little."""
         if len(self.rows) <= _MOST_UNBINNED:
             return self.rows
-        binned = self.rows.binned(_ODDS_WIDTH, self.step / _BINS_PER_STEP)
+        share = _SMOOTHING / np.sqrt(len(self.pairs.fitted))
+        width = min(self.step / _BINS_PER_STEP, self.cases.narrowest_window(share))
+        if width <= self.cases.rounding(0.0):  # heaped residuals smooth nothing
+            return self.rows
+        binned = self.rows.binned(_ODDS_WIDTH, width)
         return binned if 2 * len(binned) < len(self.rows) else self.rows
 
     def double_sums(self, thresholds: Floats, weightings: Sequence[Weighting]) -> list[DoubleSum]:

@@ -101,8 +101,7 @@ class SortedRows:
         below = ranks[:-1] - np.repeat(ranks[self.bounds[:-1]], sizes)
         above = np.repeat(ranks[self.bounds[1:]], sizes) - ranks[1:]
         starts = tail_bin_starts(below, above, np.diff(ranks), odds_width)
-        if width > 0:
-            starts |= run_starts(np.floor((self.fitted - self.fitted[0]) / width))
+        starts |= run_starts(np.floor((self.fitted - self.fitted[0]) / width))
         firsts = np.flatnonzero(starts)
         groups = self.groups[firsts]
         bounds = segment_bounds(groups, len(sizes))
@@ -179,6 +178,12 @@ class SortedCases:
     def rounding(self, thresholds: Floats | float) -> float:
         """A bound on the rounding of y_ij - t near any of the thresholds."""
         return _ROUNDING * (self._largest_fitted + float(np.abs(thresholds).max(initial=0)))
+
+    def narrowest_window(self, share: float) -> float:
+        """The length of the shortest interval that holds `share` of the complete cases."""
+        residuals = np.repeat(self.residuals, np.diff(self.runs.bounds))
+        reach = min(int(np.ceil(share * len(residuals))), len(residuals) - 1)
+        return float((residuals[reach:] - residuals[: len(residuals) - reach]).min())
 
     def bin_firsts(self, odds_width: float) -> Ints:
         """The first case of each bin of `odds_width` in log odds."""
