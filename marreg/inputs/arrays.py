@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from marreg.inputs.columns import Column, as_column, unmasked
-from marreg.inputs.frames import align
+from marreg.inputs.frames import align, as_frame
 from marreg.inputs.means import ArrayColumns
 from marreg.inputs.table import Table
 
@@ -19,6 +19,8 @@ def array_table(endog: Any, exog: Any) -> tuple[Table, Hashable, ArrayColumns]:
     if exog is None:
         raise TypeError('Give endog and exog, or a formula and data: ("y ~ x", data=frame).')
     response = as_column(endog, "endog")
+    if not isinstance(exog, _PANDAS):
+        exog = unmasked(exog)
     if np.ndim(exog) == 0 or len(exog) != len(response):
         raise ValueError(
             f"endog has {len(response):,} rows and exog has shape {np.shape(exog)}. Give exog "
@@ -38,14 +40,19 @@ def array_table(endog: Any, exog: Any) -> tuple[Table, Hashable, ArrayColumns]:
         aliases["x"] = next(iter(columns))
     index = indexes[0] if indexes else pd.RangeIndex(len(response))
     table = Table({**columns, name: response}, index, bool(indexes), aliases=aliases)
-    return table, name, ArrayColumns(list(columns), is_vector=np.ndim(exog) == 1)
+    is_named = isinstance(exog, pd.DataFrame) and _has_names(exog.columns)
+    return table, name, ArrayColumns(list(columns), np.ndim(exog) == 1, is_named)
 
 
 def new_array_table(exog: Any, covariates: ArrayColumns) -> Table:
     """New rows for prediction: a frame is matched by name, an array by position."""
     names = covariates.columns
-    if isinstance(exog, pd.DataFrame) and not exog.columns.intersection(names).empty:
-        return Table.of(exog)
+    if isinstance(exog, pd.Series) and len(names) > 1 and _has_names(exog.index):
+        exog = as_frame(exog.to_dict(), "exog")  # one row
+    if isinstance(exog, pd.DataFrame):
+        shares_names = not exog.columns.intersection(names).empty
+        if shares_names or (covariates.is_named and _has_names(exog.columns)):
+            return Table.of(exog)
     values = np.atleast_1d(unmasked(exog))
     if values.ndim == 1:
         values = values[:, None] if len(names) == 1 else values[None, :]
@@ -54,6 +61,10 @@ def new_array_table(exog: Any, covariates: ArrayColumns) -> Table:
     labelled = isinstance(exog, _PANDAS) and len(exog) == len(values)
     index = exog.index if labelled else pd.RangeIndex(len(values))
     return Table(dict(zip(names, values.T, strict=True)), index, labelled)
+
+
+def _has_names(labels: pd.Index) -> bool:
+    return any(isinstance(label, str) for label in labels)
 
 
 def _columns(exog: Any) -> dict[Hashable, Column]:

@@ -1,54 +1,58 @@
 """h(x, y) as a Python function: shaping what it returns, and explaining how it fails."""
 
-import inspect
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.errors import InvalidIndexError
 
 from marreg._notes import Note
 from marreg._typing import Floats, Rows
 from marreg.exceptions import DataWarning
-from marreg.inputs.callables import Guarded, frozen
+from marreg.inputs.callables import Guarded, accepts, frozen
+from marreg.inputs.columns import unmasked
 from marreg.inputs.covariate_frame import covariates_for_callables, select
-from marreg.inputs.messages import unknown_name
+from marreg.inputs.messages import is_for_scalars, unknown_name
 from marreg.inputs.probe import Probe
 from marreg.inputs.specification import Specification
 from marreg.inputs.table import Table
-
-_SCALAR_SYMPTOMS = (
-    "truth value",
-    "length-1",
-    "size-1",
-    "0-dimensional",
-    "convert the series",
-    "not 'Series'",
-)
 
 
 class CallableIntegrand:
     def __init__(
         self, h: Callable[..., Any], spec: Specification, table: Table, probe: Probe
     ) -> None:
-        _require_two_arguments(h)
+        if not accepts(h, 2):
+            raise TypeError("h must take two arguments, as in lambda x, y: np.exp(y).")
         self._h, self._x = Guarded(frozen(h)), covariates_for_callables(spec, table)
         self._response, self._hidden = spec.response, spec.left.columns
         returned = self._call(select(self._x, probe.rows), probe.y)
-        self.names = _names(h, returned, _as_matrix(returned, len(probe.y)).shape[1])
+        # Settled here, because a later block may have as many rows as h has components.
+        self._lists_rows = isinstance(returned, list) and len(returned) == len(probe.y)
+        width = _as_matrix(returned, len(probe.y), self._lists_rows).shape[1]
+        if width == len(probe.y):
+            raise ValueError(
+                f"Given {width} rows, h returned shape ({width}, {width}). y has one dimension: "
+                "combine it with x[:, 0], not with a column of shape (rows, 1)."
+            )
+        self.names = _names(h, returned, width)
         self.notes = self._check_incomplete_columns(spec, probe)
 
     def on(self, rows: Rows) -> Callable[[Floats], Floats]:
         x = select(self._x, rows)
-        return lambda y: _as_matrix(self._call(x, y), len(y))
+        return lambda y: self._values(x, y)
 
     def as_entered(self, rows: Rows) -> Floats:
         return self.on(rows)(self._response[rows])
 
+    def _values(self, x: Any, y: Floats) -> Floats:
+        return _as_matrix(self._call(x, y), len(y), self._lists_rows)
+
     def _call(self, x: Any, y: Floats) -> Any:
         try:
             return self._h(x, y)
-        except (KeyError, AttributeError, TypeError, ValueError, IndexError) as error:
+        except (LookupError, AttributeError, TypeError, ValueError, InvalidIndexError) as error:
             raise self._explained(error) from error
 
     def _explained(self, error: Exception) -> ValueError:
@@ -60,9 +64,9 @@ class CallableIntegrand:
                     f"h reads the response {name!r} from x, where it is missing for some rows. "
                     "Use h's second argument, y, which holds the imputed responses."
                 )
-            if isinstance(error, KeyError):
+            if isinstance(error, KeyError) or isinstance(getattr(error, "obj", None), pd.DataFrame):
                 return unknown_name(name, self._x.columns)
-        if any(symptom in str(error) for symptom in _SCALAR_SYMPTOMS):
+        if is_for_scalars(error):
             return ValueError(
                 "h is written for single numbers, but it gets whole arrays. Vectorise it: "
                 "np.exp(y) for math.exp(y), np.where(y > 0, a, b) for a if y > 0 else b, "
@@ -101,12 +105,12 @@ class CallableIntegrand:
             [np.resize(found, max(2, len(probe.y) // len(names))) for found in gaps]
         )
         x, y = select(self._x, rows), np.resize(probe.y[::-1], len(rows))
-        before = _as_matrix(self._call(x, y), len(y))
+        before = self._values(x, y)
         for end in (0, -1):
             filled = x.fillna(
                 {name: value for name in names for value in _extreme(self._x[name], end)}
             )
-            if not probe.agree(_as_matrix(self._call(filled, y), len(y)), before):
+            if not probe.agree(self._values(filled, y), before):
                 half = len(names) // 2
                 if half == 0:
                     return names
@@ -122,26 +126,15 @@ def _extreme(column: pd.Series, end: int) -> list[Any]:
     return [(present.min(), present.max())[end] if present.dtype.kind == "f" else present.iloc[end]]
 
 
-def _require_two_arguments(h: Callable[..., Any]) -> None:
-    try:
-        if isinstance(h, np.ufunc) and h.nin != 2:  # its second argument is the output
-            raise TypeError
-        inspect.signature(h).bind(None, None)
-    except TypeError:
-        raise TypeError("h must take two arguments, as in lambda x, y: np.exp(y).") from None
-    except ValueError:  # no signature to check
-        pass
-
-
-def _as_matrix(value: Any, rows: int) -> Floats:
+def _as_matrix(value: Any, rows: int, lists_rows: bool = False) -> Floats:
+    """A list holds the components of h, unless it `lists_rows`."""
     if isinstance(value, Mapping):
         value = tuple(value.values())
-    if isinstance(value, tuple | list) and any(np.ndim(item) for item in value[:100]):
-        by_row = isinstance(value, list) and len(value) == rows
-        value = value if by_row else np.hstack([_as_matrix(item, rows) for item in value])
+    if isinstance(value, tuple | list) and value and not lists_rows:
+        return np.hstack([_as_matrix(item, rows) for item in value])
     if isinstance(value, pd.Series | pd.DataFrame):
         value = value.to_numpy()
-    array = np.asarray(value)
+    array = unmasked(value) if isinstance(value, np.ma.MaskedArray) else np.asarray(value)
     try:
         if value is None or array.dtype.kind in "cUSMm":
             raise TypeError
@@ -152,12 +145,12 @@ def _as_matrix(value: Any, rows: int) -> Floats:
         ) from None
     if array.ndim == 0:
         return np.full((rows, 1), array)
-    if array.ndim > 2 or len(array) != rows or array.shape == (rows, rows):
+    if array.ndim > 2 or len(array) != rows or array.size == 0 < rows:
         raise ValueError(
             f"Given {rows} rows, h returned shape {array.shape}. It must return one value, or one "
             "row of values, for each row that it is given; y has one dimension."
         )
-    return array.reshape(rows, -1)
+    return array if array.ndim == 2 else array[:, None]
 
 
 def _names(h: Callable[..., Any], returned: Any, width: int) -> list[str]:

@@ -1,6 +1,7 @@
 """Calling users' functions without letting them, or later edits, change what was fitted."""
 
 import dis
+import functools
 import inspect
 import types
 from collections.abc import Callable
@@ -17,6 +18,8 @@ def frozen(function: Any) -> Any:
 
     Comparisons and bootstraps call h again later, when a loop variable may have moved on.
     """
+    if type(function) is functools.partial:
+        return functools.partial(frozen(function.func), *function.args, **function.keywords)
     if not isinstance(function, types.FunctionType):
         return function
     importable = "<" not in function.__qualname__ and function.__module__ != "__main__"
@@ -34,12 +37,26 @@ def frozen(function: Any) -> Any:
     return copy
 
 
+@functools.lru_cache(maxsize=256)
 def _assigns_outer_variable(code: types.CodeType) -> bool:
     return any(
         step.opname == "STORE_GLOBAL"
         or (step.opname == "STORE_DEREF" and step.argval in code.co_freevars)
         for step in dis.get_instructions(code)
     )
+
+
+def accepts(function: Callable[..., Any], count: int) -> bool:
+    """Whether it can be called with so many arguments, as far as its signature tells."""
+    if isinstance(function, np.ufunc):  # further arguments are its outputs
+        return function.nin == count
+    try:
+        inspect.signature(function).bind(*[None] * count)
+    except TypeError:
+        return False
+    except ValueError:  # no signature to check
+        pass
+    return True
 
 
 class Guarded:

@@ -1,27 +1,17 @@
 """One column of any dtype, read as numbers, as labels, or as whichever it holds."""
 
-import datetime
-import re
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from marreg._typing import Bools, Floats
+from marreg.inputs import cells
 from marreg.inputs.messages import listed
 
 Column: TypeAlias = Any  # a one-dimensional NumPy or pandas array
 
-# ".a" to ".z" are Stata's and SAS's extended missing values.
-_MISSING_LABEL = re.compile(r"|\.[a-z]?|#?n/a", re.IGNORECASE)
-# These could be real labels ("NA", "None"), so they count as missing among numbers only.
-_MISSING_NUMBER = re.compile(r"na|nan|<na>|null|none", re.IGNORECASE)
-# A number as people write it: signs, bounds, currency, separators, per cent, a unit.
-_WRITTEN_NUMBER = re.compile(
-    r"[<>=~≤≥(+\-\u2212$€£¥'\s]*[.,]?\d[\d.,'\u2019\s]*([eE][+-]?\d+)?([%$€£¥)+*-]*|\s\S{1,6})"
-)
-_WRITTEN_DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?")
-_DATES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, pd.Period)
+_SINGLE_DIGITS = 6  # every decimal of this many digits survives storage as float32
 
 
 def as_column(values: Any, name: str) -> Column:
@@ -46,7 +36,10 @@ def unmasked(values: Any) -> np.ndarray:
         if values.dtype.kind in "fiub":
             return np.ma.filled(values.astype(float), np.nan)
         return np.where(np.ma.getmaskarray(values), np.array(None), values.data.astype(object))
-    array = np.asarray(values)
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise ValueError("The rows of an array must be equally long; these are not.") from None
     # NumPy turns a list of numbers and text into text.
     return np.asarray(values, dtype=object) if array.dtype.kind in "US" else array
 
@@ -56,14 +49,18 @@ def read_numbers(column: Column, name: str, advice: str = "") -> Floats:
     kind = _kind(column)
     if kind in "fiub":
         if isinstance(column, np.ndarray):
-            return column.astype(np.float64, copy=False)
-        return column.to_numpy(dtype=np.float64, na_value=np.nan)
+            wide = column.astype(np.float64, copy=False)
+        else:
+            wide = column.to_numpy(dtype=np.float64, na_value=np.nan)
+        return _as_typed(wide) if _is_single(column) else wide
     if kind == "c":
         raise TypeError(f"{name} holds complex numbers. Take their real part or modulus first.")
+    if kind in "Mm" and not is_missing(column).all():
+        column = column[~is_missing(column)][:1]  # enough for the error below
     codes, values = _distinct(column, name)
-    numbers = [_number(value) for value in values]
+    numbers = [cells.number(value) for value in values]
     unread = [value for value, number in zip(values, numbers, strict=True) if number is None]
-    if any(_is_date(value) for value in unread[:100]):
+    if any(cells.is_date(value) for value in unread[:100]):
         raise ValueError(
             f"{name} holds dates or durations, such as {str(unread[0])!r}. Make it a number first, "
             "for example the days since the start: d = pd.to_datetime(column); "
@@ -81,11 +78,16 @@ def read_numbers(column: Column, name: str, advice: str = "") -> Floats:
 def read_labels(column: Column, name: str) -> pd.Categorical:
     """A Categorical with only the levels that occur, in their declared or else sorted order."""
     if _kind(column) == "f":
-        column = read_numbers(column, name)  # Arrow and nullable floats can hold NaN beside NA
+        numbers = read_numbers(column, name)  # Arrow and nullable floats can hold NaN beside NA
+        codes, distinct = pd.factorize(numbers, sort=True)
+        distinct = _shortest(distinct) if _is_single(column) else distinct
+        levels = list(map(cells.tidy, distinct.tolist()))
+        return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object))
     codes, values = _distinct(column, name)
-    kept = dict.fromkeys(value for value in values if not _is_missing_label(value))
+    values = cells.unified(values)
+    kept = dict.fromkeys(value for value in values if not cells.is_missing_label(value))
     declared = isinstance(column, pd.Categorical)
-    levels = list(kept) if declared else sorted(kept, key=lambda v: (isinstance(v, str), v))
+    levels = list(kept) if declared else _sorted(list(kept))
     position = {level: code for code, level in enumerate(levels)}
     recoded = np.array([*(position.get(value, -1) for value in values), -1])[codes]
     return pd.Categorical.from_codes(
@@ -99,22 +101,24 @@ def read_covariate(column: Column, name: str) -> Column:
     if kind in "Mm":
         return column
     if isinstance(column, pd.Categorical) or _is_arrow_dictionary(column):
-        return read_labels(column, name)
+        return _declared_labels(column, name)
     if kind in "fiuc":
         return read_numbers(column, name)
     if isinstance(column, np.ndarray) and kind == "b":
         return column
-    values = [value for value in _distinct(column, name)[1] if not _is_missing_label(value)]
+    values = [value for value in _distinct(column, name)[1] if not cells.is_missing_label(value)]
     if values and all(isinstance(value, bool) for value in values):
         numbers = read_numbers(column, name)
         return numbers if np.isnan(numbers).any() else numbers.astype(bool)
-    if values and not any(_resembles_number(value) for value in values):
+    if values and cells.are_words(values):
         return read_labels(column, name)
     return read_numbers(column, name, " If they are categories, wrap the name in C().")
 
 
 def read_verbatim(column: Column, name: str) -> Column:
     """As `read_covariate`, but text stays text even where it looks like numbers."""
+    if _is_single(column):
+        return _shortest(read_numbers(column, name))
     return read_covariate(column, name) if _kind(column) in "fiubMm" else read_labels(column, name)
 
 
@@ -142,6 +146,10 @@ def is_blank(column: Column) -> Bools:
     return blank
 
 
+def holds_numbers(column: Column) -> bool:
+    return _kind(column) in "fiub"
+
+
 def _kind(column: Column) -> str:
     return "O" if isinstance(column, pd.Categorical) else column.dtype.kind
 
@@ -158,50 +166,58 @@ def _distinct(column: Column, name: str) -> tuple[np.ndarray, list[Any]]:
     else:
         if _is_arrow_dictionary(column):
             column = column.to_numpy(dtype=object, na_value=None)
-        try:
-            codes, values = pd.factorize(column)
-        except TypeError as error:
-            raise TypeError(
-                f"{name} holds lists or other containers; give one value a row."
-            ) from error
-    return codes, [_tidy(value) for value in pd.Index(values, tupleize_cols=False).tolist()]
+        codes, values = _factorized(column, name)
+    return codes, list(map(cells.tidy, pd.Index(values, tupleize_cols=False).tolist()))
 
 
-def _tidy(value: Any) -> Any:
-    if isinstance(value, np.generic):
-        value = value.item()
-    if isinstance(value, bytes):
-        value = value.decode(errors="replace")
-    if isinstance(value, pd.io.stata.StataMissingValue):
-        value = value.string
-    if isinstance(value, float) and value.is_integer():
-        return int(value)  # a level is 6 whether or not a missing value made its column float
-    return value.strip() if isinstance(value, str) else value
-
-
-def _is_missing_label(value: Any) -> bool:
-    return isinstance(value, str) and _MISSING_LABEL.fullmatch(value) is not None
-
-
-def _number(value: Any) -> float | None:
-    if isinstance(value, str):
-        if _MISSING_LABEL.fullmatch(value) or _MISSING_NUMBER.fullmatch(value):
-            return np.nan
-        if "_" in value:  # float() would read "1_2" as 12
-            return None
+def _factorized(column: Column, name: str) -> tuple[np.ndarray, Any]:
     try:
-        return float(value)
-    except (TypeError, ValueError):
-        return None
+        return pd.factorize(column)
+    except (TypeError, NotImplementedError):  # Stata's missing values cannot be hashed either
+        pass
+    try:
+        return pd.factorize(np.fromiter(map(cells.tidy, column), object, len(column)))
+    except TypeError:
+        raise TypeError(f"{name} holds lists or other containers; give one value a row.") from None
 
 
-def _is_date(value: Any) -> bool:
-    if isinstance(value, str):
-        return _WRITTEN_DATE.fullmatch(value) is not None
-    return isinstance(value, _DATES)
+def _sorted(levels: list[Any]) -> list[Any]:
+    try:
+        return sorted(levels)
+    except TypeError:
+        return sorted(levels, key=lambda v: (0, v) if isinstance(v, int | float) else (1, str(v)))
 
 
-def _resembles_number(value: Any) -> bool:
-    if isinstance(value, str):
-        return _WRITTEN_NUMBER.fullmatch(value) is not None or _is_date(value)
-    return _number(value) is not None or _is_date(value)
+def _declared_labels(column: Column, name: str) -> pd.Categorical:
+    """read_stata makes a Categorical of a measurement if a single code, such as 99, is labelled."""
+    labels = read_labels(column, name)
+    words = [level for level in labels.categories if isinstance(level, str)]
+    if words and any(isinstance(level, int | float) for level in labels.categories):
+        raise ValueError(
+            f"{name} holds numbers and also the labels {listed(words)}. Give these a number or set "
+            "them to missing (read_stata keeps the codes with convert_categoricals=False). If all "
+            "are categories, wrap the name in C()."
+        )
+    return labels
+
+
+def _is_single(column: Column) -> bool:
+    return _kind(column) == "f" and getattr(column.dtype, "itemsize", 8) == 4
+
+
+def _as_typed(widened: Floats) -> Floats:
+    """float32 holds 0.1 as 0.100000001, which is above 0.1. Undo that if all are short decimals."""
+    for values in (widened[:32], widened):  # the first few rule out most computed columns
+        with np.errstate(all="ignore"):
+            places = _SINGLE_DIGITS - 1 - np.floor(np.log10(np.abs(values)))
+            power = 10.0 ** np.clip(np.nan_to_num(places), 0, 22)  # exact up to 22
+            decimals = np.round(values * power) / power
+        if not np.array_equal(decimals.astype(np.float32), values, equal_nan=True):
+            return widened
+    return decimals
+
+
+def _shortest(widened: Floats) -> Floats:
+    """The decimals that float32 values print as, so that a level is the same in any company."""
+    distinct, codes = np.unique(widened.astype(np.float32), return_inverse=True)
+    return distinct.astype(str).astype(np.float64)[codes]

@@ -10,7 +10,8 @@ from marreg.estimation.curve import Bounds
 from marreg.estimation.derivatives import numerical_jacobian
 from marreg.estimation.dual import exact_jacobian
 from marreg.inputs.callables import Guarded
-from marreg.inputs.messages import listed
+from marreg.inputs.columns import unmasked
+from marreg.inputs.messages import is_for_scalars, listed
 from marreg.inputs.staged import Staged
 
 
@@ -22,8 +23,14 @@ class FormulaCurve:
     bounds: Bounds | None
 
     def values(self, params: Floats) -> Floats:
-        values = np.asarray(self._evaluate(list(params)), dtype=np.float64)
-        return values if values.shape == (self.size,) else np.full(self.size, values)
+        values = np.asarray(self._evaluate(list(params)))
+        if values.shape not in ((), (self.size,)) or values.dtype.kind not in "fiub":
+            raise ValueError(f"{self.staged.expression.text!r} must give one real number a row.")
+        return (
+            values.astype(np.float64, copy=False)
+            if values.ndim
+            else np.full(self.size, 1.0 * values)
+        )
 
     def jacobian(self, params: Floats) -> Floats:
         exact = exact_jacobian(self._evaluate, params, self.size)
@@ -56,7 +63,10 @@ class FunctionCurve:
     def jacobian(self, params: Floats) -> Floats:
         if self.jac is None:
             return numerical_jacobian(self._call, params, self.bounds)
-        jacobian = np.array(self.jac(self.exog, params), dtype=np.float64)
+        try:
+            jacobian = np.array(self.jac(self.exog, params), dtype=np.float64)
+        except (LookupError, AttributeError, TypeError, ValueError) as error:
+            raise self._explained("jac(params, exog)", error, len(params)) from error
         expected = (len(self.exog), len(params))
         if jacobian.shape != expected and (jacobian.shape, len(params)) != (expected[:1], 1):
             raise ValueError(
@@ -89,17 +99,36 @@ class FunctionCurve:
     def _call(self, params: Floats) -> np.ndarray:
         """In func's own precision, which the numerical derivative needs to know."""
         try:
-            values = np.asarray(self.func(self.exog, params))
+            returned = self.func(self.exog, params)
         except (OverflowError, ZeroDivisionError):
-            values = np.full(len(self.exog), np.nan)
+            returned = np.full(len(self.exog), np.nan)
+        except (LookupError, AttributeError, TypeError, ValueError) as error:
+            if "math domain" not in str(error):
+                raise self._explained("The mean function", error, len(params)) from error
+            returned = np.full(len(self.exog), np.nan)
+        values = np.array(unmasked(returned))  # a copy, as func may reuse its output array
         size = len(self.exog)
         if values.shape not in ((size,), (size, 1)) or values.dtype.kind not in "fiub":
             raise ValueError(
                 f"func must return one real number for each of the {size:,} rows; it returned "
-                f"{values.dtype} of shape {values.shape}."
+                f"{values.dtype} of shape {values.shape}, given exog of shape {self.exog.shape}."
+                + self._about_intercept()
             )
         values = values.reshape(size)
         return self._selected(values if values.dtype.kind == "f" else values.astype(np.float64))
+
+    def _explained(self, what: str, error: Exception, count: int) -> ValueError:
+        advice = " Use NumPy's functions, which work on arrays." if is_for_scalars(error) else ""
+        return ValueError(
+            f"{what} failed with {type(error).__name__}: {error}. It gets NumPy arrays, "
+            f"without names: params of shape ({count},) and exog of shape {self.exog.shape}."
+            f"{advice or self._about_intercept()}"
+        )
+
+    def _about_intercept(self) -> str:
+        if self.exog.ndim == 2 and np.all(self.exog[:, 0] == 1):
+            return " The first column is the intercept; 'y ~ 0 + x' leaves it out."
+        return ""
 
     def _selected(self, values: np.ndarray) -> np.ndarray:
         return values if self.rows is None else values[self.rows]

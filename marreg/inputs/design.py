@@ -4,38 +4,26 @@ Factors are evaluated here, one by one, so that each can be checked and sized be
 codes them.
 """
 
-import ast
 import math
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import patsy
-from patsy.parse_formula import parse_formula
 
 from marreg._typing import Bools, Floats
 from marreg.exceptions import IdentificationError
 from marreg.inputs import limits
 from marreg.inputs.columns import as_column, read_labels, read_numbers
-from marreg.inputs.expressions import Expression, Reference, parse
+from marreg.inputs.expressions import Expression, Reference
 from marreg.inputs.messages import listed
-from marreg.inputs.scope import Scope
+from marreg.inputs.names import parse
+from marreg.inputs.scope import Coded, Scope
+from marreg.inputs.stateful import learnt
 from marreg.inputs.table import Table
+from marreg.inputs.terms import IF_NONLINEAR, parse_terms
 
 _State: TypeAlias = tuple[list[list[str]], list[Expression], Table | None]
-
-
-@dataclass(frozen=True)
-class _Coded:
-    """What C() returns."""
-
-    data: Any
-    contrast: Any = None
-    levels: Any = None
 
 
 class Factor:
@@ -47,18 +35,18 @@ class Factor:
         self.contrast: Any = None
         self.levels: list[Any] | None = None
         self._is_categorical: bool | None = None
-        self._patsy: patsy.EvalFactor | None = None
-        self._state: dict[str, Any] = {}
+        self._learnt: Expression | None = None
 
     def evaluate(self, table: Table) -> Any:
         """Finite numbers, (rows,) or (rows, width), or a Categorical."""
         value = self.raw_value(table)
-        if isinstance(value, _Coded):
+        if isinstance(value, Coded):
             self.contrast = value.contrast
-            self.levels = self.levels if value.levels is None else list(value.levels)
+            self.levels = self.levels if value.levels is None else value.levels
             return self._categories(value.data, table)
-        if np.ndim(value) == 2:
-            return self._finite(np.asarray(value, dtype=np.float64), table)
+        if getattr(value, "ndim", 0) == 2:
+            columns = [read_numbers(part, repr(self.name)) for part in np.asarray(value).T]
+            return self._finite(np.column_stack(columns), table)
         column = self._column(value, table)
         if self._is_categorical is None:
             self._is_categorical = column.dtype.kind in "bOUS"
@@ -68,34 +56,17 @@ class Factor:
 
     def raw_value(self, table: Table) -> Any:
         expression = self.expression
-        if isinstance(expression.tree, ast.Name) and expression.references:
-            return expression.references[expression.tree.id].read(table)
-        columns = expression.series(table)
-        try:
-            with np.errstate(all="ignore"):
-                if self._patsy is None:
-                    self._patsy = self._learn(columns, len(table))
-                return self._patsy.eval(self._state, columns)
-        except patsy.PatsyError as error:
-            raise expression.failure(error.__cause__ or error) from error
-
-    def _learn(self, columns: dict[str, pd.Series], rows: int) -> patsy.EvalFactor:
-        for node in ast.walk(self.expression.tree):
-            if isinstance(node, ast.keyword) and node.arg in ("df", "degree"):
-                size = self.expression.evaluate(columns, node.value)
-                limits.check_design(rows, size if isinstance(size, int | float) else 0, self.name)
-        factor = patsy.EvalFactor(ast.unparse(self.expression.tree))
-        environment = patsy.EvalEnvironment([{**self.expression.namespace, "C": _Coded}])
-        for current in range(factor.memorize_passes_needed(self._state, environment)):
-            factor.memorize_chunk(self._state, current, columns)
-            factor.memorize_finish(self._state, current)
-        return factor
+        if expression.is_column:
+            return next(iter(expression.references.values())).read(table)
+        if self._learnt is None:
+            self._learnt = learnt(expression, table)
+        return self._learnt.evaluate(expression.series(table))
 
     def _column(self, value: Any, table: Table) -> Any:
-        if np.ndim(value) == 0 or len(value) != len(table):
+        if not _is_sized(value) or len(value) != len(table):
             raise ValueError(
-                f"{self.name!r} does not give one value for each row. If the formula has "
-                "parameters, name them in start_params= or param_names=."
+                f"{self.name!r} does not give one value for each of the {len(table):,} rows. "
+                f"Join terms with +, and make other arrays columns of the data. {IF_NONLINEAR}"
             )
         return as_column(value, repr(self.name))
 
@@ -112,6 +83,9 @@ class Factor:
 
     def _categories(self, value: Any, table: Table) -> pd.Categorical:
         column = self._column(value, table)
+        if self.levels is None and len(column) > limits.MAX_COLUMNS:  # before the slow reading
+            count = len(pd.unique(column))
+            limits.check_design(len(table), count - 1, f"the levels of {self.name!r}")
         labels = read_labels(column, repr(self.name))
         if labels.isna().any():
             raise ValueError(
@@ -119,7 +93,6 @@ class Factor:
                 "Give them one, or leave those rows out with subset=."
             )
         if self.levels is None:
-            limits.check_design(len(table), len(labels.categories), f"the levels of {self.name!r}")
             self.levels = [False, True] if column.dtype == np.bool_ else list(labels.categories)
         position = {level: code for code, level in enumerate(self.levels)}
         unseen = [level for level in labels.categories if level not in position]
@@ -136,9 +109,10 @@ class Design:
     """Built once on all rows; later calls of `matrix` reuse its levels, knots and centres."""
 
     def __init__(self, right_side: str, table: Table, scope: Scope) -> None:
-        terms = [[factor.code for factor in term.factors] for term in _parse_terms(right_side)]
+        terms = parse_terms(right_side)
         codes = dict.fromkeys(code for term in terms for code in term)
-        self.__setstate__((terms, [parse(code, table, scope) for code in codes], None))
+        expressions = [parse(code, table, scope, advice=IF_NONLINEAR) for code in codes]
+        self.__setstate__((terms, expressions, None))
 
     def __getstate__(self) -> _State:
         """patsy's objects do not pickle, so a copy learns its state again from the same rows."""
@@ -164,18 +138,22 @@ class Design:
         if not self._factors:
             return np.ones((len(table), 1))
         values = {factor.name: factor.evaluate(table) for factor in self._factors}
+        if self._info is None:
+            self._check_size(values, len(table))
         if observed is not None:
             for name, value in values.items():
                 _require_observed_levels(name, value, observed)
         try:
             if self._info is None:
-                self._check_size(values, len(table))
                 self._info, self._learnt_on = self._describe(values), table
             (matrix,) = patsy.build_design_matrices(
                 [self._info], values, NA_action=patsy.NAAction("raise", NA_types=[])
             )
-        except patsy.PatsyError as error:
-            raise ValueError(f"Could not build the design: {error.message}.") from error
+        except (patsy.PatsyError, TypeError, ValueError, IndexError, AttributeError) as error:
+            reason = getattr(error, "message", error)
+            raise ValueError(
+                f"Could not build the design: {reason}. Check the contrasts and levels in C()."
+            ) from error
         return np.asarray(matrix)
 
     def _check_size(self, values: dict[str, Any], rows: int) -> None:
@@ -191,6 +169,10 @@ class Design:
         terms = [patsy.Term(list(map(patsy.LookupFactor, term))) for term in self._terms]
         environment = patsy.EvalEnvironment([{}])
         return patsy.design_matrix_builders([terms], lambda: iter([first_row]), environment)[0]
+
+
+def _is_sized(value: Any) -> bool:
+    return isinstance(value, list | range) or getattr(value, "ndim", 0) > 0
 
 
 def _width(value: Any) -> int:
@@ -211,33 +193,3 @@ def _require_observed_levels(name: str, value: Any, observed: Bools) -> None:
             "that effect cannot be estimated. Merge the level with another, or leave its rows "
             "out with subset=."
         )
-
-
-def _parse_terms(right_side: str) -> list[patsy.Term]:
-    limits.check_text(right_side)
-    if right_side.strip() == ".":
-        raise ValueError("R's '.' for all other columns is not supported. Name the covariates.")
-    try:
-        with _room_to_recurse(len(right_side)):
-            tree = parse_formula(f"~ {right_side}")
-            limits.check_design(1, limits.count_terms(tree), "the expansion of the formula")
-            terms = patsy.ModelDesc.from_formula(tree).rhs_termlist
-    except patsy.PatsyError as error:
-        raise ValueError(
-            f"Could not read the formula {right_side.strip()!r}: {error.message}. If it has "
-            "parameters, name them in start_params= or param_names=."
-        ) from error
-    if not terms:
-        raise ValueError("The formula has no terms. Write 'y ~ 1' for a constant mean.")
-    return list(terms)
-
-
-@contextmanager
-def _room_to_recurse(characters: int) -> Iterator[None]:
-    """patsy recurses twice a term, which stops Python at a few hundred covariates."""
-    limit = sys.getrecursionlimit()
-    sys.setrecursionlimit(limit + 3 * characters)
-    try:
-        yield
-    finally:
-        sys.setrecursionlimit(limit)

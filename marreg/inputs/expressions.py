@@ -1,7 +1,8 @@
-"""Python expressions over a table's columns: parsing, name lookup and evaluation."""
+"""Python expressions over a table's columns, and their evaluation."""
 
 import ast
 import copy
+import re
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -9,10 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from marreg.inputs import limits, vectorise
 from marreg.inputs.columns import Column, is_missing, read_covariate, read_verbatim
-from marreg.inputs.messages import unknown_name
-from marreg.inputs.scope import NOT_FOUND, Scope
+from marreg.inputs.messages import is_for_scalars
+from marreg.inputs.syntax import shown
 from marreg.inputs.table import Table
 
 
@@ -24,8 +24,11 @@ class Reference:
     verbatim: bool
 
     def read(self, table: Table) -> Column:
-        reader = read_verbatim if self.verbatim else read_covariate
-        return reader(table.raw(self.column), repr(self.column))
+        """Not to be written to: text is slow to read, so the table remembers the result."""
+        if self not in table.readings:
+            reader = read_verbatim if self.verbatim else read_covariate
+            table.readings[self] = reader(table.raw(self.column), repr(self.column))
+        return table.readings[self]
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +44,10 @@ class Expression:
     @property
     def columns(self) -> list[Hashable]:
         return list(dict.fromkeys(reference.column for reference in self.references.values()))
+
+    @property
+    def is_column(self) -> bool:
+        return isinstance(self.tree, ast.Name) and bool(self.references)
 
     def series(self, table: Table, skip: Collection[Hashable] = ()) -> dict[str, pd.Series]:
         """The columns by identifier, as copies that the expression may do anything with."""
@@ -60,18 +67,39 @@ class Expression:
         except Exception as error:
             raise self.failure(error) from error
 
+    def value_of(self, node: ast.expr) -> Any:
+        """What a variable, or a module's attribute, stands for; otherwise None."""
+        if isinstance(node, ast.Attribute):
+            return getattr(self.value_of(node.value), node.attr, None)
+        return self.namespace.get(node.id) if isinstance(node, ast.Name) else None
+
     def failure(self, error: BaseException) -> ValueError:
-        return ValueError(
-            f"Could not evaluate {self.text!r}: {type(error).__name__}: {error}. Expressions work "
-            "on whole columns, so use NumPy's functions, such as maximum(a, b) or where(c, a, b)."
-        )
+        advice = ""
+        if is_for_scalars(error):
+            advice = (
+                " Expressions work on whole columns, so use NumPy's functions, such as exp(a), "
+                "maximum(a, b) or where(c, a, b)."
+            )
+        elif re.search("categor|'str'", str(error), re.IGNORECASE):
+            advice = (
+                ' Labels allow no arithmetic: write a comparison such as (name == "level"), or '
+                "convert the column to numbers."
+            )
+        elif "outermost knots" in str(error):
+            advice = " Give bs() a lower_bound= and upper_bound= that cover them, or use cr()."
+        elif re.search("datetime|timedelta|Timestamp|M8", str(error), re.IGNORECASE):
+            advice = " Make a date a number first, such as (d - d.min()).dt.days."
+        reason = f"{type(error).__name__}: {str(error).rstrip('.')}"
+        return ValueError(f"Could not evaluate {shown(self.text)}: {reason}.{advice}")
 
     def split(self, varying: Collection[str]) -> tuple[ast.expr, dict[str, ast.expr]]:
         """Cut out the largest parts that read columns but none of the `varying` identifiers.
 
         Those parts are computed once, on all rows, so `x - x.mean()` means the same on any subset.
         """
-        hoister = _Hoister(set(varying), set(self.references) - set(varying))
+        hoister = _Hoister(
+            set(varying), set(self.references) - set(varying), bound_names(self.tree)
+        )
         return hoister.visit(copy.deepcopy(self.tree)), hoister.parts
 
 
@@ -79,41 +107,15 @@ def compiled(node: ast.expr) -> Any:
     return compile(ast.fix_missing_locations(ast.Expression(node)), "<expression>", "eval")
 
 
-def syntax_tree(text: str) -> ast.expr:
-    limits.check_text(text)
-    # R's and Stata's power sign would be Python's exclusive or, with another precedence.
-    bare = limits.without_quoted(text)
-    code = "".join("**" if mark == "^" else char for char, mark in zip(text, bare, strict=True))
-    too_deep = ValueError(
-        f"The expression chains more than {limits.MAX_OPERATION_DEPTH} operations. "
-        "Compute its parts as columns, or pass a function."
-    )
-    try:
-        tree = ast.parse(f"({code}\n)", mode="eval").body
-    except SyntaxError as error:
-        raise ValueError(
-            f"Could not read {text!r}: {error.msg}. Write Python arithmetic, with names that hold "
-            'spaces or punctuation as Q("my name").'
-        ) from None
-    except (RecursionError, MemoryError):
-        raise too_deep from None
-    level: list[ast.AST] = [tree]
-    for _ in range(limits.MAX_OPERATION_DEPTH + 2):
-        level = [child for node in level for child in ast.iter_child_nodes(node)]
-    if level:
-        raise too_deep
-    return tree
+def names_in(node: ast.AST) -> set[str]:
+    return {child.id for child in ast.walk(node) if isinstance(child, ast.Name)}
 
 
-def parse(text: str, table: Table, scope: Scope, *, free: Collection[str] = ()) -> Expression:
-    """Resolve every name to a `free` name, a column, or a value in scope, in that order."""
-    tree = syntax_tree(text)
-    resolver = _Resolver(tree, table, scope, free)
-    resolved = vectorise.rewrite(resolver.visit(tree))
-    namespace = {**resolver.namespace, **vectorise.HELPERS}
-    return Expression(
-        text.strip(), resolved, resolver.references, namespace, resolver.local_columns
-    )
+def bound_names(node: ast.AST) -> set[str]:
+    """The variables of lambdas and comprehensions."""
+    nodes = list(ast.walk(node))
+    stored = {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    return stored | {n.arg for n in nodes if isinstance(n, ast.arg)}
 
 
 def require_complete(expression: Expression, table: Table, skip: Collection[Hashable] = ()) -> None:
@@ -130,98 +132,19 @@ def require_complete(expression: Expression, table: Table, skip: Collection[Hash
             )
 
 
-class _Resolver(ast.NodeTransformer):
-    def __init__(self, tree: ast.expr, table: Table, scope: Scope, free: Collection[str]) -> None:
-        self.table, self.scope = table, scope
-        self.references: dict[str, Reference] = {}
-        self.namespace: dict[str, Any] = {}
-        self.local_columns: dict[Hashable, Column] = {}
-        nodes = list(ast.walk(tree))
-        self.free = {*free, *_bound_names(nodes)}
-        self.called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
-        self.verbatim = {id(operand) for node in nodes for operand in _text_operands(node)}
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        match node:
-            case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str() | int() as name)]):
-                return self._column(name, node)
-        return self.generic_visit(node)
-
-    def visit_Name(self, node: ast.Name) -> ast.AST:
-        called = id(node) in self.called
-        if node.id in self.free:
-            return node
-        if not called and self.table.find(node.id) is not None:
-            return self._column(node.id, node)
-        value = self.scope.look_up(node.id, called=called)
-        if value is NOT_FOUND:
-            raise unknown_name(node.id, [*self.table.names, *self.free], in_code=True)
-        if self._has_a_value_a_row(value):
-            self.local_columns[node.id] = self.table.side(value, repr(node.id))
-            return self._reference(node.id, node)
-        self.namespace[node.id] = value
-        return node
-
-    def _has_a_value_a_row(self, value: Any) -> bool:
-        is_vector = isinstance(value, list | pd.Categorical) or getattr(value, "ndim", 0) == 1
-        return is_vector and len(value) in (len(self.table.source_index), len(self.table))
-
-    def _column(self, name: Hashable, node: ast.expr) -> ast.Name:
-        column = self.table.find(name)
-        if column is None:
-            raise unknown_name(name, self.table.names, in_code=True)
-        return self._reference(column, node)
-
-    def _reference(self, column: Hashable, node: ast.expr) -> ast.Name:
-        reference = Reference(column, id(node) in self.verbatim)
-        known = [key for key, other in self.references.items() if other == reference]
-        identifier = known[0] if known else f"_column{len(self.references)}"
-        self.references[identifier] = reference
-        return ast.Name(identifier, ast.Load())
-
-
-def _bound_names(nodes: list[ast.AST]) -> list[str]:
-    """The variables of lambdas and comprehensions."""
-    stored = [n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)]
-    return stored + [node.arg for node in nodes if isinstance(node, ast.arg)]
-
-
-def _text_operands(node: ast.AST) -> list[ast.expr]:
-    """The operands that `node` treats as labels or text."""
-    match node:
-        case ast.Call(func=ast.Name(id="C"), args=[first, *_]):
-            return [first]
-        case ast.Attribute(value=value, attr="str" | "cat"):
-            return [value]
-        case ast.Call(func=ast.Attribute(value=value, attr="isin" | "map")) if _has_text(node):
-            return [value]
-        case ast.Compare(left=left, comparators=others) if any(map(_is_text, [left, *others])):
-            return [left, *others]
-    return []
-
-
-def _has_text(call: ast.Call) -> bool:
-    return any(_is_text(argument) for argument in call.args)
-
-
-def _is_text(node: ast.expr | None) -> bool:
-    if isinstance(node, ast.List | ast.Tuple | ast.Set | ast.Dict):
-        return any(map(_is_text, node.keys if isinstance(node, ast.Dict) else node.elts))
-    return isinstance(node, ast.Constant) and isinstance(node.value, str)
-
-
 class _Hoister(ast.NodeTransformer):
-    def __init__(self, varying: set[str], columns: set[str]) -> None:
-        self.varying, self.columns = varying, columns
+    def __init__(self, varying: set[str], columns: set[str], bound: set[str]) -> None:
+        self.varying, self.columns, self.bound = varying, columns, bound
         self.parts: dict[str, ast.expr] = {}
         self._identifiers: dict[str, str] = {}
 
     def visit(self, node: ast.AST) -> Any:
-        names = {child.id for child in ast.walk(node) if isinstance(child, ast.Name)}
+        names = names_in(node)
         if not names & self.columns:
             return node
         is_value = isinstance(node, ast.expr) and not isinstance(node, ast.List | ast.Tuple)
-        if names & self.varying or not is_value:
+        is_open = self.bound and (names & self.bound) - bound_names(node)
+        if names & self.varying or is_open or not is_value:
             return self.generic_visit(node)
         assert isinstance(node, ast.expr)
         identifier = self._identifiers.setdefault(ast.dump(node), f"_part{len(self.parts)}")

@@ -1,12 +1,16 @@
 """Private copies of the user's data, with other libraries' frames made pandas."""
 
 import copy
+import os
+import sys
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from marreg.inputs import limits
 from marreg.inputs.columns import as_column, unmasked
 from marreg.inputs.messages import listed
 
@@ -22,11 +26,19 @@ def snapshot(value: Any) -> Any:
         return unmasked(value)
     if isinstance(value, np.ndarray):
         return np.array(value)
+    if sparse.issparse(value):
+        limits.check_design(value.shape[0], value.shape[-1], "a sparse matrix")
+        return value.toarray()
     if isinstance(value, list | dict | set | pd.api.extensions.ExtensionArray):
         return copy.copy(value)
     if type(value).__module__.partition(".")[0] in ("polars", "pyarrow", "narwhals"):
         return _from_narwhals(value)
     return value
+
+
+def has_fields(data: Any) -> bool:
+    """Whether it is a dict of columns or a structured array."""
+    return isinstance(data, Mapping) or (isinstance(data, np.ndarray) and bool(data.dtype.names))
 
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
@@ -37,9 +49,10 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
         return _from_mapping({field: data[field] for field in data.dtype.names}, name)
     frame = snapshot(data)
     if not isinstance(frame, pd.DataFrame):
+        is_path = isinstance(data, str | os.PathLike)
         raise TypeError(
             f"{name} must be a pandas or polars DataFrame, a pyarrow Table or a dict of columns; "
-            f"got {type(data).__name__}."
+            f"got {type(data).__name__}." + (" Read the file first." if is_path else "")
         )
     return frame
 
@@ -65,21 +78,30 @@ def align(values: pd.Series | pd.DataFrame, index: pd.Index, name: str) -> Any:
 
 def _from_mapping(data: Mapping[Any, Any], name: str) -> pd.DataFrame:
     index = next((v.index for v in data.values() if isinstance(v, pd.Series)), None)
-    columns = {}
+    columns, constants = {}, []
     for key, values in data.items():
         label = f"{name}[{key!r}]"
         if isinstance(values, pd.Series):
             values = align(values, index, label)
-        columns[key] = as_column([values] if np.isscalar(values) else snapshot(values), label)
-    lengths = {key: len(column) for key, column in columns.items()}
+        if pd.api.types.is_scalar(values):
+            values = pd.Series([values])
+            constants.append(key)
+        columns[key] = as_column(snapshot(values), label)
+    lengths = {key: len(column) for key, column in columns.items() if key not in constants}
     if len(set(lengths.values())) > 1:
         raise ValueError(f"The columns of {name} must be equally long; they have {lengths} rows.")
+    repeated = np.zeros(max(lengths.values(), default=1), dtype=np.intp)
+    columns.update({key: columns[key][repeated] for key in constants})
     return pd.DataFrame(columns, index=index)
 
 
 def _from_narwhals(value: Any) -> Any:
     import narwhals as nw
 
+    if type(value).__name__ == "RecordBatch":
+        value = sys.modules["pyarrow"].Table.from_batches([value])
+    if hasattr(value, "column_names") and len(set(value.column_names)) < len(value.column_names):
+        raise ValueError(f"The data repeat a name among {listed(value.column_names)}. Rename it.")
     native = nw.from_native(value, allow_series=True, pass_through=True)
     if isinstance(native, nw.LazyFrame):
         native = native.collect()
@@ -94,10 +116,13 @@ def _narwhals_column(series: Any) -> Any:
     """Column by column, because polars needs pyarrow to convert a whole frame."""
     import narwhals as nw
 
-    if series.dtype == nw.Enum:
-        return pd.Categorical(series.to_list(), series.cat.get_categories().to_list())
+    is_ordered = getattr(getattr(series.to_native(), "type", None), "ordered", False)  # Arrow's
+    if series.dtype == nw.Enum or is_ordered:
+        return pd.Categorical(series.to_list(), series.cat.get_categories().to_list(), ordered=True)
     if series.dtype == nw.Categorical:
         return pd.Categorical(series.to_list())
+    if series.dtype == nw.Decimal:
+        return np.array(series.to_list(), dtype=np.float64)
     if series.dtype.is_numeric() or series.dtype == nw.Datetime:
         return np.array(series.to_numpy())
     return pd.Series(series.to_list()).to_numpy()

@@ -1,24 +1,31 @@
 """A user's h, given as an expression, a callable or a dict of them."""
 
 import ast
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
 
 from marreg._notes import Note
 from marreg._typing import Floats, Rows
 from marreg.estimation.fit import Fit
 from marreg.inputs.callable_integrand import CallableIntegrand
-from marreg.inputs.expressions import Expression, parse, require_complete
+from marreg.inputs.columns import holds_numbers, read_numbers
+from marreg.inputs.expressions import Expression, names_in, require_complete
+from marreg.inputs.names import parse
 from marreg.inputs.probe import Probe
 from marreg.inputs.response import IDENTITY
 from marreg.inputs.scope import Scope
 from marreg.inputs.specification import Specification
 from marreg.inputs.staged import stage
 from marreg.inputs.table import Table
+
+_SMOOTH = re.compile(r"\b(exp|log\w*|sqrt|sin|cos|tanh|expit|I|_counted|_widened)$")
+_TEST_FOR_MISSING = re.compile(r"\b(isna|isnull|isnan|notna|notnull|fillna)$")
+_MOST_TIES = 1024  # the commonest values; any other has less than a thousandth of the mass
 
 
 class Part(Protocol):
@@ -33,7 +40,9 @@ class Part(Protocol):
 
 class ExpressionIntegrand:
     def __init__(self, text: str, spec: Specification, table: Table, scope: Scope) -> None:
-        expression = parse(text, table, scope)
+        # Names are checked on the model's own covariates, as at= may leave a single level.
+        advice = f"The response is {spec.left.columns[0]!r}."
+        expression = parse(text, spec.table, scope, advice=advice)
         table = table.with_columns(expression.local_columns)
         own = spec.left.columns
         self._response = [key for key, ref in expression.references.items() if ref.column in own]
@@ -43,11 +52,18 @@ class ExpressionIntegrand:
                 "inverted (log, log1p, log2, log10 and sqrt can). Pass a callable instead, "
                 f"lambda x, y: ..., in which y is {spec.left.text}; for its mean, lambda x, y: y."
             )
+        _refuse_copies_of_response(expression, spec)
+        _refuse_tests_for_missing(expression, self._response)
         require_complete(expression, table, skip=own)
         self.names, self.notes = [expression.text], list[Note]()
         self._scale, self._original = spec.left.scale or IDENTITY, spec.original_response
         self._staged = stage(expression, table, self._response, skip=own)
-        self._landmarks = [] if self._scale is IDENTITY else _compared_numbers(expression)
+        can_jump = self._scale is not IDENTITY and _can_jump(expression)
+        self._modelled, self._entered = _inexact_inverses(spec) if can_jump else np.empty((2, 0))
+        self._needs_series = any(
+            isinstance(node, ast.Attribute) and names_in(node).intersection(self._response)
+            for node in ast.walk(expression.tree)
+        )
         is_name = isinstance(expression.tree, ast.Name)
         self.is_response = is_name and bool(self._response) and self._scale is IDENTITY
 
@@ -61,13 +77,16 @@ class ExpressionIntegrand:
     def _inverted(self, y: Floats) -> Floats:
         with np.errstate(all="ignore"):
             original = self._scale.inverse(y)
-            # exp(log(10)) > 10, which would put a response of exactly 10 on the wrong side.
-            for number in self._landmarks:
-                original[y == self._scale.forward(number)] = number
-        return original
+        if not len(self._modelled):
+            return original
+        # exp(log(10)) > 10, which would put a response of exactly 10 on the wrong side.
+        nearest = np.searchsorted(self._modelled[:-1], y)
+        return np.where(self._modelled[nearest] == y, self._entered[nearest], original)
 
     def _evaluate(self, staged: Any, original: Floats) -> Floats:
-        value = np.asarray(staged(dict.fromkeys(self._response, original)))
+        # A Series, which is slower, has the methods that other columns have: y.between(1, 5).
+        response = pd.Series(original) if self._needs_series else original
+        value = np.asarray(staged(dict.fromkeys(self._response, response)))
         if value.shape not in ((), original.shape) or value.dtype.kind not in "fiub":
             raise ValueError(
                 f"{self.names[0]!r} must give one number for each row. For several quantities, "
@@ -77,15 +96,49 @@ class ExpressionIntegrand:
         return (numbers if numbers.ndim else np.full(len(original), numbers))[:, None]
 
 
-def _compared_numbers(expression: Expression) -> list[float]:
-    comparisons = [node for node in ast.walk(expression.tree) if isinstance(node, ast.Compare)]
-    values = [
-        node.value if isinstance(node, ast.Constant) else expression.namespace.get(node.id)
-        for comparison in comparisons
-        for node in ast.walk(comparison)
-        if isinstance(node, ast.Constant | ast.Name)
-    ]
-    return [float(value) for value in values if isinstance(value, Real)]
+def _refuse_copies_of_response(expression: Expression, spec: Specification) -> None:
+    """The caller's own y is not imputed, and would be averaged as it stands."""
+    for name, column in expression.local_columns.items():
+        values = read_numbers(column, repr(name))[spec.observed] if holds_numbers(column) else None
+        is_copy = values is not None and any(
+            np.array_equal(values, response[spec.observed])
+            for response in (spec.response, spec.original_response)
+        )
+        if is_copy or name == "y":
+            raise ValueError(
+                f"In {expression.text!r}, {name} is a variable of yours, which is not imputed. "
+                f"Refer to the response as {spec.left.columns[0]!r}."
+            )
+
+
+def _refuse_tests_for_missing(expression: Expression, response: list[str]) -> None:
+    for node in ast.walk(expression.tree):
+        is_test = isinstance(node, ast.Call) and _TEST_FOR_MISSING.search(ast.unparse(node.func))
+        if is_test and names_in(node).intersection(response):
+            raise ValueError(
+                f"In {expression.text!r}, the response is never missing, because it is imputed. "
+                "model.observed tells which rows have one."
+            )
+
+
+def _can_jump(expression: Expression) -> bool:
+    """Whether it holds more than arithmetic and well-known smooth functions."""
+    return any(
+        isinstance(node, ast.Compare | ast.FloorDiv | ast.Mod)
+        or (isinstance(node, ast.Call) and not _SMOOTH.search(ast.unparse(node.func)))
+        for node in ast.walk(expression.tree)
+    )
+
+
+def _inexact_inverses(spec: Specification) -> Floats:
+    """Observed responses that the inverse misses by rounding: (modelled and entered, values)."""
+    entered, first, counts = np.unique(
+        spec.original_response[spec.observed], return_index=True, return_counts=True
+    )
+    modelled = spec.response[spec.observed][first]
+    inexact = np.flatnonzero((spec.left.scale or IDENTITY).inverse(modelled) != entered)
+    kept = np.sort(inexact[np.argsort(-counts[inexact], kind="stable")[:_MOST_TIES]])
+    return np.array([modelled[kept], entered[kept]])
 
 
 @dataclass(frozen=True, eq=False)

@@ -49,6 +49,7 @@ def count_terms(node: Any) -> float:
     if len(counts) < 2:
         return counts[0] if counts else 1
     left, right = counts
+    total: float
     if node.type == "**":
         power = node.args[1].token.extra if node.args[1].type == "NUMBER" else "1"
         order = int(power) if power.isdigit() else 1

@@ -1,6 +1,6 @@
 """The ways to give r(theta, X), each able to produce a curve on any table."""
 
-import ast
+import re
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -14,9 +14,11 @@ from marreg.inputs import limits
 from marreg.inputs.callables import Guarded
 from marreg.inputs.columns import read_numbers
 from marreg.inputs.curves import FormulaCurve, FunctionCurve
-from marreg.inputs.expressions import Expression, Reference, syntax_tree
+from marreg.inputs.expressions import Expression, Reference, names_in
 from marreg.inputs.messages import listed
 from marreg.inputs.staged import stage
+from marreg.inputs.stateful import learnt
+from marreg.inputs.syntax import outside_brackets, syntax_tree
 from marreg.inputs.table import Table
 
 
@@ -38,6 +40,7 @@ class ArrayColumns:
 
     columns: list[Hashable]
     is_vector: bool
+    is_named: bool  # by the user, so that a new frame must use the same names
 
     @property
     def references(self) -> list[Reference]:
@@ -53,7 +56,7 @@ class ArrayColumns:
         return numbers[0] if self.is_vector else np.column_stack(numbers)
 
 
-@dataclass(frozen=True)
+@dataclass
 class NonlinearFormula:
     """Its `exog` is the columns that it reads, with dummies for categories."""
 
@@ -65,6 +68,7 @@ class NonlinearFormula:
         return list(self.expression.references.values())
 
     def matrix(self, table: Table, observed: Bools | None = None) -> Floats:
+        self.expression = learnt(self.expression, table, self.column_names)  # at the first call
         columns = [np.empty((len(table), 0))]
         for reference in {ref.column: ref for ref in self.references}.values():
             values = reference.read(table)
@@ -72,7 +76,8 @@ class NonlinearFormula:
                 limits.check_design(len(table), len(values.categories), repr(reference.column))
                 values = values.codes[:, None] == np.arange(1, len(values.categories))
             elif values.dtype.kind in "Mm":
-                values = pd.Series(values).astype("int64").to_numpy()
+                moments = pd.Series(values)
+                values = (moments - moments.min()) / pd.Timedelta(days=1)
             columns.append(np.asarray(values, dtype=np.float64))
         return np.column_stack(columns)
 
@@ -82,12 +87,14 @@ def is_nonlinear(right_side: str, declared: list[str] | None, table: Table) -> b
     if declared is None or set(declared) <= {"Intercept", *map(str, table.names)}:
         return False
     try:
-        nodes = list(ast.walk(syntax_tree(right_side)))
+        used = names_in(syntax_tree(right_side))
     except ValueError:
-        if ":" in right_side:  # patsy's interaction
+        # patsy has interactions, and takes longer sums than Python does.
+        words = set(re.findall(r"\w+", right_side)).intersection(declared)
+        is_sum = "+" in right_side and all(table.find(word) is not None for word in words)
+        if is_sum or ":" in outside_brackets(right_side):
             return False
         raise
-    used = {node.id for node in nodes if isinstance(node, ast.Name)}
     if all(table.find(name) is not None for name in used.intersection(declared)):
         return False
     if unused := [name for name in declared if name not in used]:
@@ -95,6 +102,13 @@ def is_nonlinear(right_side: str, declared: list[str] | None, table: Table) -> b
     if clashing := [name for name in declared if table.find(name) is not None]:
         raise ValueError(f"{listed(clashing)} names both a parameter and a column. Rename one.")
     return True
+
+
+def refuse_clashing_names(design: Covariates, declared: list[str] | None) -> None:
+    """exp(a + b*x) is also a valid patsy term if the data have columns named a and b."""
+    columns = {reference.column for reference in design.references}
+    if declared and columns.issuperset(declared) and not set(declared) <= set(design.column_names):
+        raise ValueError(f"{listed(declared)} names both a parameter and a column. Rename one.")
 
 
 @dataclass(frozen=True)
@@ -106,6 +120,12 @@ class MeanFunction:
     @property
     def is_linear(self) -> bool:
         return self.func is None and not isinstance(self.covariates, NonlinearFormula)
+
+    @property
+    def is_plainly_row_wise(self) -> bool:
+        """Linear in columns as they are, so that a row's mean cannot depend on other rows."""
+        expressions = getattr(self.covariates, "expressions", [])
+        return self.is_linear and all(expression.is_column for expression in expressions)
 
     def curve(self, table: Table, bounds: Bounds | None, exog: Floats | None = None) -> Curve:
         """`exog` saves building the design again."""

@@ -1,10 +1,11 @@
 """Names, start values and bounds of theta."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import optimize
 
 from marreg._typing import Floats
 from marreg.estimation.curve import Bounds
@@ -24,6 +25,8 @@ def declared_names(param_names: Any, start_params: Any) -> list[str] | None:
     if param_names is None:
         named = _by_name(start_params)
         return None if named is None else list(named)
+    if not isinstance(param_names, Iterable) or isinstance(param_names, set):
+        raise TypeError(f"param_names must be a list of names; got {param_names!r}.")
     names = [param_names] if isinstance(param_names, str) else [str(name) for name in param_names]
     if not names or len(set(names)) < len(names):
         raise ValueError(f"param_names must name each parameter once; got {names}.")
@@ -58,13 +61,18 @@ def read_bounds(bounds: Any, names: Sequence[str]) -> Bounds | None:
     usage = (
         "bounds must be {name: (lower, upper)} or (lower, upper), each a number or one a parameter."
     )
+    if isinstance(bounds, list) and all(isinstance(pair, tuple) for pair in bounds):
+        # With two parameters, scipy.optimize.minimize's form would pass for (lower, upper).
+        raise ValueError(f"A list of pairs is ambiguous: {usage}")
+    if isinstance(bounds, optimize.Bounds):
+        bounds = (bounds.lb, bounds.ub)
     try:
         if isinstance(bounds, Mapping):
             pairs = [bounds.get(name, (None, None)) for name in names]
             lower, upper = zip(*pairs, strict=True)
         else:
             lower, upper = bounds
-        limits = [_limit(lower, -np.inf, len(names)), _limit(upper, np.inf, len(names))]
+        limits = [_limit(lower, -np.inf, names), _limit(upper, np.inf, names)]
     except (TypeError, ValueError):
         raise ValueError(usage) from None
     if isinstance(bounds, Mapping):
@@ -75,9 +83,12 @@ def read_bounds(bounds: Any, names: Sequence[str]) -> Bounds | None:
     return Bounds(*limits)
 
 
-def _limit(values: Any, absent: float, size: int) -> Floats:
+def _limit(values: Any, absent: float, names: Sequence[str]) -> Floats:
+    if (named := _by_name(values)) is not None:
+        _require_known(named, names)
+        values = [named.get(name) for name in names]
     given = [absent if value is None else value for value in np.ravel(values)]
-    return np.broadcast_to(np.array(given, dtype=float), size).copy()
+    return np.broadcast_to(np.array(given, dtype=float), len(names)).copy()
 
 
 def _vector(values: Any, option: str) -> Floats:

@@ -12,6 +12,8 @@ from marreg.estimation.fit import Fit
 Bind: TypeAlias = Callable[[Rows], Callable[[Floats], Floats]]
 
 _ROWS = 61  # a prime, so that no h has that many components by design
+# High responses, low ones, and two rows on their own, each of which is its own maximum.
+_SELECTIONS = (np.arange(_ROWS - 1, 40, -1), np.arange(7), np.full(3, 20), np.full(3, 33))
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Probe:
     def require_row_wise(self, bind: Bind, name: str) -> Floats:
         """Return h on the probe, having checked that a row's value ignores the other rows."""
         values = self.values(bind)
-        for chosen in (np.arange(_ROWS - 1, 2 * _ROWS // 3, -1), np.arange(7)):
+        for chosen in _SELECTIONS:
             if not self.agree(
                 Probe(self.rows[chosen], self.y[chosen]).values(bind), values[chosen]
             ):

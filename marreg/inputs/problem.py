@@ -163,17 +163,26 @@ def _fit_on_selected_rows(
 
 
 def _is_row_wise(spec: Specification, mean: MeanFunction, params: Floats, values: Floats) -> bool:
-    """Whether rows with high values, on their own, get the values that they got among all rows."""
+    """Whether rows, on their own, get the values that they got among all rows."""
+    if mean.is_plainly_row_wise:
+        return True
     if not np.isfinite(values).all():
         return False
     candidates = np.unique(np.linspace(0, len(values) - 1, _PROBE_ROWS).astype(np.intp))
-    chosen = candidates[np.argsort(-values[candidates])[: len(candidates) // 3 + 1]]
-    try:
-        alone = mean.curve(spec.table.take(chosen), None).values(params)
-    except Exception:
-        return False
-    tolerance = 1e-6 * (np.ptp(values) + np.abs(values).max())  # float32 arithmetic passes
-    return bool(np.all(np.abs(alone - values[chosen]) <= tolerance))
+    ranked = candidates[np.argsort(-values[candidates])]
+    # Any few rows may hold the maximum or minimum of x, but a single row cannot hold both.
+    selections = (ranked[: len(ranked) // 3 + 1], ranked[[0, 0]], ranked[[-1, -1]])
+    # float32 arithmetic passes; in float64, a large constant must not hide a difference.
+    is_single = mean.func is not None and np.array_equal(values, values.astype(np.float32))
+    tolerance = 1e-6 * np.ptp(values) + (1e-6 if is_single else 1e-9) * np.abs(values).max()
+    for chosen in selections:
+        try:
+            alone = mean.curve(spec.table.take(chosen), None).values(params)
+        except Exception:
+            return False
+        if not np.all(np.abs(alone - values[chosen]) <= tolerance):
+            return False
+    return True
 
 
 def _check(options: FitOptions) -> None:

@@ -52,6 +52,8 @@ class LeftSide:
     @classmethod
     def of(cls, expression: Expression, covariates: Collection[Hashable]) -> "LeftSide":
         own = [ref for ref in expression.references.values() if ref.column not in covariates]
+        if not expression.references:
+            raise ValueError(f"The left side, {expression.text!r}, must name a column.")
         if not own:
             raise ValueError(
                 f"The left side, {expression.text!r}, needs a column that is not on the right "
@@ -85,6 +87,11 @@ class LeftSide:
         else:
             numbers = {r.column: self._read(r, cases) for r in self.references if not r.verbatim}
             value = Factor(self.expression).raw_value(cases.with_columns(numbers))
+            if np.ndim(value) != 1 or len(value) != len(cases):
+                raise ValueError(
+                    f"The left side, {self.text!r}, must give one number for each row. For a "
+                    'category, write a comparison such as I(y == "yes").'
+                )
             values = read_numbers(as_column(value, "The left side"), f"The left side {self.text!r}")
         if not np.isfinite(values).all():
             raise ValueError(
@@ -116,6 +123,6 @@ def _scale_of(node: ast.expr, expression: Expression) -> Scale | None:
             return _scale_of(inner, expression)
         case ast.Call(func=ast.Name() | ast.Attribute(value=ast.Name()) as name, args=[inner]):
             if _scale_of(inner, expression) is IDENTITY and not node.keywords:
-                function = expression.evaluate({}, name)
+                function = expression.value_of(name)
                 return next((scale for scale in _SCALES if scale.forward is function), None)
     return None

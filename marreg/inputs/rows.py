@@ -9,7 +9,7 @@ import pandas as pd
 from marreg._notes import Note
 from marreg._typing import Bools, Floats, Ints
 from marreg.inputs.callables import frozen
-from marreg.inputs.columns import as_column, is_missing, read_indicator, read_labels, read_numbers
+from marreg.inputs.columns import as_column, is_missing, read_labels, read_numbers
 from marreg.inputs.expressions import Reference
 from marreg.inputs.messages import counted, listed
 from marreg.inputs.table import Table
@@ -19,14 +19,15 @@ def apply_subset(table: Table, subset: Any) -> Table:
     """As in statsmodels: a mask, or index labels."""
     if subset is None:
         return table
-    if isinstance(subset, str):
+    if isinstance(subset, str | slice) or callable(subset):
         raise TypeError('subset must be a mask or index labels, such as data["age"] > 40.')
     values = subset if isinstance(subset, pd.MultiIndex) else as_column(subset, "subset")
     is_mask = pd.api.types.infer_dtype(values, skipna=True) == "boolean"
     if is_mask:
-        return table.take(np.flatnonzero(read_indicator(table.side(subset, "subset"), "subset")))
+        # As in pandas, a comparison with a missing value selects nothing.
+        return table.take(np.flatnonzero(read_numbers(table.side(subset, "subset"), "subset") == 1))
     labels = pd.Index(values)
-    if table.index.is_unique and labels.has_duplicates:
+    if labels.has_duplicates and (table.index.is_unique or labels.isin([0, 1]).all()):
         raise ValueError(
             "subset repeats index labels. If it is a mask of 0 and 1, make it boolean."
         )
@@ -77,7 +78,8 @@ def complete_rows(
             )
         dropped = counted(incomplete.sum(), "row")
         notes.append(Note(f"Dropped {dropped} with a missing covariate ({detail})."))
-    return table.take(np.flatnonzero(~(incomplete | blank))), notes
+    left_out = incomplete | blank
+    return table.take(np.flatnonzero(~left_out)) if left_out.any() else table, notes
 
 
 def read_weights(table: Table, sample_weights: Any) -> Floats:
@@ -130,8 +132,14 @@ def read_variance(
     function = frozen(variance)
 
     def checked(fitted: Floats) -> Floats:
-        with np.errstate(all="ignore"):
-            values = np.asarray(function(fitted.copy()), dtype=np.float64)
+        try:
+            with np.errstate(all="ignore"):
+                values = np.asarray(function(fitted.copy()), dtype=np.float64)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"variance(mean) failed with {type(error).__name__}: {error}. It gets one array, "
+                "of all fitted means, so use NumPy's functions."
+            ) from error
         if values.shape not in ((), fitted.shape) or not np.all(np.isfinite(values) & (values > 0)):
             raise ValueError(
                 "variance(mean) must give one positive, finite number for each fitted mean; these "

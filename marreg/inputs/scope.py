@@ -14,7 +14,21 @@ import patsy.builtins
 from scipy import special
 
 from marreg.inputs.callables import frozen
+from marreg.inputs.cells import tidy
 from marreg.inputs.frames import snapshot
+
+
+class Coded:
+    """What C() returns."""
+
+    def __init__(self, data: Any, contrast: Any = None, levels: Any = None, **unknown: Any) -> None:
+        if unknown or np.isscalar(contrast):
+            raise TypeError('for a reference level, write C(name, Treatment("level"))')
+        self.data, self.contrast = data, contrast
+        self.levels = None if levels is None else list(map(tidy, levels))
+        if self.levels and len(set(self.levels)) < len(self.levels):
+            raise ValueError("levels= repeats a level")
+
 
 _NUMPY_NAMES = (
     *("exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "cbrt", "square", "power"),
@@ -27,6 +41,7 @@ DEFAULTS: dict[str, Any] = {
     **{name: getattr(np, name) for name in _NUMPY_NAMES},
     **{"asin": np.arcsin, "acos": np.arccos, "atan": np.arctan},
     **{"expit": special.expit, "logit": special.logit, "erf": special.erf, "np": np},
+    "C": Coded,
 }
 NOT_FOUND = object()
 
@@ -60,8 +75,12 @@ class Scope:
         value = self._variables.get(name, NOT_FOUND)
         # A variable named `scale` or math's scalar `exp` must not hide the function meant.
         hides_function = called and (not callable(value) or value is getattr(math, name, None))
+        if value is patsy.builtins.C:
+            return Coded
         if value is NOT_FOUND or (hides_function and name in DEFAULTS):
             return DEFAULTS.get(name, NOT_FOUND)
+        if called and not callable(value):
+            return NOT_FOUND
         if name not in self.captured:
             self.captured[name] = frozen(snapshot(value))
         return self.captured[name]

@@ -3,20 +3,30 @@
 import itertools
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from marreg._notes import Note
-from marreg._typing import Bools, Ints
+from marreg._typing import Bools, Floats, Ints
 from marreg.exceptions import OverlapWarning
-from marreg.inputs.callables import Guarded
-from marreg.inputs.columns import Column, read_indicator, read_labels
+from marreg.inputs.callables import Guarded, accepts
+from marreg.inputs.columns import (
+    Column,
+    as_column,
+    holds_numbers,
+    read_indicator,
+    read_labels,
+    read_numbers,
+)
+from marreg.inputs.comparisons import require_level
 from marreg.inputs.covariate_frame import covariates_for_callables
-from marreg.inputs.expressions import parse, require_complete
+from marreg.inputs.expressions import require_complete
 from marreg.inputs.frames import snapshot
 from marreg.inputs.messages import listed
+from marreg.inputs.names import parse
 from marreg.inputs.rows import missing_covariates
 from marreg.inputs.scope import Scope
 from marreg.inputs.specification import Specification
@@ -72,12 +82,20 @@ def _read_condition(spec: Specification, where: Any, scope: Scope) -> Bools:
         where = np.full(len(table), value) if np.ndim(value) == 0 else np.asarray(value)
     elif callable(where):
         condition = where
+        if not accepts(condition, 1):
+            raise TypeError('A function for where= takes x alone, as in lambda x: x["age"] > 40.')
         try:
             call = Guarded(lambda x, _: condition(x))
             where = np.asarray(call(covariates_for_callables(spec, table), np.empty(0)))
-        except KeyError as error:
-            _refuse_response([table.require(error.args[0])], spec, "where")
+        except (KeyError, AttributeError) as error:
+            name = error.args[0] if isinstance(error, KeyError) else error.name
+            _refuse_response([table.require(name)], spec, "where")
             raise
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"where(x) failed with {type(error).__name__}: {error}. It gets all rows at once, "
+                "so join conditions as (a > 1) & (b > 2)."
+            ) from error
     return read_indicator(table.side(snapshot(where), "where"), "where")
 
 
@@ -89,7 +107,10 @@ def _read_by(spec: Specification, by: Any, chosen: Bools) -> tuple[Ints, list[st
         name = key if isinstance(key, str) else getattr(key, "name", None) or "group"
         if isinstance(key, str):
             _refuse_response([table.require(key)], spec, "by")
-        values = read_labels(table.side(snapshot(key), "by")[chosen], f"by={name!r}")
+        column = table.side(snapshot(key), "by")[chosen]
+        if len(column) > MAX_GROUPS:  # before the slow reading
+            _check_group_count(len(pd.unique(column)) - 1)
+        values = read_labels(column, f"by={name!r}")
         if values.isna().any():
             rows = table.take(np.flatnonzero(chosen)).describe(values.isna())
             raise ValueError(
@@ -98,12 +119,17 @@ def _read_by(spec: Specification, by: Any, chosen: Bools) -> tuple[Ints, list[st
         levels = [f"{name}={level}" for level in values.categories[: MAX_GROUPS + 1]]
         count = len(values.categories)
         codes, found = pd.factorize(codes * count + values.codes, sort=True)
-        if len(found) > MAX_GROUPS:
-            raise ValueError(
-                f"by= gives {len(found):,} groups; the limit is {MAX_GROUPS:,}. Merge some."
-            )
+        _check_group_count(len(found))
         labels = [", ".join(filter(None, (labels[k // count], levels[k % count]))) for k in found]
     return codes, labels
+
+
+def _check_group_count(count: int) -> None:
+    if count > MAX_GROUPS:
+        raise ValueError(
+            f"by= gives about {count:,} groups; the limit is {MAX_GROUPS:,}. Merge some, or cut a "
+            "continuous column into intervals."
+        )
 
 
 def _refuse_response(columns: list[Hashable], spec: Specification, option: str) -> None:
@@ -153,6 +179,8 @@ def _expanded(values: Mapping[Any, Any], table: Table) -> list[dict[Any, Any]]:
 def _setting(spec: Specification, values: dict[Any, Any], any_column: bool) -> Setting:
     columns, words, notes = {}, [], []
     for key, value in values.items():
+        if callable(value) or isinstance(value, set | Mapping):
+            raise TypeError(f"at[{key!r}] must be a value, a list of values, or one for each row.")
         name = spec.table.require(key)
         _refuse_response([name], spec, "at")
         if name not in spec.covariate_names and not any_column:
@@ -166,17 +194,22 @@ def _setting(spec: Specification, values: dict[Any, Any], any_column: bool) -> S
             else spec.table.side(snapshot(value), f"at[{key!r}]")
         )
         words.append(f"{key}={value if np.ndim(value) == 0 else 'given values'}")
-        is_number = isinstance(value, int | float | np.number) and actual.dtype.kind in "fiu"
-        if is_number and (value < actual.min() or value > actual.max()):
-            text = (
-                f"at= sets {words[-1]}, outside the data's range, "
-                f"{actual.min():.4g} to {actual.max():.4g}."
-            )
-            notes.append(Note(text, OverlapWarning))
+        if isinstance(value, str | Real):
+            require_level(spec.table, name, [value], "at=")
+        if isinstance(value, Real) and holds_numbers(actual):
+            notes += _beyond_range(float(value), read_numbers(actual, repr(name)), words[-1])
     table = spec.table.with_columns(columns)
     if incomplete := missing_covariates(table, spec.mean.covariates.references):
         raise ValueError(f"at= leaves {listed(incomplete)} missing. Give a value for every row.")
     return Setting(table, "at " + ", ".join(words), notes)
+
+
+def _beyond_range(value: float, actual: Floats, setting: str) -> list[Note]:
+    lowest, highest = np.fmin.reduce(actual), np.fmax.reduce(actual)
+    if not (value < lowest or value > highest):
+        return []
+    text = f"at= sets {setting}, outside the data's range, {lowest:.4g} to {highest:.4g}."
+    return [Note(text, OverlapWarning)]
 
 
 def _constant(value: Any, like: Column) -> Column:
@@ -184,4 +217,4 @@ def _constant(value: Any, like: Column) -> Column:
         return pd.Categorical.from_codes(
             np.full(len(like), like.categories.get_loc(value)), dtype=like.dtype
         )
-    return np.full(len(like), value, dtype=object if isinstance(value, str) else None)
+    return as_column(pd.Series([value]), "at")[np.zeros(len(like), dtype=np.intp)]

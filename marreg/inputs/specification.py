@@ -10,24 +10,28 @@ import pandas as pd
 
 from marreg._notes import Note
 from marreg._typing import Floats
-from marreg.inputs import cautions, limits, rows
+from marreg.inputs import cautions, rows
 from marreg.inputs.arrays import array_table, new_array_table
-from marreg.inputs.callables import frozen
+from marreg.inputs.callables import accepts, frozen
 from marreg.inputs.design import Design
-from marreg.inputs.expressions import Expression, parse, require_complete
-from marreg.inputs.frames import as_frame, snapshot
+from marreg.inputs.expressions import Expression
+from marreg.inputs.frames import as_frame, has_fields, snapshot
 from marreg.inputs.means import (
     ArrayColumns,
     Covariates,
     MeanFunction,
     NonlinearFormula,
     is_nonlinear,
+    refuse_clashing_names,
 )
-from marreg.inputs.messages import check_choice, counted
+from marreg.inputs.messages import check_choice, counted, listed
+from marreg.inputs.names import parse
 from marreg.inputs.parameters import declared_names
 from marreg.inputs.response import LeftSide
 from marreg.inputs.scope import Scope
+from marreg.inputs.syntax import sides
 from marreg.inputs.table import Table
+from marreg.inputs.terms import IF_NONLINEAR
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +66,7 @@ class Arguments:
         copy = Arguments(**{name: frozen(snapshot(value)) for name, value in given.items()})
         if isinstance(self.endog, str):
             return replace(copy, data=as_frame(self.exog if self.data is None else self.data))
-        return (
-            replace(copy, exog=as_frame(copy.exog, "exog")) if isinstance(copy.exog, dict) else copy
-        )
+        return replace(copy, exog=as_frame(copy.exog, "exog")) if has_fields(copy.exog) else copy
 
 
 class Specification:
@@ -93,7 +95,10 @@ class Specification:
         self.response = np.full(len(self.table), np.nan)
         self.response[self.observed] = responses
         self.exog = covariates.matrix(self.table, self.observed)
+        if given.func is None and isinstance(covariates, Design):
+            refuse_clashing_names(covariates, self.declared_names)
         self.propensity = self._propensity()
+        self.notes += cautions.probabilities_as_covariate(given.propensity, self.table)
         self.notes += cautions.two_valued(responses) + cautions.separated(self.exog, self.observed)
 
     @property
@@ -113,20 +118,29 @@ class Specification:
         """Rows to predict for."""
         covariates = self.mean.covariates
         if isinstance(covariates, ArrayColumns):
-            given = as_frame(data, "exog") if isinstance(data, dict) else snapshot(data)
+            given = as_frame(data, "exog") if has_fields(data) else snapshot(data)
             table = new_array_table(given, covariates)
         else:
-            table = Table.of(
-                as_frame(data.to_dict() if isinstance(data, pd.Series) else data, "exog")
-            )
+            table = Table.of(as_frame(self._as_rows(data), "exog"))
         for name in self.covariate_names:
-            if name not in table.names:
-                raise ValueError(f"The new data have no column {name!r}, which the model uses.")
-        return table
+            if table.find(name) is None:
+                raise ValueError(
+                    f"The new data have no column {name!r}, which the model uses. They have "
+                    f"{listed(table.names) or 'no columns'}."
+                )
+        respelt = [name for name in self.covariate_names if name not in table.names]
+        return table.with_columns({name: table.raw(table.require(name)) for name in respelt})
+
+    def _as_rows(self, data: Any) -> Any:
+        """A Series is the only covariate's column if it has that name, and otherwise one row."""
+        if isinstance(data, pd.Series):
+            return data.to_frame() if self.covariate_names == [data.name] else data.to_dict()
+        is_records = isinstance(data, list) and data and all(isinstance(r, dict) for r in data)
+        return pd.DataFrame(data) if is_records else data
 
     def _read_formula(self, scope: Scope) -> tuple[Table, LeftSide, Covariates]:
         given = self.arguments
-        left_side, right_side = _sides(given.endog)
+        left_side, right_side = sides(given.endog)
         if not left_side.strip():
             raise ValueError(f"The formula {given.endog!r} needs a response: write 'y ~ x'.")
         table = rows.apply_subset(Table.of(given.data), given.subset)
@@ -134,7 +148,7 @@ class Specification:
         covariates: Covariates
         names = self.declared_names
         if given.func is None and names is not None and is_nonlinear(right_side, names, table):
-            expressions = [parse(right_side, table, scope, free=names)]
+            expressions = [parse(right_side, table, scope, free=names, advice=IF_NONLINEAR)]
             covariates = NonlinearFormula(expressions[0], names)
         else:
             covariates = design = Design(right_side, table, scope)
@@ -153,14 +167,17 @@ class Specification:
         text = self.arguments.propensity
         if not isinstance(text, str):
             return None
-        design = Design(_sides(text)[1] if "~" in text else text, table, scope)
+        design = Design(sides(text)[1], table, scope)
         if any(reference.column in self.left.columns for reference in design.references):
             raise ValueError("propensity= cannot depend on the response. Use covariates only.")
         return design
 
     def _keep_rows(self, table: Table) -> tuple[Table, Floats | None, list[Note]]:
         given = self.arguments
-        table, notes = rows.complete_rows(table, self.mean.covariates.references, given.missing)
+        references = self.mean.covariates.references
+        if self._propensity_design is not None:
+            references = [*references, *self._propensity_design.references]
+        table, notes = rows.complete_rows(table, references, given.missing)
         weights = (
             None if given.sample_weights is None else rows.read_weights(table, given.sample_weights)
         )
@@ -171,23 +188,12 @@ class Specification:
         return table, weights, notes
 
     def _propensity(self) -> Floats | Callable[[], Floats]:
-        """A design is built only when needed, so that its failure costs only the IPW estimators."""
-        design, table, exog = self._propensity_design, self.table, self.exog
-        if design is None:
-            known = self.arguments.propensity
-            if known is not None:
-                return rows.read_probabilities(table, known)
-            return lambda: exog.reshape(len(table), -1)
-        built: list[Floats] = []
-
-        def matrix() -> Floats:
-            if not built:
-                for expression in design.expressions:
-                    require_complete(expression, table)
-                built.append(design.matrix(table))
-            return built[0]
-
-        return matrix
+        """Known probabilities, or a function that gives the design of the logistic model."""
+        design, given = self._propensity_design, self.arguments.propensity
+        if design is None and given is not None:
+            return rows.read_probabilities(self.table, given)
+        matrix = self.exog if design is None else design.matrix(self.table)
+        return lambda: matrix.reshape(len(matrix), -1)
 
 
 def _check_options(given: Arguments) -> None:
@@ -195,18 +201,13 @@ def _check_options(given: Arguments) -> None:
     for name, function in (("func", given.func), ("jac", given.jac)):
         if function is not None and not callable(function):
             raise TypeError(f"{name} must be a function {name}(params, exog); got {function!r}.")
+    if given.func is not None and not accepts(given.func, 2):
+        raise TypeError(
+            "func must take two arguments, func(params, exog). For a function in the style of "
+            "scipy's curve_fit, f(x, a, b), pass func=marreg.curve(f)."
+        )
     if given.jac is not None and given.func is None:
         raise TypeError("jac= goes with func=. Formulas are differentiated exactly without it.")
-
-
-def _sides(formula: str) -> tuple[str, str]:
-    limits.check_text(formula)
-    depth = 0
-    for position, mark in enumerate(limits.without_quoted(formula)):
-        depth += (mark in "([{") - (mark in ")]}")
-        if mark == "~" and depth == 0:
-            return formula[:position], formula[position + 1 :]
-    return "", formula
 
 
 def _with_local_columns(table: Table, expressions: list[Expression]) -> Table:

@@ -10,6 +10,7 @@ import pandas as pd
 from marreg._typing import Rows
 from marreg.inputs.columns import as_column, read_numbers
 from marreg.inputs.expressions import Expression, compiled
+from marreg.inputs.scope import Coded
 from marreg.inputs.table import Table
 
 
@@ -39,6 +40,11 @@ def stage(
     by_row, constants = {}, {}
     for identifier, node in parts.items():
         value = expression.evaluate(columns, node)
+        if isinstance(value, Coded) or getattr(value, "ndim", 0) == 2:
+            raise ValueError(
+                f"In {expression.text!r}, C() and splines give several columns, so they belong in "
+                'a patsy formula. For a category, write a comparison: (name == "level").'
+            )
         if np.ndim(value) == 1 and len(value) == len(table):
             by_row[identifier] = _numeric(value, _source_of(node, expression))
         else:

@@ -40,6 +40,11 @@ class Table:
         return list(dict.fromkeys([*self.source.keys(), *self.added]))
 
     @cached_property
+    def readings(self) -> dict[Any, Column]:
+        """The columns that have been read, by how they were read."""
+        return {}
+
+    @cached_property
     def _lookup(self) -> dict[Hashable, Hashable]:
         # Python normalises accents in identifiers, and files do not.
         normalised: dict[Hashable, Hashable] = {_normalised(name): name for name in self.names}
@@ -47,6 +52,8 @@ class Table:
 
     def find(self, name: Hashable) -> Hashable | None:
         """The column that `name` refers to, if any."""
+        if not isinstance(name, Hashable):
+            raise TypeError(f"Expected the name of a column; got a {type(name).__name__}.")
         return self._lookup.get(name, self._lookup.get(_normalised(name)))
 
     def require(self, name: Hashable) -> Hashable:
@@ -88,7 +95,7 @@ class Table:
         return replace(self, positions=positions, added=added)
 
     def with_columns(self, columns: Mapping[Hashable, Column]) -> "Table":
-        return replace(self, added={**self.added, **columns})
+        return replace(self, added={**self.added, **columns}) if columns else self
 
     def blank_among(self, candidates: Bools) -> Bools:
         """Which of the candidate rows are empty in every column."""

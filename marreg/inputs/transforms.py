@@ -10,8 +10,9 @@ import pandas as pd
 from marreg._typing import Floats
 from marreg.inputs import limits
 from marreg.inputs.callables import frozen
-from marreg.inputs.expressions import compiled, parse
+from marreg.inputs.expressions import compiled
 from marreg.inputs.messages import unknown_name
+from marreg.inputs.names import parse
 from marreg.inputs.scope import Scope
 from marreg.inputs.table import Table
 

@@ -2,6 +2,7 @@
 
 import ast
 import functools
+import re
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,45 @@ def _counted(value: Any) -> Any:
     return value.astype(float) if getattr(value, "dtype", None) == np.bool_ else value
 
 
+def _widened(value: Any) -> Any:
+    """NumPy takes exp of truth values in float16, and lets powers of int32 overflow."""
+    kind = getattr(getattr(value, "dtype", None), "kind", "f")
+    return value.astype(float) if kind in "biu" else value
+
+
+def _truth(value: Any) -> Any:
+    """In "month == 5 or 6", the 6 would be true on every row."""
+    values = np.asarray(value)
+    if values.dtype != np.bool_ and not np.all((values == 0) | (values == 1)):
+        raise TypeError(
+            "each side of 'and', 'or', & and | must be a whole condition, as in a == 1 or a == 2"
+        )
+    return values.astype(bool, copy=False)
+
+
+def _both(left: Any, right: Any) -> Any:
+    return _truth(left) & _truth(right)
+
+
+def _either(left: Any, right: Any) -> Any:
+    return _truth(left) | _truth(right)
+
+
+def _among(values: Any, among: Any) -> Any:
+    allowed: list[Any] = [among] if np.isscalar(among) else list(among)  # ("a") is no tuple
+    return values.isin(allowed) if hasattr(values, "isin") else np.isin(values, allowed)
+
+
+_REAL_FUNCTIONS = re.compile(r"exp|expm1|expit|erf|(arc|a)?(sin|cos|tan)h?")
+
 HELPERS: dict[str, Any] = {
     "_counted": _counted,
-    "_and": np.logical_and,
-    "_or": np.logical_or,
+    "_widened": _widened,
+    "_and": _both,
+    "_or": _either,
     "_not": np.logical_not,
     "_where": np.where,
-    "_in": lambda values, among: np.isin(values, list(among)),
+    "_in": _among,
     "_max": np.maximum,
     "_min": np.minimum,
 }
@@ -55,12 +88,20 @@ class _Rewriter(ast.NodeTransformer):
         match self.generic_visit(node):
             case ast.BoolOp(op=operator, values=operands):
                 return _fold("_and" if isinstance(operator, ast.And) else "_or", operands)
-            case ast.UnaryOp(op=ast.Not(), operand=operand):
+            case ast.UnaryOp(op=ast.Not() | ast.Invert(), operand=operand):
                 return _call("_not", operand)
             case ast.UnaryOp(op=ast.USub() as sign, operand=operand):
                 return ast.UnaryOp(sign, _as_number(operand))
             case ast.BinOp(left=left, op=ast.Add() | ast.Sub() as sign, right=right):
                 return ast.BinOp(_as_number(left), sign, _as_number(right))
+            case ast.BinOp(left=ast.Attribute() | ast.Call() as base, op=ast.Pow(), right=power):
+                return ast.BinOp(_call("_widened", base), ast.Pow(), power)
+            case ast.Call(
+                func=ast.Name(id=name) | ast.Attribute(attr=name) as function,
+                args=[argument],
+                keywords=[],
+            ) if _REAL_FUNCTIONS.fullmatch(name):
+                return ast.Call(function, [_call("_widened", argument)], [])
             case ast.IfExp(test=test, body=body, orelse=otherwise):
                 return _call("_where", test, body, otherwise)
             case ast.Compare(left=left, ops=operators, comparators=others):

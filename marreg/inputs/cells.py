@@ -1,0 +1,92 @@
+"""What one entry of a text or object column stands for: a number, a date, a label or nothing."""
+
+import datetime
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.io.stata import StataMissingValue
+
+# ".a" to ".z" are Stata's and SAS's extended missing values.
+_MISSING_LABEL = re.compile(r"|\.[a-z]?|#?n/a", re.IGNORECASE)
+# These could be real labels ("NA", "None"), so they count as missing among numbers only.
+_MISSING_NUMBER = re.compile(r"na|nan|<na>|null|none", re.IGNORECASE)
+# A number as people write it: signs, bounds, currency, separators, per cent, a unit.
+_WRITTEN_NUMBER = re.compile(
+    r"(?:USD|EUR|GBP|CHF|[A-Z]{1,2}\$)?[<>=~≤≥(+\-\u2013\u2212$€£¥₹'\"\s]*"
+    r"[.,]?\d[\d.,'\u2019_/\s]*(?:[eE][+-]?\d+)?(?:[%$€£¥)+*\"-]*|\s\S{1,6})"
+)
+_NUMBER_AND_UNIT = re.compile(r"[+-]?\d[\d.,]*(?!st|nd|rd|th)([^\d\s.,]{1,6})")
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_WRITTEN_DATE = re.compile(
+    rf"(?:\d{{1,4}}([-/.])\d{{1,2}}\1\d{{1,4}}|\d\d?[-/. ]*{_MONTH}[-/, ]*\d{{2,4}}"
+    rf"|{_MONTH} \d\d?,? \d{{4}}|\d\d?:\d\d(?::\d\d)?)(?:[ T].*)?",
+    re.IGNORECASE,
+)
+_DATES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, pd.Period)
+_MOST_JUDGED = 20_000  # distinct values; a column with more is too wide for a design anyway
+
+
+def tidy(value: Any) -> Any:
+    """A plain Python value, without padding."""
+    if type(value) is str:
+        return value.strip()
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    if isinstance(value, StataMissingValue):
+        value = value.string
+    if isinstance(value, float) and value.is_integer():
+        return int(value)  # a level is 6 whether or not a missing value made its column float
+    return value.strip() if isinstance(value, str) else value
+
+
+def is_missing_label(value: Any) -> bool:
+    return isinstance(value, str) and len(value) < 5 and bool(_MISSING_LABEL.fullmatch(value))
+
+
+def number(value: Any) -> float | None:
+    """NaN for a marker of a missing value, and None for anything else that is not a number."""
+    if isinstance(value, str) and "_" in value:  # float() would read "1_2" as 12
+        return None
+    try:
+        return float(value)
+    except (TypeError, ValueError, OverflowError):
+        is_marker = isinstance(value, str) and _MISSING_NUMBER.fullmatch(value)
+        return np.nan if is_marker or is_missing_label(value) else None
+
+
+def is_date(value: Any) -> bool:
+    if isinstance(value, str):
+        return _WRITTEN_DATE.fullmatch(value) is not None
+    return isinstance(value, _DATES)
+
+
+def are_words(values: Sequence[Any]) -> bool:
+    """Whether distinct values are labels, rather than numbers or dates however badly typed."""
+    units = set()
+    for value in values[:_MOST_JUDGED]:
+        if not isinstance(value, str):
+            if number(value) is not None or is_date(value):
+                return False
+        elif _WRITTEN_NUMBER.fullmatch(value) or is_date(value):
+            return False
+        elif match := _NUMBER_AND_UNIT.fullmatch(value):
+            if match[1] in units:  # "72kg" and "80kg"
+                return False
+            units.add(match[1])
+    return True
+
+
+def unified(values: list[Any]) -> list[Any]:
+    """Make "7" the same level as 7: read_csv types a long column piece by piece."""
+    if len(set(map(type, values))) < 2:
+        return values
+    numbers = {value for value in values if isinstance(value, int | float)}
+    return [
+        tidy(number(value)) if isinstance(value, str) and number(value) in numbers else value
+        for value in values
+    ]
