@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.stats.contrast import ContrastResults
 
 from marreg._typing import Floats
@@ -15,17 +14,13 @@ from marreg.inference import hypotheses, intervals
 from marreg.inference.covariance import Covariance
 from marreg.inputs.messages import unknown_name
 from marreg.report.summary import Summary
+from marreg.report.table_tools import register_with_stargazer
 from marreg.storage.pickling import PicklesFunctions
 
 _MOST_FOR_FULL_COVARIANCE = 32  # beyond this, standard errors alone are much cheaper
 
 
-class Estimates(PicklesFunctions, ResultsWrapper, ABC):
-    """Nothing is wrapped: Stargazer recognises results by their being a ResultsWrapper."""
-
-    __getattribute__ = object.__getattribute__
-    __dir__ = object.__dir__
-
+class Estimates(PicklesFunctions, ABC):
     def __init__(
         self, estimate: Estimate, covariance: Covariance, names: list[str], df: float
     ) -> None:
@@ -179,3 +174,6 @@ class Estimates(PicklesFunctions, ResultsWrapper, ABC):
         if not self._is_labelled:
             return values.copy()
         return pd.DataFrame(values, index or self._names, columns, copy=True)
+
+
+register_with_stargazer(Estimates)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -21,9 +21,13 @@ from marreg.quantities.evaluation import own_estimate
 from marreg.quantities.recipe import AS_OBSERVED, Stacked, Transformed
 from marreg.quantities.resampling import resample
 from marreg.quantities.sensitivity import SensitivityTable, sensitivity_table
-from marreg.quantities.source import Described, distinct
+from marreg.quantities.source import Described
+from marreg.report import functional_plots as plots
 from marreg.report.functional import functional_summary
 from marreg.report.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -120,9 +124,9 @@ class FunctionalResults(Estimates):
         """
         function, names = read_transform(g, self._names, self._estimate.value, Scope.of_caller())
         quantity = Transformed(self._described.quantity, partial(delta_method, function))
-        result = FunctionalResults(
-            replace(self._described, quantity=quantity, names=distinct(names)), quiet=True
-        )
+        labels = [(name, "") for name in names]
+        described = replace(self._described, quantity=quantity, labels=labels, axis=None)
+        result = FunctionalResults(described, quiet=True)
         warn_of(note for note in result._estimate.notes if note not in self._estimate.notes)
         return result
 
@@ -153,11 +157,25 @@ class FunctionalResults(Estimates):
         """
         return sensitivity_table(self._described, self._covariance, deltas, alpha, null)
 
-    @property
-    def save(self) -> Any:
-        raise AttributeError(
-            "A functional is not saved by itself: save the regression, or pickle it."
-        )
+    def plot(self, alpha: float = 0.05) -> "Figure":
+        """The estimators side by side, the groups, or a distribution with its simultaneous band."""
+        described = self._described
+        if described.axis is not None:
+            band = self._limits(alpha, simultaneous=True)
+            return plots.curve_figure(self._estimate.value, band, described, alpha)
+        kinds = {kind for kind, _ in described.labels}
+        if len(kinds) == len(self._names) <= plots.MOST_PANELS:
+            return plots.estimator_figure(self.comparison(alpha), described, alpha)
+        return plots.group_figure(self.summary_frame(alpha), described, alpha)
+
+    def plot_sensitivity(self, deltas: Any, alpha: float = 0.05, *, null: float = 0.0) -> "Figure":
+        """The curve of `sensitivity`, with its interval and tipping point."""
+        if len(self._names) > plots.MOST_PANELS:
+            raise ValueError(
+                f"At most {plots.MOST_PANELS} quantities fit in one figure. Plot fewer at a time."
+            )
+        table = self.sensitivity(deltas, alpha, null=null)
+        return plots.sensitivity_figure(table, self._described, alpha)
 
     @cached_property
     def _comparison(self) -> Comparison:
@@ -192,7 +210,7 @@ def stack(*functionals: FunctionalResults) -> FunctionalResults:
         sources[0].require_same_sample(source)
     described = Described(
         Stacked([part.quantity for part in parts]),
-        distinct([name for part in parts for name in part.names]),
+        [label for part in parts for label in part.labels],
         sources,
         list(dict.fromkeys(note for part in parts for note in part.notes)),
     )

@@ -18,11 +18,14 @@ from marreg.inputs.means import MeanFunction
 from marreg.inputs.problem import FitOptions, curve_on
 from marreg.inputs.rows import missing_covariates
 from marreg.quantities.source import Source
+from marreg.report.fit_plots import diagnostic_figure
 from marreg.report.regression import regression_summary
 from marreg.report.summary import Summary
 from marreg.storage.archive import save_results
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from marreg.model import MARNonlinearRegression
 
 
@@ -90,7 +93,7 @@ class MARRegressionResults(Functionals, Estimates):
 
     @cached_property
     def influence(self) -> Any:
-        """Theta's influence values, rows by parameters; the estimation error is about their mean."""
+        """Rows by parameters; the estimation error is about the mean of each column."""
         values = self._influence_values()
         if not self._is_labelled:
             return values
@@ -126,6 +129,10 @@ class MARRegressionResults(Functionals, Estimates):
         The table prints as a summary does; ``summary_frame()`` gives it as a DataFrame.
         """
         return diagnostics_table(self._source)
+
+    def plot_diagnostics(self) -> "Figure":
+        """The fit, the residuals, their density, score and tails, and the overlap."""
+        return diagnostic_figure(self._source)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the data, the model and the fit to a file that `marreg.load` reads."""

@@ -14,7 +14,7 @@ from marreg.estimation.sample import Sample
 from marreg.exceptions import UnavailableError
 
 _MOST_STEPS = 60
-_SEPARATED = 1e-8  # a probability that Newton's method reaches on its way to 0
+_SETTLED = 1e-11  # a gain in mean log-likelihood; one more step then reaches rounding
 _RANK_TOLERANCE = 1e-11
 
 
@@ -61,7 +61,7 @@ def _orthonormal(covariates: Floats) -> Floats:
 
 def _logistic(design: Floats, response: Floats, weights: Floats) -> Propensity:
     rows = len(response)
-    index, sign = np.zeros(rows), 1 - 2 * response
+    index, sign, settled = np.zeros(rows), 1 - 2 * response, False
 
     def loss(index: Floats) -> float:
         return float(weights @ np.logaddexp(0.0, sign * index))
@@ -74,9 +74,9 @@ def _logistic(design: Floats, response: Floats, weights: Floats) -> Propensity:
         gradient = design.T @ score / rows
         direction = inverse @ gradient
         change = design @ direction
-        # Rows on their way to probability 1 never settle, but soon stop mattering.
-        if gradient @ direction < 1e-13 / rows:
+        if settled:
             break
+        settled = gradient @ direction < _SETTLED
         if np.abs(change).max() > 3:  # smaller Newton steps do not overshoot
             before = loss(index)
             while loss(index + change) > before:
@@ -86,7 +86,8 @@ def _logistic(design: Floats, response: Floats, weights: Floats) -> Propensity:
         raise UnavailableError(
             "the logistic propensity model did not converge. Simplify propensity=."
         )
-    separated = (probability < _SEPARATED) & (change < -0.1)
+    # Rows that still move are on their way to probability 1, which is harmless, or to 0.
+    separated = change < -0.1
     if separated.any():
         raise UnavailableError(
             f"the covariates separate missing from observed responses ({separated.sum():,} rows "

@@ -37,12 +37,12 @@ def scheme_of(estimator: str, observed: Bools, probability: Floats | None) -> Sc
         return Scheme(False, None, np.ones(len(observed)), "all", centred)
     if estimator == "complete_case":
         return Scheme(True, None, None, "none", is_ratio=True)
-    imputed = 1.0 - observed
+    imputed = (~observed).astype(np.float64)
     if estimator not in PROPENSITY_BASED:
-        return Scheme(True, None, imputed, "missing", centred)
+        return Scheme(True, None, imputed if imputed.any() else None, "missing", centred)
     assert probability is not None
     odds = 1 / probability - 1
     if estimator == "aipw":
         imputed[observed] = -odds
-        return Scheme(True, odds, imputed, "augmented")
+        return Scheme(True, odds, imputed if imputed.any() else None, "augmented")
     return Scheme(True, odds, None, "none", is_ratio=estimator == "hajek")

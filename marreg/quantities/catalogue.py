@@ -18,7 +18,9 @@ from marreg.inputs.scope import Scope
 from marreg.inputs.table import Table
 from marreg.quantities.distribution import Cdf, Gini, Quantiles
 from marreg.quantities.moments import Algorithm, Expectation, Moment, SecondMoments
-from marreg.quantities.source import Described, Measured, Request, Source
+from marreg.quantities.source import Axis, Described, Measured, Request, Source
+
+_FEWEST_FOR_A_CURVE = 4
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,8 @@ class Catalogue:
     def cdf(self, t: Any) -> Described:
         points = read_grid(t, "t")
         names = [f"P({self._response} <= {_number(point)})" for point in points]
-        return self._describe(Cdf(points, self._scale), names)
+        axis = Axis(points, "t", f"P({self._response} <= t)", is_share=True)
+        return self._describe(Cdf(points, self._scale), names, axis=axis)
 
     def quantile(self, q: Any) -> Described:
         levels, spec = read_grid(q, "q"), self.source.spec
@@ -85,9 +88,9 @@ class Catalogue:
                 f"q must lie strictly between 0 and 1, as 0.5 does for the median; got {q!r}."
             )
         names = [f"quantile({self._response}, {_number(level)})" for level in levels]
-        return self._describe(
-            Quantiles(levels, self._scale, (spec.response, spec.original_response)), names
-        )
+        measure = Quantiles(levels, self._scale, (spec.response, spec.original_response))
+        axis = Axis(levels, "level", f"quantile of {self._response}", is_share=False)
+        return self._describe(measure, names, axis=axis)
 
     def gini(self) -> Described:
         notes = []
@@ -131,8 +134,11 @@ class Catalogue:
             / len(fit.residuals)
         )
 
-    def _describe(self, measure: Any, names: list[str], *notes: Note) -> Described:
-        measured = Measured(measure, names, [*self._notes, *notes])
+    def _describe(
+        self, measure: Any, names: list[str], *notes: Note, axis: Axis | None = None
+    ) -> Described:
+        is_curve = len(names) >= _FEWEST_FOR_A_CURVE
+        measured = Measured(measure, names, [*self._notes, *notes], axis if is_curve else None)
         return self.source.describe(lambda _: measured, self.request, Scope.of_caller())
 
 

@@ -4,9 +4,10 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from marreg._notes import Note
-from marreg._typing import Floats, Rows
+from marreg._typing import Bools, Floats, Rows
 from marreg.estimation.estimate import Estimate
 from marreg.estimation.estimators import Plan, estimate_all, estimate_planned, unavailable
 from marreg.estimation.summands import AtMost, General, responses
@@ -63,7 +64,7 @@ class Quantiles:
         (at_quantiles,) = estimate_planned([plan], shares)
         sparsity = self._sparsity(plan, mixture, levels, quantiles)
         defined = ~np.isnan(at_quantiles.value.reshape(levels.shape))
-        notes = [_HEAPED] if (defined & (sparsity == 0)).any() else []
+        notes = [_HEAPED] if (defined & self._on_a_heap(plan, quantiles, sparsity)).any() else []
         if (defined & np.isnan(quantiles)).any():
             notes.append(_NOT_REACHED)
         value = np.where(defined, self._original(quantiles), np.nan)
@@ -72,17 +73,28 @@ class Quantiles:
         )
 
     def _sparsity(self, plan: Plan, mixture: Mixture, levels: Floats, quantiles: Floats) -> Floats:
-        """dQ/dq by Woodruff's difference quotient, about two standard errors of F to each side."""
+        """dQ/dq by a difference quotient in normal scores, which is unbiased for a normal shape.
+
+        At the median its width is Hall and Sheather's, which is chosen for intervals to cover.
+        """
         sample = plan.population.fit.sample
         cases = plan.population.rows.counts[:, None] * len(sample.cases) / len(sample)
-        reach = np.minimum(
-            2 * np.sqrt(levels * (1 - levels) / cases), 0.9 * np.minimum(levels, 1 - levels)
+        score, reach = special.ndtri(levels), np.minimum(2.4 * cases ** (-1 / 3), 1.0)
+        ends = mixture.quantiles(
+            special.ndtr(np.hstack([score - reach, score + reach])), exact=False
         )
-        ends = mixture.quantiles(np.hstack([levels - reach, levels + reach]), exact=False)
         lower, upper = np.hsplit(self._from_modelled(ends), 2)
         # The paper's IPW may lack the mass to reach the upper end.
-        one_sided = (self._from_modelled(quantiles) - lower) / reach
-        return np.abs(np.where(np.isnan(upper), one_sided, (upper - lower) / (2 * reach)))
+        rise = np.where(
+            np.isnan(upper), self._from_modelled(quantiles) - lower, (upper - lower) / 2
+        )
+        return np.abs(rise) / reach * np.sqrt(2 * np.pi) * np.exp(score**2 / 2)
+
+    def _on_a_heap(self, plan: Plan, quantiles: Floats, sparsity: Floats) -> Bools:
+        """Whether more responses equal the quantile than a smooth law has in its interval."""
+        values = responses(plan.population)
+        tied, counts = np.unique(values[np.isin(values, quantiles)], return_counts=True)
+        return (sparsity == 0) | np.isin(quantiles, tied[counts > 2 + np.sqrt(len(values))])
 
     def _from_modelled(self, values: Floats) -> Floats:
         with np.errstate(all="ignore"):

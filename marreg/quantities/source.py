@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from marreg._notes import Note
+from marreg._typing import Floats
 from marreg.estimation.fit import Fit
 from marreg.estimation.population import Population
 from marreg.estimation.schemes import ESTIMATORS, FULLY_IMPUTED
@@ -35,12 +36,23 @@ class Request:
 
 
 @dataclass(frozen=True)
+class Axis:
+    """Where the components of a measure trace a curve."""
+
+    points: Floats
+    across: str
+    up: str
+    is_share: bool
+
+
+@dataclass(frozen=True)
 class Measured:
     """A measure with the names of its components."""
 
     measure: Measure
     names: Sequence[str]
     notes: Sequence[Note] = ()
+    axis: Axis | None = None
 
 
 @dataclass(frozen=True)
@@ -48,9 +60,14 @@ class Described:
     """A quantity with what a report says about it."""
 
     quantity: Quantity
-    names: list[str]
+    labels: list[tuple[str, str]]  # what each component is, and for which rows
     sources: list["Source"]
     notes: list[Note]
+    axis: Axis | None = None
+
+    @cached_property
+    def names(self) -> list[str]:
+        return _distinct([f"{kind}[{rows}]" if rows else kind for kind, rows in self.labels])
 
     @property
     def estimators(self) -> list[str]:
@@ -99,7 +116,7 @@ class Source:
                 'at=, and there are none. Use "full" or "unweighted".'
             )
         groups = read_groups(self.spec, request.by, request.where, scope)
-        leaves, names, notes = [], [], list(groups.notes)
+        leaves, labels, notes = [], [], list(groups.notes)
         for setting in read_settings(self.spec, request.at, any_column=any_column):
             curve = (
                 None
@@ -111,9 +128,9 @@ class Source:
             leaves.append(Leaf(population, measured.measure, request.estimator))
             for label in groups.labels:
                 qualifier = ", ".join(filter(None, (label, groups.condition, setting.label)))
-                names += [f"{name}[{qualifier}]" if qualifier else name for name in measured.names]
+                labels += [(name, qualifier) for name in measured.names]
             notes += [*setting.notes, *measured.notes]
-        return Described(Stacked(leaves), distinct(names), [self], list(dict.fromkeys(notes)))
+        return Described(Stacked(leaves), labels, [self], list(dict.fromkeys(notes)), measured.axis)
 
 
 def _equal(first: Any, second: Any) -> bool:
@@ -124,7 +141,7 @@ def _equal(first: Any, second: Any) -> bool:
     return values.equals(pd.Series(second)) and values.nunique() > 1
 
 
-def distinct(names: Sequence[str]) -> list[str]:
+def _distinct(names: Sequence[str]) -> list[str]:
     """A repeated name gets _2, _3 and so on."""
     seen: Counter[str] = Counter()
     taken, result = set(names), []

@@ -1,0 +1,125 @@
+"""Plots of functionals: estimators side by side, groups, distributions and sensitivity."""
+
+import itertools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from marreg._typing import Floats
+from marreg.quantities.sensitivity import SensitivityTable
+from marreg.quantities.source import Described
+from marreg.report.canvas import BLUE, GREY, ORANGE, PALETTE, label, panels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_PANELS = 9
+_MOST_LABELLED_ROWS = 60
+
+
+def estimator_figure(comparison: pd.DataFrame, described: Described, alpha: float) -> "Figure":
+    """A panel for each quantity, with the chosen estimator marked."""
+    names = described.names
+    figure, grid = panels(len(names), 6.0 if len(names) == 1 else 4.6, 3.4)
+    for axes, name in zip(grid, names, strict=True):
+        table = comparison if len(names) == 1 else comparison.loc[name]
+        colours = [ORANGE if row in described.estimators else BLUE for row in table.index]
+        _forest(axes, list(table.index), table, colours, alpha)
+        axes.set_title(label(name))
+    return figure
+
+
+def group_figure(table: pd.DataFrame, described: Described, alpha: float) -> "Figure":
+    """A panel for each kind of quantity, with a row for each group or setting."""
+    by_kind: dict[str, list[int]] = {}
+    for position, (kind, _) in enumerate(described.labels):
+        by_kind.setdefault(kind, []).append(position)
+    rows = [qualifier or "all rows" for _, qualifier in described.labels]
+    if len(by_kind) > MOST_PANELS:
+        by_kind, rows = {"": list(range(len(table)))}, described.names
+    tallest = min(max(map(len, by_kind.values())), _MOST_LABELLED_ROWS)
+    figure, grid = panels(
+        len(by_kind), 6.0 if len(by_kind) == 1 else 4.6, max(2.6, 1.2 + 0.22 * tallest)
+    )
+    for axes, (kind, chosen) in zip(grid, by_kind.items(), strict=True):
+        _forest(axes, [rows[k] for k in chosen], table.iloc[chosen], [BLUE] * len(chosen), alpha)
+        axes.set_title(label(kind))
+    return figure
+
+
+def curve_figure(values: Floats, band: Floats, described: Described, alpha: float) -> "Figure":
+    """A distribution or quantile function for each group, with a band that holds jointly."""
+    assert described.axis is not None
+    axis, size = described.axis, len(described.axis.points)
+    order = np.argsort(axis.points)
+    figure, (axes,) = panels(1, 6.4, 4.2)
+    band = np.clip(band, 0, 1) if axis.is_share else band
+    for start, colour in zip(range(0, len(values), size), itertools.cycle(PALETTE)):
+        name = label(described.labels[start][1])
+        axes.plot(axis.points[order], values[start + order], color=colour, label=name)
+        axes.fill_between(
+            axis.points[order], *band[start + order].T, color=colour, alpha=0.2, linewidth=0
+        )
+    title = f"With a simultaneous {_level(alpha)} band"
+    axes.set(title=title, xlabel=label(axis.across), ylabel=label(axis.up))
+    if size < len(values) <= 2 * len(PALETTE) * size:
+        axes.legend(fontsize="small")
+    return figure
+
+
+def sensitivity_figure(table: SensitivityTable, described: Described, alpha: float) -> "Figure":
+    names = described.names
+    figure, grid = panels(len(names), 6.0 if len(names) == 1 else 4.6, 3.8)
+    for axes, name, tipping in zip(grid, names, np.atleast_1d(table.tipping_point), strict=True):
+        rows = (table if len(names) == 1 else table.loc[name]).sort_index()
+        axes.plot(rows.index, rows["estimate"], color=BLUE, label="estimate")
+        interval = f"{_level(alpha)} interval"
+        axes.fill_between(
+            rows.index,
+            rows["ci_lower"],
+            rows["ci_upper"],
+            color=BLUE,
+            alpha=0.2,
+            linewidth=0,
+            label=interval,
+        )
+        axes.axvline(0, color=GREY, linewidth=0.8, linestyle=":", label="missing at random")
+        if np.isfinite(tipping):
+            axes.axvline(
+                tipping, color=ORANGE, linestyle="--", label=f"tipping point, {tipping:.3g}"
+            )
+        if rows["ci_lower"].min() <= table.null <= rows["ci_upper"].max():
+            axes.axhline(table.null, color="black", linewidth=0.8)
+        shifted = described.sources[0].spec.left.text
+        axes.set(title=label(name), xlabel=label(f"delta added to each missing {shifted}"))
+        axes.legend(fontsize="small")
+    return figure
+
+
+def _forest(
+    axes: Any, names: Sequence[str], table: pd.DataFrame, colours: list[str], alpha: float
+) -> None:
+    heights, crowded = np.arange(len(names)), len(names) > _MOST_LABELLED_ROWS
+    axes.hlines(
+        heights, table["ci_lower"], table["ci_upper"], colours, linewidth=0.5 if crowded else 2
+    )
+    axes.scatter(table["estimate"], heights, s=3 if crowded else 30, c=colours, zorder=3)
+    for height in heights[table["estimate"].isna()]:
+        axes.text(
+            0.02,
+            height,
+            "unavailable",
+            color=GREY,
+            va="center",
+            transform=axes.get_yaxis_transform(),
+        )
+    labelled = heights[:: -(-len(names) // _MOST_LABELLED_ROWS)]
+    axes.set_yticks(labelled, [label(names[k], 36) for k in labelled])
+    axes.set(ylim=(len(names) - 0.4, -0.6), xlabel=f"estimate and {_level(alpha)} interval")
+    axes.grid(axis="x", alpha=0.3)
+
+
+def _level(alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}%"
