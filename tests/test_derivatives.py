@@ -107,6 +107,10 @@ def test_numerical_derivatives_at_any_scale(x_unit, y_unit, rate):
     assert_columns_close(jacobian, [np.exp(b * x), a * x * np.exp(b * x), 1.0], 1e-9)
 
 
+def test_a_linear_function_that_is_zero():
+    assert_columns_close(numerical_jacobian(lambda p: p[0] * X, np.zeros(1)), [X], 1e-14)
+
+
 def test_an_odd_function_at_zero():
     jacobian = numerical_jacobian(lambda p: np.sin(p[0] * X * 1e9), np.zeros(1))
     assert_columns_close(jacobian, [X * 1e9], 1e-9)

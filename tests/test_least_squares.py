@@ -218,6 +218,12 @@ def test_perfect_fit_with_a_parameter_that_is_zero(exact, start):
     assert (result.converged, result.notes) == (True, ())
 
 
+@both_derivatives
+def test_a_response_of_zeros_leaves_the_rate_unknown(exact):
+    with pytest.raises(IdentificationError, match="'b' cannot be estimated"):
+        fit(growth, X, 0 * X, [0, 1], exact=exact, search=False)
+
+
 def test_a_start_stays_at_the_minimum_next_to_it():
     rng, grid = np.random.default_rng(2), np.arange(-500, 3000) / 200
     for _ in range(100):

@@ -37,7 +37,7 @@ def _stencil(offsets: list[int]) -> tuple[Floats, Floats]:
     column = np.array(offsets, dtype=np.float64)[:, None]
     taylor = column ** [1, 2, 3, 4] / [1, 2, 6, 24]
     # Whole numbers, so that an even function cancels exactly.
-    return column, np.round(12 * np.linalg.inv(taylor)[[0, 2, 3]])
+    return column, np.rint(12 * np.linalg.inv(taylor)[[0, 2, 3]])
 
 
 # Central first; one-sided beside a bound or the edge of the function's domain.
@@ -118,7 +118,7 @@ class _Line:
                 for row, point in enumerate(points):
                     changes[row] = self.f(point)
                 changes -= self.centre
-                if math.isfinite(largest := float(np.abs(changes).max())):
+                if (largest := float(np.abs(changes).max())) < 1e300:  # False for NaN too.
                     return self._judge(exponent, weights @ changes / 12, largest)
         return _Trial(exponent, np.nan, math.inf, -_LONGEST_JUMP // 2)
 
@@ -130,7 +130,7 @@ class _Line:
         scaled, level = differences / largest, self.centre / largest
         first, third, fourth = np.sqrt(np.einsum("ij,ij->i", scaled, scaled)).tolist()
         first = max(first, 1e-100)
-        rounding = self.precision * (math.sqrt(level @ level) + first * self.position / step)
+        rounding = self.precision * (math.sqrt(level @ level) + first * (1 + self.position / step))
         # The fourth difference shows curvature, kinks and noise alike (noise 8 times magnified).
         # It vanishes for an odd function, where the third stands in.
         roughness = fourth / 8 + third * min(third / first, 1.0) / 4

@@ -71,7 +71,9 @@ def assess(problem: Problem, point: Point, held: Bools | None = None) -> Minimum
     offset = reach / point.sigma if reach else 0.0
     if spectrum.singular[-1] <= tolerance:
         return Minimum(point, "degenerate", offset, tolerance)
-    converged = reach <= _CONVERGED * point.sigma + point.rounding
+    # Rounding excuses a step that remains, unless it has swamped the values themselves.
+    meaningful = point.rounding <= 0.01 * np.linalg.norm(point.values) or reach == 0
+    converged = meaningful and reach <= _CONVERGED * point.sigma + point.rounding
     return Minimum(point, "regular" if converged else "unfinished", offset, tolerance)
 
 
@@ -158,42 +160,51 @@ def _pin(problem: Problem, params: Floats, held: Bools) -> Problem:
 
 def _as_corner(problem: Problem, found: Minimum) -> Minimum | None:
     """Finish without derivatives at a kink, such as a break point that falls on a data value."""
-    point = found.point
-    if found.kind == "degenerate":
-        return None
-    # In these coordinates a unit is one standard error in every direction.
-    axes = spectrum_of(point.root).whitener(0.0) * point.sigma
-    if not _has_kink(problem, point, axes):
-        return None
-
-    def excess(move: Floats) -> float:
-        fit = problem.fit(problem.clip(point.params + axes @ move))
-        return (fit.ssr - point.ssr) / point.sigma**2
-
-    count = len(point.params)
-    move, lowest = np.zeros(count), 0.0
-    # A simplex can collapse on a ridge, so it is restarted until that gains nothing.
-    for _ in range(10):
-        simplex = move + 0.1 * np.vstack([np.zeros(count), np.eye(count)])
-        options = {
-            "initial_simplex": simplex,
-            "xatol": 1e-7,
-            "fatol": np.inf,
-            "adaptive": count > 2,
-        }
-        result = optimize.minimize(excess, move, method="Nelder-Mead", options=options)
-        move, gain, lowest = result.x, lowest - result.fun, result.fun
-        if gain < _CONVERGED**2:
-            end = problem.point(problem.fit(problem.clip(point.params + axes @ move)))
-            if end is None:
-                return None
-            checked = assess(problem, end)
-            return replace(checked, kind="corner") if checked.kind == "unfinished" else checked
+    # A simplex can collapse on a ridge, so it alternates with descent until neither gains.
+    for _ in range(6):
+        before = found.point
+        if found.kind != "unfinished" or not _has_kink(problem, before):
+            return found if found.converged else None
+        end = problem.point(problem.fit(_simplex(problem, before)))
+        if end is None:
+            return None
+        found = _settle(problem, end, 100)
+        gain = (before.ssr - found.point.ssr) / found.point.sigma**2
+        if found.kind == "unfinished" and gain < _CONVERGED**2:
+            return replace(found, kind="corner")
     return None
 
 
-def _has_kink(problem: Problem, point: Point, axes: Floats) -> bool:
+def _standard_axes(point: Point) -> Floats:
+    """Steps in the parameters, (p, p), that each move the fit by one standard error."""
+    return spectrum_of(point.root).whitener(0.0) * point.sigma
+
+
+def _simplex(problem: Problem, point: Point) -> Floats:
+    """The parameters at which Nelder and Mead's method stops."""
+    axes, count = _standard_axes(point), len(point.params)
+
+    def params_at(move: Floats) -> Floats:
+        return problem.clip(point.params + axes @ move)
+
+    options = {
+        "initial_simplex": 0.1 * np.eye(count + 1, count, -1),
+        "xatol": 1e-7,
+        "fatol": np.inf,
+        "adaptive": count > 2,
+    }
+    result = optimize.minimize(
+        lambda move: problem.fit(params_at(move)).ssr,
+        np.zeros(count),
+        method="Nelder-Mead",
+        options=options,
+    )
+    return params_at(result.x)
+
+
+def _has_kink(problem: Problem, point: Point) -> bool:
     """Whether the derivative jumps along the Gauss-Newton step: it changes as much near as far."""
+    axes = _standard_axes(point)
     step = axes @ (point.downhill @ axes)
     step *= point.sigma / np.linalg.norm(point.root @ step)
 
@@ -204,4 +215,4 @@ def _has_kink(problem: Problem, point: Point, axes: Floats) -> bool:
     near = change(1e-3)
     # Noise in the derivatives jumps too, but on every row.
     few_rows = np.median(near) < 0.02 * near.max()
-    return bool(few_rows and change(1e-2).max() / 4 < near.max() < 10 * point.sigma)
+    return bool(few_rows and 0.5 < change(1e-2).max() / near.max() < 4)

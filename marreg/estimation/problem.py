@@ -10,6 +10,9 @@ from marreg.estimation.basis import column_lengths, gram_root
 from marreg.estimation.curve import Bounds, Curve
 from marreg.estimation.derivatives import precision_of
 
+# Larger lengths count as infinite, so that their squares and ratios cannot overflow.
+_HUGE = 1e140
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -39,7 +42,7 @@ class Point(Fit):
     def sigma(self) -> float:
         """The residual standard deviation, but no less than rounding can account for."""
         rows, count = self.jacobian.shape
-        return max(math.sqrt(self.ssr / max(rows - count, 1)), self.rounding)
+        return max(math.sqrt(self.ssr / max(rows - count, 1)), self.rounding, 1 / _HUGE)
 
     @property
     def ssr_rounding(self) -> float:
@@ -76,7 +79,7 @@ class Problem:
         values = np.asarray(self.curve.values(params), dtype=np.float64)
         resid = self.weigh(self.response - values)
         ssr = float(resid @ resid)
-        return Fit(params, values, resid, ssr if math.isfinite(ssr) else math.inf)
+        return Fit(params, values, resid, ssr if ssr < _HUGE**2 else math.inf)
 
     def point(self, fit: Fit) -> Point | None:
         """Add the derivatives, or return None if anything is not finite."""
@@ -90,7 +93,7 @@ class Problem:
         lengths = column_lengths(root)
         # Rounding a parameter moves the values too, which matters where large terms cancel.
         size = math.sqrt(fit.values @ fit.values) + float(lengths @ np.abs(fit.params))
-        if not math.isfinite(size):
+        if not size < _HUGE:
             return None
         rounding = self.precision(fit) * size
         return Point(
