@@ -1,5 +1,6 @@
 """h(x, y) as a Python function: shaping what it returns, and explaining how it fails."""
 
+import re
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
@@ -64,7 +65,8 @@ class CallableIntegrand:
                     f"h reads the response {name!r} from x, where it is missing for some rows. "
                     "Use h's second argument, y, which holds the imputed responses."
                 )
-            if isinstance(error, KeyError) or isinstance(getattr(error, "obj", None), pd.DataFrame):
+            is_key = isinstance(error, KeyError) and not re.search("not in index|are in the", name)
+            if is_key or isinstance(getattr(error, "obj", None), pd.DataFrame):
                 return unknown_name(name, self._x.columns)
         if is_for_scalars(error):
             return ValueError(

@@ -117,9 +117,11 @@ def read_covariate(column: Column, name: str) -> Column:
 
 def read_verbatim(column: Column, name: str) -> Column:
     """As `read_covariate`, but text stays text even where it looks like numbers."""
+    if _kind(column) in "iu":
+        return column  # float64 would merge long codes
     if _is_single(column):
         return _shortest(read_numbers(column, name))
-    return read_covariate(column, name) if _kind(column) in "fiubMm" else read_labels(column, name)
+    return read_covariate(column, name) if _kind(column) in "fbMm" else read_labels(column, name)
 
 
 def read_indicator(column: Column, name: str) -> Bools:
@@ -144,6 +146,11 @@ def is_blank(column: Column) -> Bools:
     if _kind(column) not in "fiubMm":
         blank = blank | np.array([isinstance(v, str) and not v.strip() for v in column], dtype=bool)
     return blank
+
+
+def distinct_values(column: Column, name: str) -> Any:
+    """As they are, which is much quicker than reading them."""
+    return _factorized(column, name)[1]
 
 
 def holds_numbers(column: Column) -> bool:

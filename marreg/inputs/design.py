@@ -4,6 +4,7 @@ Factors are evaluated here, one by one, so that each can be checked and sized be
 codes them.
 """
 
+import ast
 import math
 from typing import Any, TypeAlias
 
@@ -14,7 +15,14 @@ import patsy
 from marreg._typing import Bools, Floats
 from marreg.exceptions import IdentificationError
 from marreg.inputs import limits
-from marreg.inputs.columns import as_column, read_labels, read_numbers
+from marreg.inputs.cells import are_words
+from marreg.inputs.columns import (
+    as_column,
+    distinct_values,
+    holds_numbers,
+    read_labels,
+    read_numbers,
+)
 from marreg.inputs.expressions import Expression, Reference
 from marreg.inputs.messages import listed
 from marreg.inputs.names import parse
@@ -24,6 +32,8 @@ from marreg.inputs.table import Table
 from marreg.inputs.terms import IF_NONLINEAR, parse_terms
 
 _State: TypeAlias = tuple[list[list[str]], list[Expression], Table | None]
+
+_PLAINLY_TOO_MANY = 10 * limits.MAX_COLUMNS  # even after incomplete rows are dropped
 
 
 class Factor:
@@ -83,9 +93,6 @@ class Factor:
 
     def _categories(self, value: Any, table: Table) -> pd.Categorical:
         column = self._column(value, table)
-        if self.levels is None and len(column) > limits.MAX_COLUMNS:  # before the slow reading
-            count = len(pd.unique(column))
-            limits.check_design(len(table), count - 1, f"the levels of {self.name!r}")
         labels = read_labels(column, repr(self.name))
         if labels.isna().any():
             raise ValueError(
@@ -93,6 +100,7 @@ class Factor:
                 "Give them one, or leave those rows out with subset=."
             )
         if self.levels is None:
+            limits.check_design(len(table), len(labels.categories), f"the levels of {self.name!r}")
             self.levels = [False, True] if column.dtype == np.bool_ else list(labels.categories)
         position = {level: code for code, level in enumerate(self.levels)}
         unseen = [level for level in labels.categories if level not in position]
@@ -112,6 +120,8 @@ class Design:
         terms = parse_terms(right_side)
         codes = dict.fromkeys(code for term in terms for code in term)
         expressions = [parse(code, table, scope, advice=IF_NONLINEAR) for code in codes]
+        for expression in expressions:
+            _refuse_identifier(expression, table)
         self.__setstate__((terms, expressions, None))
 
     def __getstate__(self) -> _State:
@@ -169,6 +179,24 @@ class Design:
         terms = [patsy.Term(list(map(patsy.LookupFactor, term))) for term in self._terms]
         environment = patsy.EvalEnvironment([{}])
         return patsy.design_matrix_builders([terms], lambda: iter([first_row]), environment)[0]
+
+
+def _refuse_identifier(expression: Expression, table: Table) -> None:
+    """A million distinct words are slow to read, so the plainest cases are sized beforehand."""
+    match expression.tree:
+        case ast.Name(id=key) | ast.Call(func=ast.Name(id="C"), args=[ast.Name(id=key), *_]):
+            reference = expression.references.get(key)
+        case _:
+            return
+    if reference is None or reference.column not in table.names or len(table) <= _PLAINLY_TOO_MANY:
+        return
+    column = table.raw(reference.column)
+    if reference.verbatim or not holds_numbers(column):
+        values = distinct_values(column, repr(reference.column))
+        if len(values) > _PLAINLY_TOO_MANY and (
+            reference.verbatim or are_words(list(values[:100]))
+        ):
+            limits.check_design(len(table), len(values), f"the levels of {expression.text!r}")
 
 
 def _is_sized(value: Any) -> bool:

@@ -1,7 +1,6 @@
 """Python expressions over a table's columns, and their evaluation."""
 
 import ast
-import copy
 import re
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass
@@ -100,11 +99,20 @@ class Expression:
         hoister = _Hoister(
             set(varying), set(self.references) - set(varying), bound_names(self.tree)
         )
-        return hoister.visit(copy.deepcopy(self.tree)), hoister.parts
+        return hoister.visit(copied(self.tree)), hoister.parts
 
 
 def compiled(node: ast.expr) -> Any:
     return compile(ast.fix_missing_locations(ast.Expression(node)), "<expression>", "eval")
+
+
+def copied(node: Any) -> Any:
+    """copy.deepcopy needs too many frames a level for a long sum."""
+    if isinstance(node, list):
+        return list(map(copied, node))
+    if not isinstance(node, ast.AST):
+        return node
+    return type(node)(*map(copied, [getattr(node, field, None) for field in node._fields]))
 
 
 def names_in(node: ast.AST) -> set[str]:

@@ -112,15 +112,21 @@ def _from_narwhals(value: Any) -> Any:
     return np.array(value.to_pylist(), dtype=object) if hasattr(value, "to_pylist") else value
 
 
+def _declared_levels(native: Any) -> tuple[list[Any] | None, bool]:
+    """The order decides the reference level, and narwhals gives the order of appearance."""
+    if hasattr(native, "combine_chunks"):  # Arrow
+        return native.combine_chunks().dictionary.drop_null().to_pylist(), native.type.ordered
+    is_enum = type(native.dtype).__name__ == "Enum"
+    return native.dtype.categories.to_list() if is_enum else None, is_enum
+
+
 def _narwhals_column(series: Any) -> Any:
     """Column by column, because polars needs pyarrow to convert a whole frame."""
     import narwhals as nw
 
-    is_ordered = getattr(getattr(series.to_native(), "type", None), "ordered", False)  # Arrow's
-    if series.dtype == nw.Enum or is_ordered:
-        return pd.Categorical(series.to_list(), series.cat.get_categories().to_list(), ordered=True)
-    if series.dtype == nw.Categorical:
-        return pd.Categorical(series.to_list())
+    if series.dtype in (nw.Enum, nw.Categorical):
+        levels, ordered = _declared_levels(series.to_native())
+        return pd.Categorical(series.to_list(), levels, ordered=ordered)
     if series.dtype == nw.Decimal:
         return np.array(series.to_list(), dtype=np.float64)
     if series.dtype.is_numeric() or series.dtype == nw.Datetime:

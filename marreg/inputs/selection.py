@@ -16,6 +16,7 @@ from marreg.inputs.callables import Guarded, accepts
 from marreg.inputs.columns import (
     Column,
     as_column,
+    distinct_values,
     holds_numbers,
     read_indicator,
     read_labels,
@@ -109,7 +110,7 @@ def _read_by(spec: Specification, by: Any, chosen: Bools) -> tuple[Ints, list[st
             _refuse_response([table.require(key)], spec, "by")
         column = table.side(snapshot(key), "by")[chosen]
         if len(column) > MAX_GROUPS:  # before the slow reading
-            _check_group_count(len(pd.unique(column)) - 1)
+            _check_group_count(len(distinct_values(column, "by")))
         values = read_labels(column, f"by={name!r}")
         if values.isna().any():
             rows = table.take(np.flatnonzero(chosen)).describe(values.isna())

@@ -1,7 +1,6 @@
 """bs, cr, center and the like: learnt once, then applied with the same knots and centres."""
 
 import ast
-import copy
 import math
 from collections.abc import Collection
 from dataclasses import replace
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from marreg.inputs import limits
-from marreg.inputs.expressions import Expression
+from marreg.inputs.expressions import Expression, copied
 from marreg.inputs.table import Table
 
 
@@ -34,9 +33,7 @@ def learnt(expression: Expression, table: Table, varying: Collection[str] = ()) 
     """The expression with its transforms fixed on `table`, but for those of `varying` names."""
     if not _stateful_calls(expression):
         return expression
-    fixed = replace(
-        expression, tree=copy.deepcopy(expression.tree), namespace=dict(expression.namespace)
-    )
+    fixed = replace(expression, tree=copied(expression.tree), namespace=dict(expression.namespace))
     columns = expression.series(table)
     for position, (call, function) in enumerate(reversed(_stateful_calls(fixed))):  # inner first
         if any(getattr(node, "id", None) in varying for node in ast.walk(call)):

@@ -1,7 +1,6 @@
 """Give Python's scalar syntax the row-by-row meaning that an analyst intends."""
 
 import ast
-import functools
 import re
 from typing import Any
 
@@ -67,7 +66,11 @@ def _call(helper: str, *arguments: ast.expr) -> ast.expr:
 
 
 def _fold(helper: str, operands: list[ast.expr]) -> ast.expr:
-    return functools.reduce(lambda left, right: _call(helper, left, right), operands)
+    """As a balanced tree, so that a long chain does not nest deeply."""
+    half = len(operands) // 2
+    if half == 0:
+        return operands[0]
+    return _call(helper, _fold(helper, operands[:half]), _fold(helper, operands[half:]))
 
 
 def _as_number(node: ast.expr) -> ast.expr:

@@ -1,0 +1,68 @@
+"""The clean data that awkward inputs are compared with, checked against independent numbers."""
+
+import doctest
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+
+from marreg import MARNonlinearRegression as Model
+
+FORMULA = "y ~ x + k + g + flag"
+
+
+def clean(rows=60, seed=0):
+    """Short decimals, so that every dtype and file format holds the same values."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(
+        {
+            "x": rng.uniform(0.5, 4, rows).round(2),
+            "k": rng.integers(1, 5, rows),
+            "g": np.resize(np.array(["b", "a", "c"], dtype=object), rows),
+            "flag": rng.random(rows) < 0.5,
+            "w": rng.uniform(0.5, 2, rows).round(2),
+        }
+    )
+    y = 6 + 2 * data.x + 0.5 * data.k + (data.g == "a") + rng.normal(size=rows)
+    return data.assign(y=y.round(2).mask(np.arange(rows) % 4 == 1))
+
+
+def fit(formula=FORMULA, data=None, **options):
+    return Model(formula, data=clean() if data is None else data, **options).fit("ols")
+
+
+def numbers(results):
+    """Theta and two functionals, with their standard errors."""
+    square = results.functional(lambda x, y: y**2)
+    weighted = results.mean(estimator="aipw")
+    parts = (results, square, weighted)
+    return np.concatenate([[*part.params, *part.bse] for part in parts])
+
+
+def assert_same(first, second, rtol=1e-9):
+    assert_allclose(numbers(first), numbers(second), rtol=rtol)
+
+
+def double_sum(results, h):
+    """The unweighted fully imputed estimate; h gets imputed responses, (rows, cases)."""
+    residuals = np.asarray(results.resid)
+    imputed = np.asarray(results.fittedvalues)[:, None] + residuals[~np.isnan(residuals)]
+    return np.mean(h(imputed))
+
+
+def test_the_clean_data_agree_with_statsmodels_and_the_double_sum():
+    data = clean()
+    results = Model(FORMULA, data=data).fit("ols", cov_type="nonrobust")
+    expected = smf.ols(FORMULA, data).fit()
+    pd.testing.assert_series_equal(results.params, expected.params, check_index_type=False)
+    assert_allclose(results.bse, expected.bse)
+    assert_allclose(results.functional("y**2").estimate, double_sum(results, np.square))
+    assert (results.nobs, results.nobs_observed) == (60, 45)
+
+
+def test_the_examples_in_the_documentation():
+    page = Path(__file__).parents[1] / "docs" / "inputs.md"
+    outcome = doctest.testfile(str(page), module_relative=False, encoding="utf-8")
+    assert outcome.attempted and not outcome.failed
