@@ -55,14 +55,15 @@ class Equation:
 
     `centre` and `by_residual` are (p,), `by_score` is (p, p). The score is learnt at leave-one-out
     residuals; `fitted_scores` (m,) is its size within the fit. `variance` is that of its values,
-    and `roughness` the standard deviation of its slopes. `inverse_information` (p, p) estimates
-    E(zeta zeta')^-1.
+    `ratio` that over the residuals', and `roughness` the standard deviation of its slopes.
+    `inverse_information` (p, p) estimates E(zeta zeta')^-1.
     """
 
     design: Design
     score: Score
     fitted_scores: Floats
     variance: float
+    ratio: float
     roughness: float
     centre: Floats
     by_score: Floats
@@ -93,6 +94,7 @@ def linearise(design: Design, score: Score, residuals: Floats, sample: Sample) -
         score=score,
         fitted_scores=(1 - design.leverage) * score.values,
         variance=variance,
+        ratio=ratio,
         roughness=roughness,
         centre=mean + shift,
         by_score=whiten_centred @ inverse,
@@ -183,12 +185,12 @@ def _cautious_scores(equation: Equation, rows: slice, usual_leverage: float) -> 
 def _skew_widening(level: Floats, lean: float) -> float:
     """The factor by which a symmetric interval for the mean of skewed errors has to grow.
 
-    Edgeworth's expansion gives 1 + 1.1 skewness^2 / m at 95%. The sample skewness is about half
-    the true one in the samples that miss, hence 4. One outlier from a symmetric law also looks
+    Edgeworth's expansion gives 1 + 1.1 skewness^2 / m at 95%. The sample skewness is under half
+    the true one in the samples that miss, hence 5. One outlier from a symmetric law also looks
     like skewness, so the deciles have to lean the same way, by more than they do by chance.
     """
     squares = level * level
     variance = float(squares.sum()) / len(level)
     skewness = float(squares @ (level / math.sqrt(variance))) / variance / len(level)
     support = max(math.copysign(1, skewness) * lean - 0.2, 0.0)
-    return 1 + min(4 * skewness**2, 250 * support**2) / len(level)
+    return 1 + min(5 * skewness**2, 400 * support**2) / len(level)

@@ -28,7 +28,9 @@ def spread_varies(equation: Equation, residuals: Floats, sample: Sample) -> bool
     explained, total = slopes @ slopes, weighted @ size
     chance = total * (mass @ equation.design.leverage) * _cluster_effect(sample)
     material = explained > chance + _MATERIAL_SHARE * total
-    return bool(material and explained > chance * _critical_ratio(equation, _SPREAD_LEVEL))
+    # The more there is to forfeit, the more evidence it takes.
+    level = _SPREAD_LEVEL * max(equation.ratio, 0.01)
+    return bool(material and explained > chance * _critical_ratio(equation, level))
 
 
 def step_is_too_long(equation: Equation, before: Floats, after: Floats, sample: Sample) -> bool:

@@ -209,7 +209,7 @@ def _advance(
             if not miss.max() <= np.abs(predicted).max() / 2 + 1000 * problem.resolution:
                 continue
         return _Position(params, residuals), halvings == 0
-    raise _Abandoned("the step runs into a bound, or the curve bends too sharply to follow it")
+    raise _Abandoned("the step runs into a bound, or the curve cannot be followed that far")
 
 
 def _design_at(problem: _Problem, params: Floats, sample: Sample) -> Design:
