@@ -6,7 +6,7 @@ import numpy as np
 
 from marreg._typing import Bools, Floats, Ints
 from marreg.estimation.summation.accuracy import Goal, Pilot, Profile, first_pilot, first_rows
-from marreg.estimation.summation.cases import Cases, graded_edges
+from marreg.estimation.summation.cases import graded_edges
 from marreg.estimation.summation.task import Task
 from marreg.estimation.summation.terms import NotFiniteError
 
@@ -29,11 +29,13 @@ class Strata:
 
     edges: Ints  # ranks, (S + 1,)
     single: Bools  # whether the stratum is one atom, and so is summed exactly, (S,)
-    lively: Bools  # whether it is an atom near which h changes enough to move the gradient, (S,)
+    changes: Floats  # the mean change in h from each stratum to the next, (S - 1, k)
 
 
-def design_strata(task: Task, pilot: Pilot | None, most: int, rng: np.random.Generator) -> Strata:
-    """The fewest strata, up to about `most`, whose noise on the pilot's rows is negligible."""
+def design_strata(
+    task: Task, pilot: Pilot | None, limits: tuple[float, float], rng: np.random.Generator
+) -> Strata:
+    """The fewest strata, within the limits, whose noise on the pilot's rows is negligible."""
     ranking, m = task.cases.ranking, task.cases.size
     rows = first_rows(task, STRATA_PILOT_ROWS) if pilot is None else pilot.rows
     ends = ranking.atom_edges[[0, 1, -2, -1]]
@@ -43,21 +45,19 @@ def design_strata(task: Task, pilot: Pilot | None, most: int, rng: np.random.Gen
         profile = Profile(ranking.residuals[(bins[:-1] + bins[1:]) // 2], np.diff(bins) / m)
         pilot = first_pilot(task, STRATA_GOAL, rows, values, profile)
     activity = _Activity.of(bins, values, pilot)
-    count = activity.count_for(_AIM)
-    for trial in range(_TRIALS):
-        count = min(max(count, _FEWEST), most)
+    count, fewest, most = activity.count_for(_AIM), max(limits[0], _FEWEST), limits[1]
+    for _ in range(_TRIALS):
+        count = min(max(count, fewest), most)
         edges = np.union1d(ranking.snap(activity.cuts(count)), ends)
         if len(ranking.atom_edges) <= 1.5 * len(edges):
             edges = ranking.atom_edges
-        single = ranking.single(edges)
-        if single.all() or trial == _TRIALS - 1:
-            break
-        excess = _pilot_noise(task, pilot, edges, single, rng) / _AIM
-        if 0.85 < excess < 1.05 or count == (most if excess > 1 else _FEWEST):
+        strata, noise = _try(task, pilot, edges, rng)
+        excess = noise / _AIM
+        if 0.85 < excess < 1.05 or strata.single.all() or count == (most if excess > 1 else fewest):
             break
         # The noise of a jump falls as 1 / S and that of a slope as S^(-3/2): assume the worse.
         count *= excess if excess > 1 else excess ** (2 / 3)
-    return Strata(edges, single, single & activity.lively(edges, task.cases))
+    return strata
 
 
 def contrast(masses: Floats, single: Bools) -> Floats:
@@ -71,17 +71,20 @@ def contrast(masses: Floats, single: Bools) -> Floats:
     return -np.diff(links, prepend=0.0, append=0.0)
 
 
-def _pilot_noise(
-    task: Task, pilot: Pilot, edges: Ints, single: Bools, rng: np.random.Generator
-) -> float:
-    """The noise of these strata over the noise allowed, for the worst component."""
+def _try(task: Task, pilot: Pilot, edges: Ints, rng: np.random.Generator) -> tuple[Strata, float]:
+    """The strata with these edges, and their noise over that allowed for the worst component."""
+    single = task.cases.ranking.single(edges)
     factors = contrast(np.diff(edges) / edges[-1], single)
-    gauge = np.zeros(pilot.weights.shape)
+    gauge, changes, last = np.zeros(pilot.weights.shape), [], np.empty((0, *pilot.weights.shape))
     for start in range(0, len(factors), 4 * _BINS):
         stop = start + 4 * _BINS
         values = _sample(task, pilot.rows, edges[start : stop + 1], rng)
         gauge += np.tensordot(factors[start:stop], values, axes=1)
-    return float(np.sqrt((pilot.weights * gauge**2).sum(axis=0).max()))
+        steps = np.abs(np.diff(values, axis=0, prepend=last))
+        changes.append(np.einsum("spk,pk->sk", steps, pilot.weights))
+        last = values[-1:]
+    noise = float(np.sqrt((pilot.weights * gauge**2).sum(axis=0).max()))
+    return Strata(edges, single, np.concatenate(changes)), noise
 
 
 def _sample(task: Task, rows: Ints, edges: Ints, rng: np.random.Generator) -> Floats:
@@ -146,15 +149,6 @@ class _Activity:
         chosen = running[min(int(np.searchsorted(running[:, -1], count)), len(running) - 1)]
         marks = np.linspace(0, chosen[-1], round(count) + 1)
         return np.interp(marks, np.append(0.0, chosen), self.ranks)
-
-    def lively(self, edges: Ints, cases: Cases) -> Bools:
-        """Whether the change in h within a step of each stratum is a share of all that counts."""
-        residuals = cases.ranking.residuals
-        first = np.searchsorted(residuals, residuals[edges[:-1]] - cases.step, side="left")
-        last = np.searchsorted(residuals, residuals[edges[1:] - 1] + cases.step, side="right")
-        running = np.append(0.0, np.cumsum(self.drift * self.masses))
-        change = np.interp(last, self.ranks, running) - np.interp(first, self.ranks, running)
-        return change * np.diff(edges) > 1e-5 * (change @ np.diff(edges))
 
     def _ladder(self) -> Floats:
         """Widths, (rungs, B), for ever smaller variances that one stratum may add."""

@@ -114,13 +114,16 @@ def _settle_rough(ledger: _Ledger) -> bool:
     """Settle all that is open; return whether every error is negligible."""
     task = ledger.remainder()
     pilot: Pilot | None = None
+    fewest = 0.0
     rng = np.random.default_rng(0)  # a fixed table of draws: results repeat exactly
     budget = max(_EVALUATIONS_PER_ROW * ledger.whole.size, _FEWEST_EVALUATIONS)
     for _ in range(_STRATA_PASSES):
         if _is_small(task):
             ledger.settle(task, exact_sums(task.h, task.pairs, task.weights), True)
             return True
-        attempt = strata_attempt(task, pilot, _most_strata(task, budget), rng)
+        attempt, fewest = strata_attempt(
+            task, pilot, (1.5 * fewest, _most_strata(task, budget)), rng
+        )
         budget -= attempt.evaluations * task.size
         short = ledger.settle(task, attempt.sums, attempt.excess <= 1)
         if not short.any():

@@ -144,7 +144,7 @@ class _Search:
         return int(np.clip(failing.max(initial=0) + 2, _LOWEST_DEGREE, _HIGHEST_DEGREE))
 
     def _errors(self, span: Span) -> Floats:
-        """The size of coefficients j and j + 1 together, over the error aimed at, (degree, k)."""
+        """The sizes of coefficients j and j + 1 over the error aimed at, (degree, k)."""
         if span not in self.tried:
             values = self.values(_nodes(span, _HIGHEST_DEGREE))
             # Less its first value, a constant has coefficients of exactly 0 rather than of rounding.

@@ -5,7 +5,7 @@ rows gives hbar there, and the derivatives come from shifting the residuals alon
 no cost in evaluations.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -15,13 +15,19 @@ from marreg.estimation.summation.accuracy import Pilot, Profile, allowed_errors
 from marreg.estimation.summation.allocation import STRATA_GOAL, Strata, contrast, design_strata
 from marreg.estimation.summation.blocks import Columns
 from marreg.estimation.summation.cases import Cases
+from marreg.estimation.summation.shifts import (
+    Sidesteps,
+    cell_edges,
+    choose_sidesteps,
+    difference_matrix,
+)
 from marreg.estimation.summation.sweep import Rule, attempt_from, sweep
 from marreg.estimation.summation.task import Attempt, Task
 
 # Primes, so that the classes of rows do not fall in step with a period in the data.
 _CLASS_COUNTS = (509, 1021, 2039, 4093, 8191, 16381, 32749, 65521)
-# The derivative treats each of this many slices of the cases as one point.
-_CELLS = 4096
+# The share of a variance that may hide inside strata. It moves a standard error by about 0.5%.
+_MOST_BLUR = 0.015
 
 
 @dataclass(frozen=True)
@@ -52,14 +58,24 @@ class _Broken:
         return values
 
 
-def strata_attempt(task: Task, pilot: Pilot | None, most: int, rng: np.random.Generator) -> Attempt:
-    """One pass with up to about `most` strata. The draws follow the first case weights."""
-    cases, strata = task.cases, design_strata(task, pilot, most, rng)
+def strata_attempt(
+    task: Task, pilot: Pilot | None, limits: tuple[float, float], rng: np.random.Generator
+) -> tuple[Attempt, float]:
+    """One pass, with about as many strata as `limits` allow, and the number that hbar needs.
+
+    The draws follow the first case weights.
+    """
+    cases, strata = task.cases, design_strata(task, pilot, limits, rng)
     ordered = [each[cases.ranking.order] for each in task.weights.cases]
-    cells = [_cells(cases, strata, each) for each in ordered]
+    edges = cell_edges(cases, strata.edges)
+    cells = [_cells(cases, strata, edges, each) for each in ordered]
     profile = _profile(cases, strata, cells[0])
-    columns, knots = _columns(task, strata, profile.residuals, ordered[0], rng)
-    shifts = [_shift(knots, each.means, cases.step) for each in cells]
+    sidesteps = choose_sidesteps(cases, edges, profile.residuals, strata.changes)
+    columns = _columns(task, strata, sidesteps, ordered[0], rng)
+    knots = np.append(
+        profile.residuals, cases.ranking.residuals[sidesteps.ranks] + sidesteps.shifts
+    )
+    shifts = [difference_matrix(knots, each.means, cases.step) for each in cells]
     count, unused = len(strata.single), (0, len(knots) - len(strata.single))
     rule = Rule(
         columns=columns,
@@ -74,7 +90,12 @@ def strata_attempt(task: Task, pilot: Pilot | None, most: int, rng: np.random.Ge
     errors = np.sqrt(sums.squared_errors + (sums.errors / classes) ** 2)
     allowed = allowed_errors(task, STRATA_GOAL, sums, swept.unsigned_hbar[:, :count], profile)
     lines = _lines(cases, strata, swept.hbar[:, :count], profile.residuals)
-    return attempt_from(task, rule, swept, lines, errors, allowed)
+    attempt = attempt_from(task, rule, swept, lines, errors, allowed)
+    blur = (
+        _blur(task, strata, profile, swept.hbar[:, :count]) / (allowed / STRATA_GOAL.tolerance) ** 2
+    )
+    blur = np.nan_to_num(blur.max(axis=0) / _MOST_BLUR)
+    return replace(attempt, excess=np.maximum(attempt.excess, blur)), float(blur.max()) * count
 
 
 def can_share_draws(cases: Cases, first: Floats, other: Floats) -> bool:
@@ -92,10 +113,9 @@ def can_share_draws(cases: Cases, first: Floats, other: Floats) -> bool:
     return bool(gap <= 0.02 * np.sqrt(other @ other))
 
 
-def _cells(cases: Cases, strata: Strata, weights: Floats) -> _Cells:
+def _cells(cases: Cases, strata: Strata, edges: Ints, weights: Floats) -> _Cells:
     """`weights` are in the order of the residuals."""
     ranking, m = cases.ranking, cases.size
-    edges = np.union1d(strata.edges, np.linspace(0, m, _CELLS + 1).astype(np.intp))
     masses = np.add.reduceat(weights, edges[:-1])
     means = np.add.reduceat(weights * ranking.residuals, edges[:-1]) / masses
     members = sparse.csr_array((weights, ranking.order, edges), shape=(len(masses), m))
@@ -139,29 +159,18 @@ def _tilt(centres: Floats) -> sparse.csr_array:
 
 
 def _columns(
-    task: Task, strata: Strata, centres: Floats, weights: Floats, rng: np.random.Generator
-) -> tuple[Columns, Floats]:
-    """The draws and the residual that each column stands for, (C,).
-
-    After the S strata come steps away from atoms, where the curve through the strata cannot show
-    what the derivative needs: beyond both extremes, and where a step from a lively atom ends in a gap.
-    """
-    count, step = len(centres), task.cases.step
-    gaps = np.diff(centres, prepend=-np.inf, append=np.inf)
-    down, up = (
-        np.union1d(np.flatnonzero(strata.lively & (gaps[reached] > step / 8)), [end])
-        for reached, end in (
-            (np.searchsorted(centres, centres - step), 0),
-            (np.searchsorted(centres, centres + step), count - 1),
-        )
-    )
-    fallback = np.concatenate([np.arange(count), down, up])
-    shifts = np.repeat([0.0, -step, step], [count, len(down), len(up)])
+    task: Task, strata: Strata, sidesteps: Sidesteps, weights: Floats, rng: np.random.Generator
+) -> Columns:
+    """The draws from the S strata, then the sidesteps, which fall back on their strata."""
+    count = len(strata.single)
     affordable = [each for each in _CLASS_COUNTS if each * count <= task.cases.size]
     classes = min(task.size, max(affordable, default=_CLASS_COUNTS[0]))
-    fitted, response = task.cases.at_ranks(_draw(strata.edges, weights, classes, rng)[fallback])
-    response += shifts[:, None]
-    return Columns(response, fitted, fallback), centres[fallback] + shifts
+    fixed = np.repeat(sidesteps.ranks[:, None], classes, axis=1)
+    ranks = np.vstack([_draw(strata.edges, weights, classes, rng), fixed])
+    fitted, response = task.cases.at_ranks(ranks)
+    response[count:] += sidesteps.shifts[:, None]
+    homes = np.searchsorted(strata.edges, sidesteps.ranks, side="right") - 1
+    return Columns(response, fitted, np.append(np.arange(count), homes))
 
 
 def _draw(edges: Ints, weights: Floats, classes: int, rng: np.random.Generator) -> Ints:
@@ -180,18 +189,19 @@ def _draw(edges: Ints, weights: Floats, classes: int, rng: np.random.Generator) 
     return rng.permuted(ranks, axis=1, out=ranks)
 
 
-def _shift(knots: Floats, residuals: Floats, step: float) -> sparse.csr_array:
-    """The matrix, (C, B), from h at the knots to its wide difference at the residuals."""
-    order = np.argsort(knots, kind="stable")
-    ordered, points = knots[order], np.concatenate([residuals + step, residuals - step])
-    right = np.clip(np.searchsorted(ordered, points), 1, len(knots) - 1)
-    span = ordered[right] - ordered[right - 1]
-    share = np.divide(points - ordered[right - 1], span, out=np.zeros_like(span), where=span > 0)
-    share = np.clip(share, 0, 1)
-    signs = np.repeat([0.5 / step, -0.5 / step], len(residuals))
-    entries = np.concatenate([signs * share, signs * (1 - share)])
-    places = order[np.concatenate([right, right - 1])], np.tile(np.arange(len(residuals)), 4)
-    return sparse.csr_array((entries, places), shape=(len(knots), len(residuals)))
+def _blur(task: Task, strata: Strata, profile: Profile, levels: Floats) -> Floats:
+    """The variance of a total that hides inside the strata, (U, G, k), from levels, (U, S, G, k).
+
+    Where rows share their covariates, hbar has steps. Each shows as a level off the line between
+    its neighbours, and blurs the influence values of the cases in its stratum.
+    """
+    centres = profile.residuals
+    span = np.maximum(centres[2:] - centres[:-2], np.finfo(float).tiny)
+    share = ((centres[1:-1] - centres[:-2]) / span)[:, None, None]
+    off_line = levels[:, 1:-1] - levels[:, :-2] - share * (levels[:, 2:] - levels[:, :-2])
+    sampled = np.where(strata.single, 0.0, profile.masses)[1:-1]
+    weights = task.weights.cases[0]
+    return np.einsum("s,usgk->ugk", sampled, off_line**2) * (weights @ weights)
 
 
 def _lines(cases: Cases, strata: Strata, levels: Floats, centres: Floats) -> list[_Broken]:
