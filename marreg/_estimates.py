@@ -1,6 +1,7 @@
 """What the two results classes share: statsmodels' members, from an estimate and a covariance."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,20 +12,16 @@ from statsmodels.stats.contrast import ContrastResults
 from marreg._typing import Floats
 from marreg.estimation.estimate import Estimate, blocks
 from marreg.inference import hypotheses, intervals
-from marreg.inference.covariance import Covariance
+from marreg.inference.covariance import Covariance, Spread
 from marreg.inputs.messages import unknown_name
 from marreg.report.summary import Summary
 from marreg.report.table_tools import register_with_stargazer
 from marreg.storage.pickling import PicklesFunctions
 
-_MOST_FOR_FULL_COVARIANCE = 32  # beyond this, standard errors alone are much cheaper
-
 
 class Estimates(PicklesFunctions, ABC):
-    def __init__(
-        self, estimate: Estimate, covariance: Covariance, names: list[str], df: float
-    ) -> None:
-        self._estimate, self._covariance, self._names, self._df = estimate, covariance, names, df
+    def __init__(self, estimate: Estimate, covariance: Covariance, names: list[str]) -> None:
+        self._estimate, self._covariance, self._names = estimate, covariance, names
 
     @abstractmethod
     def summary(self, alpha: float = 0.05) -> Summary: ...
@@ -47,7 +44,7 @@ class Estimates(PicklesFunctions, ABC):
     @property
     def pvalues(self) -> Any:
         """Two-sided, for the null hypothesis that each quantity is 0."""
-        return self._vector(intervals.p_values(self._ratios, self._df))
+        return self._vector(intervals.p_values(self._ratios, self._spread.df))
 
     @property
     def nobs(self) -> int:
@@ -72,7 +69,7 @@ class Estimates(PicklesFunctions, ABC):
         if r_matrix is not None:
             if column is not None:
                 raise ValueError("Give r_matrix or column, not both.")
-            return self._contrast(r_matrix)[1]
+            return self._covariance.matrix(self._contrast(r_matrix)[0])
         if column is None:
             return self._matrix(self._cov, self._names)
         if np.ndim(column) == 0:
@@ -83,13 +80,17 @@ class Estimates(PicklesFunctions, ABC):
 
     def t_test(self, r_matrix: Any, use_t: bool | None = None) -> ContrastResults:
         """Test each linear constraint: strings in the estimates' names, a matrix, or (R, q)."""
-        return hypotheses.t_test(*self._contrast(r_matrix), self._df_for(use_t))
+        contrast, null = self._contrast(r_matrix)
+        spread = self._spread_of(contrast, use_t)
+        return hypotheses.t_test(contrast.value, spread.std_errs, null, spread.df)
 
     def wald_test(
         self, r_matrix: Any, use_f: bool | None = None, scalar: bool = True
     ) -> ContrastResults:
         """Test linear constraints jointly. The statistic is a float, whatever `scalar` is."""
-        return hypotheses.wald_test(*self._contrast(r_matrix), self._df_for(use_f))
+        contrast, null = self._contrast(r_matrix)
+        df = float(self._spread_of(contrast, use_f).df.min())
+        return hypotheses.wald_test(contrast.value, self._covariance.matrix(contrast), null, df)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The table of estimates as a DataFrame."""
@@ -116,10 +117,25 @@ class Estimates(PicklesFunctions, ABC):
         return self._covariance.matrix(self._estimate)
 
     @cached_property
+    def _spread(self) -> Spread:
+        return self._spread_of(self._estimate)
+
+    @property
     def _std_errs(self) -> Floats:
-        if len(self._names) > _MOST_FOR_FULL_COVARIANCE and "_cov" not in vars(self):
-            return np.sqrt(self._covariance.variances(self._estimate))
-        return np.sqrt(np.diag(self._cov))
+        return self._spread.std_errs
+
+    @property
+    def _df(self) -> float:
+        """Before any allowance for skewness."""
+        return self._covariance.degrees_of_freedom
+
+    def _spread_of(self, estimate: Estimate, use_t: bool | None = None) -> Spread:
+        spread = self._covariance.spread(estimate)
+        if not (self.use_t if use_t is None else use_t):
+            return replace(spread, df=np.full_like(spread.df, np.inf))
+        return replace(
+            spread, df=np.where(np.isinf(spread.df), self._covariance.df_resid, spread.df)
+        )
 
     @property
     def _ratios(self) -> Floats:
@@ -135,26 +151,19 @@ class Estimates(PicklesFunctions, ABC):
 
     def _limits(self, alpha: float, simultaneous: bool = False) -> Floats:
         if simultaneous:
-            critical = intervals.simultaneous_critical_value(self._cov, alpha, self._df)
-        else:
-            critical = intervals.critical_value(alpha, self._df)
-        return self._estimate.value[:, None] + critical * np.outer(self._std_errs, [-1, 1])
+            alpha = intervals.pointwise_alpha(self._cov, alpha)
+        columns = self._spread.columns(self._estimate.value, alpha)
+        return np.column_stack([columns["ci_lower"], columns["ci_upper"]])
 
-    def _contrast(self, constraints: Any) -> tuple[Floats, Floats, Floats]:
-        """From the contrasts' own influence values: R cov R' would lose digits to cancellation."""
+    def _contrast(self, constraints: Any) -> tuple[Estimate, Floats]:
+        """With its own influence values: R cov R' would lose digits to cancellation."""
         matrix, null = hypotheses.linear_constraints(constraints, self._names)
         value = self._estimate.value
         if matrix[:, np.isnan(value)].any():
             raise ValueError(
                 "The constraint involves an estimate that is unavailable; see summary()."
             )
-        contrast = self._estimate.mapped(matrix @ np.nan_to_num(value), matrix)
-        return contrast.value, self._covariance.matrix(contrast), null
-
-    def _df_for(self, use_t: bool | None) -> float:
-        if use_t is None or use_t == self.use_t:
-            return self._df
-        return getattr(self, "df_resid", self.nobs - 1) if use_t else np.inf
+        return self._estimate.mapped(matrix @ np.nan_to_num(value), matrix), null
 
     def _position(self, key: Any) -> int:
         if not isinstance(key, str):

@@ -13,6 +13,7 @@ from marreg._typing import Floats
 from marreg.bootstrap import BootstrapResults
 from marreg.diagnostics.specification import SpecificationTest, specification_test
 from marreg.exceptions import UnavailableError
+from marreg.inference.accuracy import small_sample_notes
 from marreg.inference.delta import delta_method
 from marreg.inputs.scope import Scope
 from marreg.inputs.transforms import read_transform
@@ -50,7 +51,7 @@ class FunctionalResults(Estimates):
         estimate = own_estimate(described.quantity, AS_OBSERVED, covariance)
         if np.isnan(estimate.value).all():
             raise UnavailableError(" ".join(note.text for note in estimate.notes))
-        super().__init__(estimate, covariance, described.names, covariance.degrees_of_freedom)
+        super().__init__(estimate, covariance, described.names)
         self._described = described
         self.model = _Labels(source.spec.left.text, list(described.names))
         if not quiet:
@@ -96,8 +97,10 @@ class FunctionalResults(Estimates):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The estimates, the sample, the comparison table, and what to be wary of."""
+        advice = small_sample_notes(self._estimate, self._covariance, self._names)
+        described = replace(self._described, notes=[*self._described.notes, *advice])
         return functional_summary(
-            self._described, self._estimate, self.summary_frame(alpha), self._comparison, alpha
+            described, self._estimate, self.summary_frame(alpha), self._comparison, alpha
         )
 
     def specification_test(self) -> SpecificationTest:

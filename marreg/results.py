@@ -40,12 +40,8 @@ class MARRegressionResults(Functionals, Estimates):
     ) -> None:
         self.model = model
         self._source, self._options = Source(model._spec, mean, fit), options
-        covariance = self._source.covariance
-        df = {"HC0": np.inf, "cluster": covariance.degrees_of_freedom}.get(
-            covariance.cov_type, fit.df_resid
-        )
         theta = fit.linear_in_theta(fit.theta.params, fit.theta.to_params.T)
-        super().__init__(theta, covariance, fit.method.names, df)
+        super().__init__(theta, self._source.covariance, fit.method.names)
 
     @property
     def theta_method(self) -> str:
@@ -152,6 +148,10 @@ class MARRegressionResults(Functionals, Estimates):
             source.fit, curve, complete, source.covariance if with_errors else None
         )
         return prediction, table.index if table.labelled else None
+
+    @property
+    def _df(self) -> float:
+        return self.df_resid if self.cov_type == "nonrobust" else super()._df
 
     @property
     def _is_labelled(self) -> bool:

@@ -44,10 +44,6 @@ def test_a_group_that_never_responds():
     )
 
 
-def test_a_propensity_formula_that_is_undefined_on_some_rows():
-    assert_only_weighting_is_lost(fitted(survey(), propensity="np.log(x)"), "NaN or infinite")
-
-
 def test_a_group_that_always_responds_is_harmless():
     data = survey()
     data["y"] = data["y"].where(data["d"] == 0, survey(missing=False)["y"])

@@ -127,7 +127,7 @@ def test_the_standard_error_of_a_sample_median():
 
 
 def test_a_band_holds_the_joint_normal_probability():
-    f = fitted(survey()).cdf([2.5, 3, 3.5, 4])
+    f = fitted(survey(), fit={"cov_type": "HC0"}).cdf([2.5, 3, 3.5, 4])
     reach = (f.conf_int(simultaneous=True)[1] - f.params).to_numpy()
     inside = stats.multivariate_normal(cov=f.cov_params(), seed=0).cdf(reach, lower_limit=-reach)
     assert inside == pytest.approx(0.95, abs=0.004)

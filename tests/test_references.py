@@ -8,6 +8,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from marreg import MARNonlinearRegression
 from tests.support import OZONE, OZONE_START, REFERENCE, fitted, survey
@@ -67,15 +68,22 @@ def test_least_squares_is_statsmodels(ours, theirs):
     res = fitted(data, "y ~ x * g", fit={"cov_type": ours})
     expected = smf.ols("y ~ x * g", data).fit(cov_type=theirs, use_t=res.use_t)
     assert list(res.params.index) == list(expected.params.index)
-    for member in ("params", "bse", "tvalues", "pvalues", "scale", "ssr"):
+    for member in ("params", "bse", "tvalues", "scale", "ssr"):
         assert_allclose(getattr(res, member), getattr(expected, member), rtol=1e-8)
-    assert_allclose(res.conf_int(0.1), expected.conf_int(0.1))
     assert_allclose(res.cov_params(), expected.cov_params(), atol=1e-14)
     assert_allclose(res.resid.dropna(), expected.resid)
     new = data.head(7)
     assert_allclose(
         res.get_prediction(new).summary_frame(), expected.get_prediction(new).summary_frame()
     )
+
+
+@pytest.mark.parametrize("cov_type", ["HC0", "nonrobust"])
+def test_tests_and_intervals_are_statsmodels(cov_type):
+    res = fitted(survey(), "y ~ x * g", fit={"cov_type": cov_type})
+    expected = smf.ols("y ~ x * g", survey()).fit(cov_type=cov_type)
+    assert_allclose(res.pvalues, expected.pvalues, rtol=1e-8)
+    assert_allclose(res.conf_int(0.1), expected.conf_int(0.1))
     ours, theirs = (fit.t_test("x = 1, x + g[T.b] = 0.5") for fit in (res, expected))
     assert_allclose(ours.summary_frame(), theirs.summary_frame())
     ours, theirs = (fit.wald_test("x = 1, g[T.b] = 0", scalar=True) for fit in (res, expected))
@@ -106,3 +114,17 @@ def test_propensity_formula_is_statsmodels_logit():
     probability = smf.logit("z ~ x + g", data).fit(disp=0).predict()
     mean = fitted(data, propensity="x + g").mean(estimator="ipw")
     assert_allclose(mean.estimate, (data["y"].fillna(0) / probability).mean())
+
+
+def test_default_intervals_lose_degrees_of_freedom_to_skewness():
+    data = survey(missing=False)
+    res, values = fitted(data), np.exp(data["y"])
+    f = res.functional({"a": "exp(y)", "b": "x"}, estimator="complete_case")
+    df = 1 / (1 / res.df_resid + stats.skew(values) ** 2 / len(data))
+    assert_allclose(f.conf_int().loc["a"], stats.t.interval(0.95, df, values.mean(), values.sem()))
+    assert_allclose(f.t_test("a = 0, b = 0").pvalue, f.pvalues)
+    assert_allclose(f.t_test("a = 0, b = 0").summary_frame().iloc[:, -2:], f.conf_int())
+    assert_allclose(f.comparison().xs("complete_case", level=1).iloc[:, 2:4], f.conf_int())
+    assert "bootstrap()" not in str(res.mean().summary())
+    assert "bootstrap()" in str(res.functional("exp(4 * y)").summary())
+    assert "bootstrap()" in str(fitted(data.head(20)).mean().summary())

@@ -101,7 +101,8 @@ def test_a_bare_process_gets_the_same_numbers(tmp_path):
     script = (
         f"import sys; sys.path.insert(0, {str(ROOT)!r}); import marreg;"
         "res = marreg.load('fit');"
-        "print(*res.predict({'x': [0.1, 0.6], 'g': ['b', 'a']}), *res.std().comparison()['std_err'])"
+        "print(*res.predict({'x': [0.1, 0.6], 'g': ['b', 'a']}));"
+        "print(*res.std().comparison()['std_err'])"
     )
     run = subprocess.run(
         [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True

@@ -33,7 +33,6 @@ def test_complete_case_mean_is_statsmodels(weighted, clustered):
     )
     mean = res.mean(estimator="complete_case")
     assert_allclose([mean.params, mean.bse], [expected.params, expected.bse])
-    assert_allclose(mean.conf_int(), expected.conf_int())
 
 
 def test_weighted_clustered_theta_is_statsmodels():

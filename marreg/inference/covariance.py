@@ -11,8 +11,23 @@ from marreg._typing import Floats, Ints
 from marreg.estimation.estimate import Estimate, View, blocks
 from marreg.estimation.theta import CovType
 from marreg.exceptions import InferenceWarning
+from marreg.inference.intervals import critical_value
 
 _FEW_CLUSTERS = 30
+_FEWEST_DEGREES = 3.0  # reached when one row dominates; fewer would make the interval useless
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Standard errors, with the degrees of freedom of each t statistic (infinite for z)."""
+
+    std_errs: Floats
+    df: Floats
+
+    def columns(self, values: Floats, alpha: float) -> dict[str, Floats]:
+        reach = critical_value(alpha, self.df) * self.std_errs
+        limits = {"ci_lower": values - reach, "ci_upper": values + reach}
+        return {"estimate": values, "std_err": self.std_errs, **limits}
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +36,7 @@ class Covariance:
 
     cov_type: CovType
     clusters: Ints | None
+    df_resid: float = np.inf
 
     @cached_property
     def n_clusters(self) -> int | None:
@@ -28,8 +44,10 @@ class Covariance:
 
     @property
     def degrees_of_freedom(self) -> float:
-        """Of the t distribution for a functional's tests and intervals; infinite for the normal."""
-        return np.inf if self.n_clusters is None else self.n_clusters - 1
+        """Of a t statistic whose influence values are symmetric; infinite for the normal."""
+        if self.n_clusters is not None:
+            return self.n_clusters - 1
+        return self.df_resid if self.cov_type == "robust" else np.inf
 
     @property
     def notes(self) -> tuple[Note, ...]:
@@ -52,6 +70,24 @@ class Covariance:
         """The diagonal alone."""
         total = sum(np.einsum("ij,ij->j", rows, rows) for rows in self._roots(estimate))
         return np.where(np.isnan(estimate.value), np.nan, total)
+
+    def spread(self, estimate: Estimate) -> Spread:
+        """Skewed influence values cost degrees of freedom: 1 / df grows by skewness^2 / n.
+
+        That matches the skewness term in the Edgeworth expansion of a two-sided t interval.
+        """
+        if np.isinf(self.degrees_of_freedom):
+            return Spread(np.sqrt(self.variances(estimate)), np.full(len(estimate.value), np.inf))
+        squares, cubes = np.zeros((2, len(estimate.value)))
+        with np.errstate(all="ignore"):
+            for rows in self._roots(estimate):
+                squared = rows * rows
+                squares += squared.sum(axis=0)
+                cubes += np.einsum("ij,ij->j", squared, rows)
+            skewness = np.nan_to_num(cubes / squares**1.5, posinf=0.0, neginf=0.0)
+        df = 1 / (1 / self.degrees_of_freedom + skewness**2)
+        std_errs = np.where(np.isnan(estimate.value), np.nan, np.sqrt(squares))
+        return Spread(std_errs, np.maximum(df, min(self.degrees_of_freedom, _FEWEST_DEGREES)))
 
     def _roots(self, estimate: Estimate) -> Iterator[Floats]:
         """Blocks of rows whose cross-products add up to the covariance."""

@@ -24,11 +24,10 @@ def linear_constraints(constraints: Any, names: Sequence[str]) -> tuple[Floats, 
     return np.asarray(parsed.coefs, dtype=float), np.ravel(parsed.constants).astype(float)
 
 
-def t_test(effect: Floats, cov: Floats, null: Floats, df: float) -> ContrastResults:
-    spread = np.sqrt(np.maximum(np.diag(cov), 0.0))
+def t_test(effect: Floats, spread: Floats, null: Floats, df: Floats) -> ContrastResults:
     ratios = t_ratios(effect - null, spread)
-    if np.isfinite(df):
-        return ContrastResults(effect=effect, t=ratios, sd=spread, df_denom=df)
+    if np.isfinite(df).all():
+        return ContrastResults(effect=effect, t=ratios, sd=spread, df_denom=df.squeeze()[()])
     return ContrastResults(effect=effect, statistic=ratios, sd=spread, distribution="norm")
 
 

@@ -15,9 +15,9 @@ def check_alpha(alpha: float) -> None:
         raise ValueError(f"alpha must lie between 0 and 1, as 0.05 does for 95%; got {alpha!r}.")
 
 
-def critical_value(alpha: float, df: float) -> float:
+def critical_value(alpha: float, df: Floats | float) -> Floats:
     check_alpha(alpha)
-    return float(-special.ndtri(alpha / 2) if np.isinf(df) else -special.stdtrit(df, alpha / 2))
+    return -np.where(np.isinf(df), special.ndtri(alpha / 2), special.stdtrit(df, alpha / 2))
 
 
 def t_ratios(values: Floats, std_errs: Floats) -> Floats:
@@ -26,18 +26,21 @@ def t_ratios(values: Floats, std_errs: Floats) -> Floats:
         return np.where((values == 0) & (std_errs == 0), 0.0, values / std_errs)
 
 
-def p_values(ratios: Floats, df: float) -> Floats:
+def p_values(ratios: Floats, df: Floats | float) -> Floats:
     tail = -np.abs(ratios)
-    return 2 * (special.ndtr(tail) if np.isinf(df) else special.stdtr(df, tail))
+    return 2 * np.where(np.isinf(df), special.ndtr(tail), special.stdtr(df, tail))
 
 
-def simultaneous_critical_value(cov: Floats, alpha: float, df: float) -> float:
-    """The quantile of the largest |t|, simulated with a fixed seed so that bands are repeatable."""
-    pointwise = critical_value(alpha, df)
+def pointwise_alpha(cov: Floats, alpha: float) -> float:
+    """The level at which separate intervals hold jointly with probability 1 - alpha.
+
+    It comes from the largest |z|, simulated with a fixed seed so that bands are repeatable.
+    """
+    check_alpha(alpha)
     spread = np.sqrt(np.diag(cov))
     varies = spread > 0
     if varies.sum() < 2:
-        return pointwise
+        return alpha
     correlation = cov[np.ix_(varies, varies)] / np.outer(spread[varies], spread[varies])
     variances, directions = np.linalg.eigh(correlation)
     root = (directions * np.sqrt(np.maximum(variances, 0.0))) @ directions.T
@@ -48,6 +51,4 @@ def simultaneous_critical_value(cov: Floats, alpha: float, df: float) -> float:
             for _ in range(_BAND_DRAWS // batch)
         ]
     )
-    if np.isfinite(df):
-        largest /= np.sqrt(rng.chisquare(df, len(largest)) / df)
-    return max(pointwise, float(np.quantile(largest, 1 - alpha)))
+    return min(alpha, float(2 * special.ndtr(-np.quantile(largest, 1 - alpha))))

@@ -8,37 +8,27 @@ import pandas as pd
 from marreg._notes import Note
 from marreg._typing import Floats
 from marreg.estimation.estimate import Estimate
-from marreg.inference.covariance import Covariance
-from marreg.inference.intervals import critical_value
+from marreg.inference.covariance import Covariance, Spread
 from marreg.quantities.evaluation import all_estimates
 from marreg.quantities.recipe import AS_OBSERVED
 from marreg.quantities.source import Described
-
-
-def interval_columns(
-    values: Floats, std_errs: Floats, alpha: float, df: float
-) -> dict[str, Floats]:
-    reach = critical_value(alpha, df) * std_errs
-    return {
-        "estimate": values,
-        "std_err": std_errs,
-        "ci_lower": values - reach,
-        "ci_upper": values + reach,
-    }
 
 
 @dataclass(frozen=True)
 class Comparison:
     names: list[str]
     estimates: dict[str, Estimate]  # "full" first
-    variances: Floats  # (quantities, estimators)
-    df: float
+    spreads: list[Spread]  # one an estimator
 
     @classmethod
     def of(cls, described: Described, covariance: Covariance) -> "Comparison":
         estimates = all_estimates(described.quantity, AS_OBSERVED, covariance)
-        variances = np.column_stack([covariance.variances(one) for one in estimates.values()])
-        return cls(described.names, estimates, variances, covariance.degrees_of_freedom)
+        return cls(described.names, estimates, list(map(covariance.spread, estimates.values())))
+
+    @property
+    def variances(self) -> Floats:
+        """(quantities, estimators)."""
+        return np.column_stack([spread.std_errs for spread in self.spreads]) ** 2
 
     @property
     def notes(self) -> list[Note]:
@@ -54,7 +44,8 @@ class Comparison:
 
     def frame(self, alpha: float) -> pd.DataFrame:
         values = np.column_stack([estimate.value for estimate in self.estimates.values()])
-        columns = interval_columns(values.ravel(), np.sqrt(self.variances).ravel(), alpha, self.df)
+        df = np.column_stack([spread.df for spread in self.spreads])
+        columns = Spread(np.sqrt(self.variances).ravel(), df.ravel()).columns(values.ravel(), alpha)
         full = self.variances[:, :1]
         with np.errstate(divide="ignore", invalid="ignore"):
             columns["variance_ratio"] = np.where(

@@ -13,7 +13,6 @@ from marreg._typing import Floats
 from marreg.exceptions import UnavailableError
 from marreg.inference.covariance import Covariance
 from marreg.inputs.grids import read_grid
-from marreg.quantities.comparison import interval_columns
 from marreg.quantities.evaluation import own_estimate
 from marreg.quantities.recipe import Scenario
 from marreg.quantities.source import Described
@@ -64,8 +63,7 @@ def sensitivity_table(
     def columns_at(shift: float) -> dict[str, Floats]:
         estimate = own_estimate(described.quantity, Scenario(shift=shift), covariance)
         notes.update(dict.fromkeys(estimate.notes))
-        std_errs = np.sqrt(covariance.variances(estimate))
-        return interval_columns(estimate.value, std_errs, alpha, covariance.degrees_of_freedom)
+        return covariance.spread(estimate).columns(estimate.value, alpha)
 
     rows = [columns_at(shift) for shift in shifts]
     index = pd.Index(shifts, name="delta")

@@ -82,7 +82,7 @@ class Source:
 
     @cached_property
     def covariance(self) -> Covariance:
-        return Covariance(self.fit.method.cov_type, self.fit.sample.clusters)
+        return Covariance(self.fit.method.cov_type, self.fit.sample.clusters, self.fit.df_resid)
 
     @cached_property
     def notes(self) -> list[Note]:

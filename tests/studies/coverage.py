@@ -61,9 +61,7 @@ def small_samples(study):
                 *(f"{c:.3f}" for c in others),
             ]
             rows.append([regression, f"`{h}`", *shown])
-        print(
-            f"{regression}: the summary advises the bootstrap in {table['bias'].iloc[-1]:.0%} of runs."
-        )
+        print(f"{regression}: the bootstrap is advised in {table['bias'].iloc[-1]:.0%} of runs.")
     print()
     print_table(["design", "h", "normal", "studentized", "symmetric", "percentile"], rows)
 
