@@ -1,6 +1,7 @@
 """The clean data that awkward inputs are compared with, checked against independent numbers."""
 
 import doctest
+import functools
 from pathlib import Path
 
 import numpy as np
@@ -30,9 +31,17 @@ def clean(rows=60, seed=0):
 
 
 def fit(formula=FORMULA, data=None, **options):
+    if data is None and not options:
+        return _clean_fit(formula)
     return Model(formula, data=clean() if data is None else data, **options).fit("ols")
 
 
+@functools.cache
+def _clean_fit(formula):
+    return Model(formula, data=clean()).fit("ols")
+
+
+@functools.lru_cache(maxsize=8)
 def numbers(results):
     """Theta and two functionals, with their standard errors."""
     square = results.functional(lambda x, y: y**2)

@@ -47,6 +47,18 @@ def test_a_misread_file_gets_its_cause(data, message):
         fit("y ~ x", data)
 
 
+def test_labels_that_look_the_same_are_one_level():
+    spellings = [
+        "a\u00e9 b",
+        "ae\u0301 b",
+        "a\u00e9\u00a0b",
+        "\ufeffa\u00e9 b\u200b",
+        "a\u00e9 b\0",
+    ]
+    labels = [spellings[row % 5] if g == "a" else g for row, g in enumerate(clean().g)]
+    assert_same(fit(data=clean().assign(g=labels)), fit())
+
+
 def stata_file(labels):
     """int8 and float32 storage, with the extended missing value .b for the response."""
     data = clean().astype({"k": "int8", "x": "float32", "y": "float32", "flag": "int8"})

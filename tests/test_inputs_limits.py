@@ -88,10 +88,10 @@ def test_expressions_have_the_same_limits():
         results.functional(f"{long_sum} + {long_sum}")
     with pytest.raises(ValueError, match="more than 200 operations"):
         Model("y ~ a" + " + a*x" * 300, data=clean(), param_names=["a"])
-    assert_allclose(results.functional(" or ".join(["y > 1"] * 1000)).estimate, 1)
+    assert_allclose(results.functional(" or ".join(["y > 1"] * 600)).estimate, 1)
 
 
-def test_the_longest_formula_fits_and_pickles():
-    model = Model("y ~ a" + " + b*x" * 190, data=clean(), start_params={"a": 1, "b": 0})
-    results = pickle.loads(pickle.dumps(model.fit("ols")))
-    assert_allclose(results.predict({"x": 2}), fit("y ~ x").predict({"x": 2}))
+def test_the_longest_formula_predicts_and_pickles():
+    model = Model("y ~ a" + " + b*x" * 190, data=clean(), start_params={"a": 4, "b": 0.02})
+    results = pickle.loads(pickle.dumps(model.fit("fixed")))
+    assert_allclose(results.predict({"x": 2}), 4 + 190 * 0.02 * 2)

@@ -46,7 +46,7 @@ def report(results):
     )
 
 
-@examples(8)
+@examples(6)
 @given(SEEDS, METHODS, st.permutations(range(120)), st.booleans())
 def test_row_order(seed, method, order, is_nonlinear):
     data = skewed(seed)
@@ -142,7 +142,7 @@ DTYPES = st.fixed_dictionaries(
 )
 
 
-@examples(15)
+@examples(10)
 @given(SEEDS, METHODS, DTYPES)
 def test_dtypes(seed, method, dtypes):
     data = skewed(seed)

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,6 +26,7 @@ _WRITTEN_DATE = re.compile(
     rf"|{_MONTH} \d\d?,? \d{{4}}|\d\d?:\d\d(?::\d\d)?)(?:[ T].*)?",
     re.IGNORECASE,
 )
+_SPACE, _INVISIBLE = re.compile(r"\s"), re.compile("[\0\u200b\ufeff]")
 _DATES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, pd.Period)
 _MOST_JUDGED = 20_000  # distinct values; a column with more is too wide for a design anyway
 
@@ -32,7 +34,7 @@ _MOST_JUDGED = 20_000  # distinct values; a column with more is too wide for a d
 def tidy(value: Any) -> Any:
     """A plain Python value, without padding."""
     if type(value) is str:
-        return value.strip()
+        return _visible(value)
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, bytes):
@@ -41,7 +43,14 @@ def tidy(value: Any) -> Any:
         value = value.string
     if isinstance(value, float) and value.is_integer():
         return int(value)  # a level is 6 whether or not a missing value made its column float
-    return value.strip() if isinstance(value, str) else value
+    return _visible(value) if isinstance(value, str) else value
+
+
+def _visible(text: str) -> str:
+    """Texts that look the same are one level, however their spaces and accents are encoded."""
+    if not (text.isascii() and text.isprintable()):
+        text = _SPACE.sub(" ", _INVISIBLE.sub("", unicodedata.normalize("NFC", text)))
+    return text.strip()
 
 
 def is_missing_label(value: Any) -> bool:

@@ -156,6 +156,8 @@ class Design:
         try:
             if self._info is None:
                 self._info, self._learnt_on = self._describe(values), table
+            if (columns := _plain_columns(self._info, values, len(table))) is not None:
+                return np.column_stack(columns)
             (matrix,) = patsy.build_design_matrices(
                 [self._info], values, NA_action=patsy.NAAction("raise", NA_types=[])
             )
@@ -197,6 +199,19 @@ def _refuse_identifier(expression: Expression, table: Table) -> None:
             reference.verbatim or are_words(list(values[:100]))
         ):
             limits.check_design(len(table), len(values), f"the levels of {expression.text!r}")
+
+
+def _plain_columns(
+    info: patsy.DesignInfo, values: dict[str, Any], rows: int
+) -> list[Floats] | None:
+    """The design's columns, if each term is the intercept or one column of numbers."""
+    terms = [[values[factor.name()] for factor in term.factors] for term in info.terms]
+    parts = [part for term in terms for part in term]
+    if max(map(len, terms)) > 1 or not all(
+        isinstance(p, np.ndarray) and p.ndim == 1 for p in parts
+    ):
+        return None
+    return [term[0] if term else np.broadcast_to(1.0, rows) for term in terms]
 
 
 def _is_sized(value: Any) -> bool:

@@ -145,9 +145,17 @@ class _Hoister(ast.NodeTransformer):
         self.varying, self.columns, self.bound = varying, columns, bound
         self.parts: dict[str, ast.expr] = {}
         self._identifiers: dict[str, str] = {}
+        self._known: dict[ast.AST, set[str]] = {}
+
+    def _names(self, node: ast.AST) -> set[str]:
+        """As `names_in`, remembered so that a long sum is walked once."""
+        if node not in self._known:
+            own = {node.id} if isinstance(node, ast.Name) else set()
+            self._known[node] = own.union(*map(self._names, ast.iter_child_nodes(node)))
+        return self._known[node]
 
     def visit(self, node: ast.AST) -> Any:
-        names = names_in(node)
+        names = self._names(node)
         if not names & self.columns:
             return node
         is_value = isinstance(node, ast.expr) and not isinstance(node, ast.List | ast.Tuple)
