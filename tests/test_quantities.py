@@ -150,10 +150,11 @@ def test_by_is_where_for_each_group(statistic):
     grouped = method(by="g")
     separate = marreg.stack(*(method(where=f"g == '{level}'") for level in "abc"))
     assert_allclose(grouped.cov_params(), separate.cov_params(), rtol=1e-5)
-    assert_allclose(grouped.comparison()["estimate"], separate.comparison()["estimate"], rtol=1e-5)
+    grouped, separate = (f.comparison().drop("adaptive", level=1) for f in (grouped, separate))
+    assert_allclose(grouped["estimate"], separate["estimate"], rtol=1e-9)
     # The Gini coefficient's h has a kink at every imputed value, where rounding picks the slope.
     rtol = 1e-3 if statistic == "gini" else 1e-6
-    assert_allclose(grouped.comparison()["std_err"], separate.comparison()["std_err"], rtol=rtol)
+    assert_allclose(grouped["std_err"], separate["std_err"], rtol=rtol)
 
 
 def test_t_test_compares_groups_by_their_printed_names():

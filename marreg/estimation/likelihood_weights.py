@@ -5,6 +5,9 @@ import numpy as np
 from marreg._typing import Floats
 
 _MOST_STEPS = 200
+# An intercept centres the residuals up to rounding, which grows with the level of the data.
+# Weights that chased it would decide on which side of an exact tie a quantile falls.
+_CENTRED = 1e-9
 
 
 def centring_weights(residuals: Floats, mass: Floats | None) -> Floats | None:
@@ -18,6 +21,8 @@ def centring_weights(residuals: Floats, mass: Floats | None) -> Floats | None:
         return None
     scale = max(largest, -smallest)
     scaled = residuals / scale
+    if abs(np.average(scaled, weights=mass)) <= _CENTRED:
+        return np.ones(len(residuals))
     # No case can carry more than the whole mass.
     margin = 1 - (1.0 if mass is None else mass.min()) / len(residuals)
     lower, upper = -margin * scale / largest, -margin * scale / smallest

@@ -34,14 +34,10 @@ def estimate_propensity(sample: Sample) -> Propensity:
         return Propensity(sample.propensity)
     if sample.observed.all():
         return Propensity(np.ones(len(sample)))
-    try:
-        covariates = sample.propensity()
-    except (ValueError, TypeError) as error:
-        raise UnavailableError(f"the propensity model could not be built. {error}") from error
     weights = (
         np.ones(len(sample)) if sample.weights is None else sample.weights / sample.weights.mean()
     )
-    return _logistic(_orthonormal(covariates), sample.observed.astype(float), weights)
+    return _logistic(_orthonormal(sample.propensity()), sample.observed.astype(float), weights)
 
 
 def _orthonormal(covariates: Floats) -> Floats:
