@@ -2,12 +2,16 @@
 
 from collections.abc import Sequence
 
-from marreg.estimation.estimate import Estimate
+import numpy as np
+
+from marreg._typing import Floats
+from marreg.estimation.estimate import Estimate, stacked
+from marreg.estimation.fit import Fit
 from marreg.estimation.schemes import ESTIMATORS, FULLY_IMPUTED
 from marreg.estimation.summation.terms import NotFiniteError
-from marreg.inference.adaptive import adapt
+from marreg.inference.adaptive import adapt, threshold
 from marreg.inference.covariance import Covariance
-from marreg.quantities.recipe import OWN_EFFICIENT, OWN_ROBUST, Quantity, Scenario
+from marreg.quantities.recipe import OWN_EFFICIENT, OWN_ROBUST, Quantity, Scenario, Stacked
 
 
 def own_estimate(quantity: Quantity, scenario: Scenario, covariance: Covariance) -> Estimate:
@@ -33,6 +37,10 @@ def is_counterfactual(quantity: Quantity) -> bool:
     return any(leaf.population.counterfactual is not None for leaf in quantity.leaves)
 
 
+def fits_of(quantity: Quantity) -> list[Fit]:
+    return list(dict.fromkeys(leaf.population.fit for leaf in quantity.leaves))
+
+
 def evaluate(quantity: Quantity, scenario: Scenario, estimators: Sequence[str]) -> list[Estimate]:
     try:
         return quantity.evaluate(scenario, estimators)
@@ -47,6 +55,19 @@ def evaluate(quantity: Quantity, scenario: Scenario, estimators: Sequence[str]) 
 def _adapted(
     quantity: Quantity, scenario: Scenario, covariance: Covariance, ends: Sequence[str]
 ) -> Estimate:
+    efficient, robust, thresholds = _ends(quantity, scenario, ends)
+    return adapt(efficient, robust, covariance, thresholds)
+
+
+def _ends(
+    quantity: Quantity, scenario: Scenario, ends: Sequence[str]
+) -> tuple[Estimate, Estimate, Floats]:
+    """The two estimates and the thresholds. In a stack, each part keeps its own model's."""
+    fits = fits_of(quantity)
+    if len(fits) > 1 and isinstance(quantity, Stacked):
+        parts = [_ends(part, scenario, ends) for part in quantity.parts]
+        efficients, robusts, thresholds = zip(*parts, strict=True)
+        return stacked(efficients), stacked(robusts), np.concatenate(thresholds)
     efficient, robust = evaluate(quantity, scenario, ends)
-    fits = dict.fromkeys(scenario.fit(leaf.population.fit) for leaf in quantity.leaves)
-    return adapt(efficient, robust, covariance, list(fits))
+    smallest = min(threshold(scenario.fit(fit)) for fit in fits)
+    return efficient, robust, np.full(len(robust.value), smallest)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from marreg.diagnostics.cautions import cautions
 from marreg.estimation.estimate import Estimate
 from marreg.quantities.comparison import Comparison
 from marreg.quantities.source import Described
@@ -33,6 +34,10 @@ _ASSUMPTIONS = {
     **dict.fromkeys(("aipw", "adaptive"), _EITHER),
     "complete_case": "responses missing completely at random, whatever the covariates",
 }
+_ADAPTIVE_INTERVAL = (
+    "The adaptive estimate accepts a bounded bias for a smaller error. Its std err is the root "
+    "mean squared error at the worst bias, so its interval is conservative, and wider than aipw's."
+)
 
 
 def functional_summary(
@@ -50,7 +55,8 @@ def functional_summary(
     ]
     grids = [regression.estimate_grid(table, "estimate", alpha)]
     carried = [*(note for each in described.sources for note in each.notes), *described.notes]
-    notes = [note.text for note in (*carried, *estimate.notes, *comparison.notes)]
+    notes = cautions(described.quantity, source.covariance)
+    notes += [note.text for note in (*carried, *estimate.notes, *comparison.notes)]
     if len(table) <= _MOST_COMPARED:
         grids.append(_comparison_grid(comparison.frame(alpha), alpha))
     else:
@@ -59,6 +65,8 @@ def functional_summary(
         notes.append("A standard error of 0 means only that h takes a single value in this sample.")
     notes += [f"The estimate assumes {_ASSUMPTIONS[name]}." for name in described.estimators]
     notes.append(regression.standard_error_note(source))
+    if "adaptive" in described.estimators:
+        notes.append(_ADAPTIVE_INTERVAL)
     return Summary("MAR Functional Results", facts, grids, list(dict.fromkeys(notes)))
 
 

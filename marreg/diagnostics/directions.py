@@ -1,0 +1,66 @@
+"""The functions of the covariates along which a test looks for a pattern.
+
+Arrays hold one function in each row, (functions, observations).
+"""
+
+import math
+
+import numpy as np
+
+from marreg._typing import Floats
+
+MOST_DIRECTIONS = 30
+_CLIP = 3.0  # standard deviations; beyond it, a few rows would decide a test
+# A function that is new by less than this share of its mean square differs from the others on a
+# few rows only, and is not worth a degree of freedom.
+_NOVELTY = 0.005
+# Relative to the largest, an eigenvalue below this is rounding.
+_RANK_TOLERANCE = 1e-12
+
+
+def standardised(columns: Floats) -> Floats:
+    """The finite columns that vary, as rows of mean 0 and variance 1."""
+    values = np.array(columns.T, dtype=np.float64, order="C", ndmin=2)
+    values = values[np.isfinite(values).all(axis=1)]
+    size = np.abs(values).max(axis=1, keepdims=True)
+    values /= np.where(size > 0, size, 1.0)
+    values -= values.mean(axis=1, keepdims=True)
+    spread = np.sqrt(np.einsum("ij,ij->i", values, values) / values.shape[1])
+    varies = spread > 1e-13  # less is rounding in a constant
+    return values[varies] / spread[varies, None]
+
+
+def leading_covariates(columns: Floats) -> Floats:
+    """Standardised; of too many, those with more than two values come first."""
+    values = standardised(columns)
+    if len(values) <= MOST_DIRECTIONS:
+        return values
+    extreme = (values == values.min(axis=1)[:, None]) | (values == values.max(axis=1)[:, None])
+    return values[np.argsort(extreme.all(axis=1), kind="stable")[:MOST_DIRECTIONS]]
+
+
+def clipped(values: Floats) -> Floats:
+    return np.clip(values, -_CLIP, _CLIP)
+
+
+def orthonormal(functions: Floats, mass: Floats) -> Floats:
+    """A basis of their span, under masses that add up to 1. They must be of similar size."""
+    roots, vectors = np.linalg.eigh((functions * mass) @ functions.T)
+    kept = roots > _RANK_TOLERANCE * roots.max(initial=0.0)
+    return (vectors[:, kept] / np.sqrt(roots[kept])).T @ functions
+
+
+def new_directions(candidates: Floats, basis: Floats, mass: Floats, most: int) -> Floats:
+    """Gram-Schmidt: what each candidate adds to the orthonormal `basis` and to those before it."""
+    squares = (candidates * candidates) @ mass
+    candidates = candidates - (candidates @ (basis * mass).T) @ basis
+    gram = (candidates * mass) @ candidates.T
+    combinations = np.eye(len(candidates))
+    chosen: list[Floats] = []
+    for k in range(len(candidates)):
+        if len(chosen) < min(most, MOST_DIRECTIONS) and gram[k, k] > _NOVELTY * squares[k]:
+            chosen.append(combinations[k] / math.sqrt(gram[k, k]))
+            slopes = gram[:, k, None] / gram[k, k]
+            combinations = combinations - slopes * combinations[k]
+            gram = gram - slopes * gram[k]
+    return np.reshape(chosen, (len(chosen), len(candidates))) @ candidates
