@@ -48,8 +48,13 @@ def allowed_errors(task: Task, goal: Goal, sums: RowSums, hbar: Floats, profile:
     Row weights of both signs, as in the doubly robust estimator, cancel in hbar although the
     estimate is no surer for it. So `hbar` and the standard error are those of |A|.
     """
-    variance = sums.spread + _variance_of_cases(task, hbar.swapaxes(0, 1), profile)
-    return goal.tolerance * np.sqrt(variance) + _ROUNDING * sums.size + _TINY
+    of_cases = _variance_of_cases(task, hbar.swapaxes(0, 1), profile)
+    for u, weights in enumerate(task.weights.rows):
+        if weights.min() < 0:
+            # That variance now comes from the observed responses, which may all miss a rare event.
+            # So where it dwarfs that of the rows, only a fifth of its root is relied on.
+            of_cases[u] = np.minimum(of_cases[u], 10 * sums.spread[u] + of_cases[u] / 25)
+    return goal.tolerance * np.sqrt(sums.spread + of_cases) + _ROUNDING * sums.size + _TINY
 
 
 def first_rows(task: Task, count: int) -> Ints:
@@ -80,6 +85,7 @@ def next_pilot(attempt: Attempt, short: Bools, goal: Goal, count: int) -> tuple[
     for weights, limit in zip(task.weights.rows, allowed, strict=True):
         np.maximum(leverage, np.abs(weights)[:, None] / limit[members], out=leverage)
     leverage = np.minimum(leverage**goal.power, np.sqrt(1 / _TINY))
+    leverage *= short[groups][:, components][members]
     errors = attempt.row_errors[attempt.task.rows_of(groups)][:, components]
     blame = (leverage * errors**goal.power).sum(axis=1)
     # Half the pilot goes by weight alone: a row may have been free of error by luck.

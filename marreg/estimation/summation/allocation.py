@@ -19,6 +19,7 @@ _AIM = 0.85
 _FEWEST = 32
 _WIDEST = 1 / 12
 _BINS = 96
+_MOST_BINS = 2048
 _TRIALS = 3
 _CALL_SIZE = 65536
 
@@ -39,7 +40,9 @@ def design_strata(
     ranking, m = task.cases.ranking, task.cases.size
     rows = first_rows(task, STRATA_PILOT_ROWS) if pilot is None else pilot.rows
     ends = ranking.atom_edges[[0, 1, -2, -1]]
-    bins = np.union1d(ranking.snap(graded_edges(m, _BINS)), ends)
+    # After a pass has failed, a closer look is cheap beside the next, and can find what it missed.
+    closer = 0 if pilot is None else min(task.size // 16, _MOST_BINS // task.h.width)
+    bins = np.union1d(ranking.snap(graded_edges(m, max(closer, _BINS))), ends)
     values = _sample(task, rows, bins, rng)
     if pilot is None:
         profile = Profile(ranking.residuals[(bins[:-1] + bins[1:]) // 2], np.diff(bins) / m)

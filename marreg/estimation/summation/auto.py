@@ -36,6 +36,8 @@ _STRATA_PASSES = 6
 # Refinement ends after this many evaluations in all for each row, or 10^9 if that is more.
 _EVALUATIONS_PER_ROW = 6000
 _FEWEST_EVALUATIONS = 10**9
+# The first pilot can misjudge a rare event by far, so the pass that it designs is kept short.
+_FIRST_PASS_PART = 24
 # Memory limits the strata too: each has a table of draws, and hbar for each group and component.
 _MOST_STRATA = 32768
 _MOST_LEVELS = 10**7
@@ -121,9 +123,8 @@ def _settle_rough(ledger: _Ledger) -> bool:
         if _is_small(task):
             ledger.settle(task, exact_sums(task.h, task.pairs, task.weights), True)
             return True
-        attempt, fewest = strata_attempt(
-            task, pilot, (1.5 * fewest, _most_strata(task, budget)), rng
-        )
+        most = _most_strata(task, budget // _FIRST_PASS_PART if pilot is None else budget)
+        attempt, fewest = strata_attempt(task, pilot, (1.5 * fewest, most), rng)
         budget -= attempt.evaluations * task.size
         short = ledger.settle(task, attempt.sums, attempt.excess <= 1)
         if not short.any():

@@ -11,6 +11,7 @@ from marreg.estimation.summation.terms import Pairs, difference_step
 
 _SAMPLE = 4096
 _TAIL_SHARE = 1 / 256
+_LEAST_LEVEL_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ class Cases:
         self.fitted = pairs.case_fitted
         self.gradient = pairs.case_gradient
         self.residuals = pairs.residuals
+        self._theta_known = pairs.theta_known
         self.size = len(self.residuals)
         self._sample = spread_out(self.size, _SAMPLE)
         self._magnitude = float(np.abs(self.response[self._sample]).max())
@@ -121,10 +123,12 @@ class Cases:
         squares passes on the R-squared of a constant on the gradient, and an efficient estimator
         less, hence the power. The floor keeps a standard error that is truly 0 from being chased.
         """
+        if self._theta_known:
+            return _LEAST_LEVEL_SHARE
         gradient = self.gradient[self._sample]
         gradient = gradient / np.maximum(np.abs(gradient).max(axis=0), np.finfo(float).tiny)
         fit = gradient @ np.linalg.lstsq(gradient, np.ones(len(gradient)), rcond=None)[0]
-        return max(float(fit.mean()) ** 4, 0.01)
+        return max(float(fit.mean()) ** 4, _LEAST_LEVEL_SHARE)
 
 
 def _sort(values: Floats) -> tuple[Ints, Floats]:

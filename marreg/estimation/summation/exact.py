@@ -17,8 +17,9 @@ from marreg.estimation.summation.terms import (
     Stored,
 )
 
-# Enough pairs to hide the cost of a call through pandas, and few enough to stay in the cache.
-_BLOCK_PAIRS = 16384
+# Pairs in one call of h. Large blocks hide the overhead of pandas, but their memory costs more to
+# obtain than a short sum repays.
+_FEWEST_PAIRS, _MOST_PAIRS = 16384, 65536
 _BLOCK_ROWS = 512
 
 
@@ -43,7 +44,7 @@ def exact_sums(h: Integrand, pairs: Pairs, weights: SharedWeights) -> list[Doubl
         jumps=np.zeros(k),
     )
     order = np.arange(n) if pairs.groups is None else np.argsort(pairs.groups, kind="stable")
-    height = _even_size(n, max(_BLOCK_ROWS, _BLOCK_PAIRS // m))
+    height = _even_size(n, max(_BLOCK_ROWS, _block_pairs(pairs) // m))
     starts, steps = range(0, n, height), Steps.of(pairs)
     with np.errstate(all="ignore"):
         not_finite = sum(
@@ -53,6 +54,11 @@ def exact_sums(h: Integrand, pairs: Pairs, weights: SharedWeights) -> list[Doubl
     if not_finite:
         raise NotFiniteError(not_finite / (n * m))
     return [_finish(pairs, weights, sums, u, v) for u, v in weights.uses]
+
+
+def _block_pairs(pairs: Pairs) -> int:
+    share = len(pairs.fitted) * len(pairs.case_response) // 16
+    return min(max(share, _FEWEST_PAIRS), _MOST_PAIRS)
 
 
 def _even_size(count: int, limit: int) -> int:
@@ -66,7 +72,7 @@ def _add_rows(
 ) -> int:
     """Pair `rows` with every complete case; return the number of pairs at which h is not finite."""
     m, k = len(pairs.case_response), h.width
-    width = _even_size(m, max(1, _BLOCK_PAIRS // len(rows)))
+    width = _even_size(m, max(1, _block_pairs(pairs) // len(rows)))
     bound = h.on(np.tile(rows, width))
     fitted = pairs.fitted[rows]
     present, sum_by_group = _group_summer(pairs, weights, rows)

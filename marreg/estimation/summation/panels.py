@@ -147,7 +147,7 @@ class _Search:
         """The sizes of coefficients j and j + 1 over the error aimed at, (degree, k)."""
         if span not in self.tried:
             values = self.values(_nodes(span, _HIGHEST_DEGREE))
-            # Less its first value, a constant has coefficients of exactly 0 rather than of rounding.
+            # Less its first value, a constant has coefficients of exactly 0.
             coefficients = np.tensordot(_to_coefficients(_HIGHEST_DEGREE), values - values[0], 1)
             sizes = np.einsum("cpk,pk->ck", np.abs(coefficients), self.pilot.weights)
             self.tried[span] = (sizes[:-1] + sizes[1:]) * nearby_share(self.task, span) * _MARGIN

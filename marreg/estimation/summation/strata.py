@@ -28,6 +28,7 @@ from marreg.estimation.summation.task import Attempt, Task
 _CLASS_COUNTS = (509, 1021, 2039, 4093, 8191, 16381, 32749, 65521)
 # The share of a variance that may hide inside strata. It moves a standard error by about 0.5%.
 _MOST_BLUR = 0.015
+_TINY = float(np.finfo(float).tiny)
 
 
 @dataclass(frozen=True)
@@ -116,7 +117,7 @@ def can_share_draws(cases: Cases, first: Floats, other: Floats) -> bool:
 def _cells(cases: Cases, strata: Strata, edges: Ints, weights: Floats) -> _Cells:
     """`weights` are in the order of the residuals."""
     ranking, m = cases.ranking, cases.size
-    masses = np.add.reduceat(weights, edges[:-1])
+    masses = np.add.reduceat(weights, edges[:-1]) + _TINY  # a cell without weight has a mean too
     means = np.add.reduceat(weights * ranking.residuals, edges[:-1]) / masses
     members = sparse.csr_array((weights, ranking.order, edges), shape=(len(masses), m))
     return _Cells(
@@ -180,7 +181,7 @@ def _draw(edges: Ints, weights: Floats, classes: int, rng: np.random.Generator) 
     starts = np.append(0.0, ends[:-1])
     # Case j is drawn as often as whole numbers fall in its stretch of 0 to R.
     running -= np.repeat(starts, sizes)
-    running *= np.repeat(classes / np.maximum(ends - starts, np.finfo(float).tiny), sizes)
+    running *= np.repeat(classes / np.maximum(ends - starts, _TINY), sizes)
     running += np.repeat(rng.random(len(sizes)), sizes)
     drawn = np.minimum(running.astype(np.intp), classes)
     drawn[edges[1:] - 1] = classes
@@ -196,7 +197,7 @@ def _blur(task: Task, strata: Strata, profile: Profile, levels: Floats) -> Float
     its neighbours, and blurs the influence values of the cases in its stratum.
     """
     centres = profile.residuals
-    span = np.maximum(centres[2:] - centres[:-2], np.finfo(float).tiny)
+    span = np.maximum(centres[2:] - centres[:-2], _TINY)
     share = ((centres[1:-1] - centres[:-2]) / span)[:, None, None]
     off_line = levels[:, 1:-1] - levels[:, :-2] - share * (levels[:, 2:] - levels[:, :-2])
     sampled = np.where(strata.single, 0.0, profile.masses)[1:-1]

@@ -16,7 +16,7 @@ from marreg.estimation.summation.task import Attempt, Task
 from marreg.estimation.summation.terms import DoubleSum, NotFiniteError, Stored
 
 # Values in one call of h: enough to hide the overhead of pandas.
-_CALL_SIZE = 65536
+_CALL_SIZE = 131072
 # Columns evaluated between reductions. More would leave the cache.
 _COLUMNS_HELD = 8
 

@@ -51,6 +51,7 @@ class Pairs:
     case_response: Floats  # (m,)
     case_fitted: Floats  # (m,)
     case_gradient: Floats  # (m, p)
+    theta_known: bool = False  # makes standard errors smaller, and with them the error allowed
 
     @cached_property
     def residuals(self) -> Floats:
