@@ -234,7 +234,7 @@ def test_a_start_stays_at_the_minimum_next_to_it():
         while ssr[k - 1 : k + 2].argmin() != 1:
             k += ssr[k - 1 : k + 2].argmin() - 1
         result = fit(lambda x, b: np.cos(b * x), x, y, [2])
-        assert abs(result.params[0]) == pytest.approx(grid[k], abs=0.005)
+        assert result.params[0] == pytest.approx(grid[k], abs=0.005)
         assert result.converged
 
 
@@ -246,6 +246,24 @@ def test_a_vanishing_derivative_is_a_warning_with_a_huge_standard_error(exact):
     assert (result.converged, result.interior) == (True, False)
     assert categories(result) == [InferenceWarning]
     assert "'b' vanishes" in result.notes[0].text
+
+
+@pytest.mark.parametrize("rate", [1, 2, 3, 5, -3])
+def test_arbitrary_signs_follow_the_start(rate):
+    # From several of these starts the descent overshoots 0 and ends at the mirror image.
+    for level in (0.5, 1, 2, 4):
+        result = fit(lambda x, a, b: growth(x, a, -(b**2)), X, growth(X, 2, -0.25), [level, rate])
+        np.testing.assert_allclose(result.params, [2, np.copysign(0.5, rate)])
+
+
+def test_a_saddle_is_not_taken_for_a_minimum():
+    # From b = 0, raising b alone soon fits worse; with a lowered to match, it fits much better.
+    def f(x, a, b):
+        return a + b**2 * x
+
+    with pytest.raises(IdentificationError, match="'b' cannot be estimated"):
+        fit(f, X + 1000, Y, [1, 0], search=False)
+    assert fit(f, X + 1000, Y, [1, 0]).params[1] ** 2 == pytest.approx(np.polyfit(X, Y, 1)[0])
 
 
 @both_derivatives

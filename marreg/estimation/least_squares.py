@@ -1,7 +1,8 @@
 """Least squares on the complete cases: the estimate, and what a user should be told about it."""
 
+import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -123,7 +124,24 @@ def _from_start(problem: Problem, start: Floats, names: Sequence[str]) -> Minimu
             "start_params, or give param_names alone to have a start found."
         )
     point = problem.point(fit)
-    return None if point is None else minimise(problem, point)
+    if point is None:
+        return None
+    found = minimise(problem, point)
+    return _with_signs_of(fit.params, problem, found) if found.converged else found
+
+
+def _with_signs_of(start: Floats, problem: Problem, found: Minimum) -> Minimum:
+    """Undo changes of sign that leave the curve as it is, such as a width's in exp(-(x/s)**2)."""
+    crossed = np.flatnonzero(found.point.params * start < 0).tolist()
+    # Pairs matter because one sign may cancel another, as in (a/s) exp(-(x/s)**2).
+    for pair in itertools.combinations_with_replacement(crossed, 2):
+        point, chosen = found.point, list(pair)
+        params = point.params.copy()
+        params[chosen] = np.copysign(params[chosen], start[chosen])
+        fit = problem.fit(problem.clip(params))
+        if np.linalg.norm(fit.resid - point.resid) <= point.rounding:
+            found = replace(found, point=problem.point(fit) or point)
+    return found
 
 
 def _succeeded(local: Minimum, start: Floats | None) -> bool:

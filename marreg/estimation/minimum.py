@@ -112,32 +112,33 @@ def _as_fold(problem: Problem, found: Minimum) -> Minimum | None:
     The estimate is put a hair's breadth to one side, where the derivative has a direction.
     """
     point = found.point
+    # A small change in the fit, so that only the curvature shows, but well clear of rounding.
+    probe = min(1e-4 * point.sigma + 1e3 * point.rounding, 0.1 * point.sigma)
+    # The hair is as thin as rounding allows, and far thinner than the probe's step.
+    share = max(1e-6, math.sqrt(min(point.rounding, 1e-3 * probe) / point.sigma))
     for k in range(len(point.params)):
-        width = _fold_width(problem, point, k)
+        width = _fold_width(problem, point, k, probe)
         if width is None:
             continue
         held = np.arange(len(point.params)) == k
-        # The hair is as thin as leaves a change in the values that rounding cannot hide.
-        share = max(1e-6, 10 * math.sqrt(point.rounding / point.sigma / len(point.resid)))
-        params = point.params + held * math.copysign(min(share, 0.1) * width, point.params[k])
+        params = point.params + held * math.copysign(share * width, point.params[k])
         pinned = _pin(problem, params, held)
         beside = pinned.point(pinned.fit(params))
         if beside is None:
             continue
         beside = descend(pinned, beside, most_steps=100, tolerance=1e-12)
         result = assess(problem, beside, held)
-        if result.converged and _fold_width(problem, beside, k) is not None:
+        if result.converged and _fold_width(problem, beside, k, probe) is not None:
             return replace(result, kind="fold", folded=k)
     return None
 
 
-def _fold_width(problem: Problem, point: Point, k: int) -> float | None:
+def _fold_width(problem: Problem, point: Point, k: int, probe: float) -> float | None:
     """If moving parameter k either way changes the fit alike and for the worse, its scale.
 
     The scale is the distance that moves the fitted values by one standard error.
     """
     axis = np.arange(len(point.params)) == k
-    probe = 0.1 * point.sigma
     distance = abs(float(point.params[k])) or 1.0
     for _ in range(40):
         sides = [problem.fit(problem.clip(point.params + s * distance * axis)) for s in (-1, 1)]
@@ -145,7 +146,8 @@ def _fold_width(problem: Problem, point: Point, k: int) -> float | None:
         change = float(np.linalg.norm(left) + np.linalg.norm(right)) / 2
         if probe / 2 < change < 2 * probe:
             alike = np.linalg.norm(left - right) < change
-            worse = min(side.ssr for side in sides) > point.ssr
+            # Only a rise of first order is one that the other parameters cannot undo.
+            worse = (left + right) @ point.resid > 0
             return distance * math.sqrt(point.sigma / change) if alike and worse else None
         factor = math.sqrt(probe / max(change, 1e-8 * probe)) if math.isfinite(change) else 0.0
         distance *= max(factor, 1e-2) if change < 10 * probe else 1e-1
