@@ -112,3 +112,13 @@ def test_nonrobust_mean_has_its_closed_form():
     gradient = res.model.exog.mean(axis=0)
     expected = res.fittedvalues.sem() ** 2 + gradient @ res.cov_params() @ gradient
     assert_allclose(res.mean().std_err ** 2, expected)
+
+
+def test_the_one_step_does_not_start_from_a_bound():
+    options = {"start_params": {"a": 3, "b": 0}, "bounds": {"b": (None, 0.1)}}
+    with pytest.warns(marreg.MarregWarning) as caught:
+        onestep, ols = (
+            fitted(survey(), NO_INTERCEPT, name, **options) for name in ("onestep", "ols")
+        )
+    assert any("regular least-squares minimum" in str(warning.message) for warning in caught)
+    assert_allclose(onestep.summary_frame(), ols.summary_frame())

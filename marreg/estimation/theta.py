@@ -11,13 +11,17 @@ from marreg.estimation.curve import Bounds
 from marreg.estimation.least_squares import LeastSquares, least_squares
 from marreg.estimation.onestep import one_step
 from marreg.estimation.sample import Sample
-from marreg.exceptions import ConvergenceWarning, InferenceWarning
+from marreg.exceptions import ConvergenceWarning, FallbackWarning, InferenceWarning
 
 ThetaMethod: TypeAlias = Literal["onestep", "ols", "wls", "fixed"]
 CovType: TypeAlias = Literal["robust", "HC0", "nonrobust", "cluster"]
 
 _MOST_REWEIGHTINGS = 200
 _FULL_LEVERAGE = 1 - 1e-8
+_NO_FOOTING = Note(
+    "The one-step needs a regular least-squares minimum to start from, so theta is least squares.",
+    FallbackWarning,
+)
 
 
 @dataclass(frozen=True)
@@ -66,6 +70,8 @@ def estimate_theta(sample: Sample, method: Method) -> Theta:
     fit = _solve(sample, method, sample.case_weights)
     if method.theta_method == "ols":
         return _with_influence(fit, None, sample, method)
+    if not fit.interior:
+        return _with_influence(replace(fit, notes=(*fit.notes, _NO_FOOTING)), None, sample, method)
     step = one_step(
         sample.case_curve,
         sample.case_response,

@@ -1,5 +1,6 @@
 """Users' functions and nonlinear formulas as curves for the numerics."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +14,9 @@ from marreg.inputs.callables import Guarded
 from marreg.inputs.columns import unmasked
 from marreg.inputs.messages import is_for_scalars, listed
 from marreg.inputs.staged import Staged
+
+# The math module's words, before and since Python 3.14.
+_OUT_OF_DOMAIN = re.compile(r"math domain|expected a (positive|nonnegative|number|argument)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +107,7 @@ class FunctionCurve:
         except (OverflowError, ZeroDivisionError):
             returned = np.full(len(self.exog), np.nan)
         except (LookupError, AttributeError, TypeError, ValueError) as error:
-            if "math domain" not in str(error):
+            if not _OUT_OF_DOMAIN.match(str(error)):
                 raise self._explained("The mean function", error, len(params)) from error
             returned = np.full(len(self.exog), np.nan)
         values = np.array(unmasked(returned))  # a copy, as func may reuse its output array
