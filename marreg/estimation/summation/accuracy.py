@@ -15,6 +15,7 @@ from marreg.estimation.summation.task import Attempt, Task, lines_of
 
 # A weighted sum of a few hundred values of h is not surer than this, relative to their size.
 _ROUNDING = 64 * float(np.finfo(float).eps)
+_FEW_CASES = 30
 _TINY = float(np.finfo(float).tiny)
 
 
@@ -52,8 +53,8 @@ def allowed_errors(task: Task, goal: Goal, sums: RowSums, hbar: Floats, profile:
     for u, weights in enumerate(task.weights.rows):
         if weights.min() < 0:
             # That variance now comes from the observed responses, which may all miss a rare event.
-            # So where it dwarfs that of the rows, only a fifth of its root is relied on.
-            of_cases[u] = np.minimum(of_cases[u], 10 * sums.spread[u] + of_cases[u] / 25)
+            # A trace of it stays, or an intercept-only model would be allowed no error at all.
+            of_cases[u][_rests_on_few(task, hbar[u], profile)] *= 1e-4
     return goal.tolerance * np.sqrt(sums.spread + of_cases) + _ROUNDING * sums.size + _TINY
 
 
@@ -102,6 +103,13 @@ def _draw_rows(odds: Floats, count: int) -> tuple[Ints, Floats]:
     draws = np.searchsorted(np.cumsum(chances), (np.arange(count) + 0.5) / count)
     rows, repeats = np.unique(draws, return_counts=True)
     return rows, repeats / (count * chances[rows])
+
+
+def _rests_on_few(task: Task, hbar: Floats, profile: Profile) -> Bools:
+    """Whether a few cases make up the variance of hbar, (c, G, k), as for a rare event: (G, k)."""
+    squares = (hbar - np.tensordot(profile.masses, hbar, axes=1)) ** 2
+    shares = squares / np.tensordot(profile.masses, squares, axes=1)
+    return task.cases.size < _FEW_CASES * np.tensordot(profile.masses, shares**2, axes=1)
 
 
 def _typical_size(task: Task) -> float:
