@@ -82,7 +82,11 @@ def measure_gap(
     testable = ~identical & varies & (spread.std_errs > 0)
     std_err = np.hypot(spread.std_errs, gap.error)
     ratios = np.divide(gap.value, std_err, out=np.zeros(len(std_err)), where=testable)
-    tails = special.stdtr(spread.df, -np.abs(ratios))
+    # Skewness costs degrees of freedom. Heavy tails only mimic it, so in simulations a lone ratio
+    # needs half of that cost; a joint test looks further into the tails, and needs it all.
+    halved = 2 / (1 / spread.df + 1 / covariance.degrees_of_freedom)
+    degrees = spread.df if testable.sum() > 1 else halved
+    tails = special.stdtr(degrees, -np.abs(ratios))
     # Where the tail underflows, the t ratio itself serves.
     sizes = np.where(tails > 0, -special.ndtri(tails), np.abs(ratios))
     return Gap(gap, covariance, std_err, np.copysign(sizes, ratios), identical, testable)

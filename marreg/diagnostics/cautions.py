@@ -11,7 +11,7 @@ from marreg._typing import Floats
 from marreg.diagnostics import missingness
 from marreg.diagnostics.agreement import Gap, measure_gap
 from marreg.diagnostics.check import FAILING_LEVEL, Figure
-from marreg.diagnostics.regression import residual_checks
+from marreg.diagnostics.regression import residual_checks, step_check
 from marreg.estimation.estimate import Estimate
 from marreg.estimation.fit import Fit
 from marreg.inference.covariance import Covariance
@@ -22,7 +22,8 @@ from marreg.quantities.recipe import AS_OBSERVED, Leaf, Quantity, Stacked
 
 # A bias of half a standard error leaves a 95% interval covering 92%.
 _HARMLESS_BIAS = 0.5
-_TRIVIAL_SHARE = 0.01
+_TRIVIAL_SHARE = 0.01  # of a single row's standard deviation
+_UNSEEN = 6.0  # three responses, each two standard deviations from what was seen
 _SEE = "see res.diagnostics()."
 
 
@@ -59,10 +60,10 @@ class _Part:
 
     def _selection(self) -> Iterator[str]:
         if missingness.dependence_check(self.fit).fails and not self._is_close:
+            better = "adaptive" if self._has_robust else "full"
             yield (
                 "Caution: who responds depends on the covariates, so the complete cases do not "
-                f"represent all rows. "
-                f'Report estimator="{"adaptive" if self._has_robust else "full"}".'
+                f'represent all rows. Report estimator="{better}".'
             )
 
     def _weighting(self) -> Iterator[str]:
@@ -130,6 +131,8 @@ class _Part:
                 faults.append("the errors' spread depends on the covariates")
             elif checks.shape.fails:
                 faults.append("the errors' shape depends on the covariates")
+        if not faults and step_check(self.fit).fails:
+            faults.append("the one-step estimate of theta disagrees with least squares")
         return faults
 
     @cached_property
@@ -140,9 +143,16 @@ class _Part:
         gap = self._gap
         critical = -special.ndtri(FAILING_LEVEL / 2 / max(gap.testable.sum(), 1))  # Bonferroni
         sizes = np.abs(gap.estimate.value)
-        real = (np.abs(gap.scores) > critical) & (sizes > self._harmless)
+        real = (np.abs(gap.scores) > critical) & (sizes > np.maximum(self._harmless, self._unseen))
         with np.errstate(divide="ignore"):
             return float(_HARMLESS_BIAS * np.max(sizes[real] / self._harmless[real], initial=0.0))
+
+    @property
+    def _unseen(self) -> Floats:
+        """What a few rare responses would change, had a small group happened to hold them."""
+        counts = [leaf.population.respondents.counts for leaf in self.quantity.leaves]
+        cases = max(np.median(np.concatenate(counts)), 1)
+        return _UNSEEN * np.sqrt(self.covariance.variances(self._estimates[2]) / cases)
 
     @property
     def _is_trivial(self) -> bool:

@@ -14,7 +14,7 @@ from marreg.estimation.fit import Fit
 
 Result = TypeVar("Result")
 
-# Up to four tests can raise a caution, so each is held well below 5%.
+# Up to five tests can raise a caution, so each is held well below 5%.
 FAILING_LEVEL = 0.01
 # A smaller correlation with the covariates is no fault, however significant.
 MATERIAL_EFFECT = 0.05

@@ -176,22 +176,22 @@ def step_check(fit: Fit) -> Test | NotApplicable:
     sample, size = fit.sample, len(fit.residuals)
     rows = examined(size)
     units = Units.of(size, rows, sample.case_weights, sample.cases.of(sample.clusters))
-    gradient, residuals = _in_basis(fit, fit.case_gradient[rows]), fit.residuals[rows]
-    gram = (gradient * units.mass) @ gradient.T
-    influence = fit.theta.influence[rows].T
+    mass, influence = units.mass, fit.theta.influence[rows].T
     if sample.case_weights is not None:
         influence = influence / sample.case_weights[rows]
-    # Along the mean gradient both estimators use the residuals themselves, and cannot differ.
-    level = gradient @ units.mass
-    contrasts = np.linalg.svd(level[None])[2][int(level @ level > 1 - 1e-6) :]
-    if not 0 < len(contrasts) <= units.count // 3:
+    gradient, residuals = _in_basis(fit, fit.case_gradient[rows]), fit.residuals[rows]
+    # Both estimators take the level from the residuals' mean, so only the slopes can differ.
+    gradient = gradient - (gradient @ mass)[:, None]
+    directions = new_directions(orthonormal(gradient, mass), gradient[:0], mass, units.count // 3)
+    if len(directions) == 0:
         return TOO_FEW
-    squares, step = contrasts @ (gradient * residuals), contrasts @ gram @ influence
+    plain = directions * (residuals - mass @ residuals)
+    stepped = (directions * mass) @ gradient.T @ influence
     # This slope tends to 1. Estimating it keeps the test's level where the step is tiny.
-    slope = np.sum((squares * step) @ units.mass) / np.sum((step * step) @ units.mass)
-    totals = units.totals(squares - slope * step)
+    slope = np.sum((plain * stepped) @ mass) / np.sum((stepped * stepped) @ mass)
+    totals = units.totals(plain - slope * stepped)
     gap = totals.sum(axis=1)
-    return Test(*zero_mean_test(totals), float(np.sqrt(gap @ gap / (units.mass @ residuals**2))))
+    return Test(*zero_mean_test(totals), float(np.sqrt(gap @ gap / (mass @ residuals**2))))
 
 
 def weight_check(fit: Fit) -> Figure | NotApplicable:

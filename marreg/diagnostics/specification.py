@@ -15,9 +15,11 @@ from marreg.quantities.source import Described
 from marreg.report.text import WIDTH
 
 # A component with a share s of the leading one's variance rests on about s m of the m complete
-# cases, as the step between two close points of a distribution function does.
-_FEWEST_CASES = 10
-_LARGEST_CUT = 0.1
+# cases, as the step between two close points of a distribution function does. With fewer cases
+# than this, the test rejects too often.
+_FEWEST_CASES = 40
+_LARGEST_CUT = 0.15
+_CLUSTERS_PER_COMPONENT = 10
 
 
 @dataclass(frozen=True, repr=False)
@@ -97,5 +99,5 @@ def _wald(gap: Gap, cases: int) -> tuple[float, int]:
     kept = np.flatnonzero(roots > min(_FEWEST_CASES / cases, _LARGEST_CUT) * roots[-1])
     clusters = gap.covariance.n_clusters
     if clusters is not None:
-        kept = kept[-max(clusters // _FEWEST_CASES, 1) :]
+        kept = kept[-max(clusters // _CLUSTERS_PER_COMPONENT, 1) :]
     return float(np.sum((gap.scores[chosen] @ vectors[:, kept]) ** 2 / roots[kept])), len(kept)

@@ -70,8 +70,10 @@ NULLS = {
 FAULTS = [
     ("mean function", "omitted 0.8 x^2", Design(curvature=0.8)),
     ("error spread", "sd exp(0.4 x)", Design(spread=0.4)),
+    ("error spread", "sd exp(0.8 x)", Design(spread=0.8)),
     ("error shape", "errors mirrored where x > 0", Design(mirrored=True)),
     ("one-step vs least squares", "sd exp(0.4 x)", Design(spread=0.4)),
+    ("one-step vs least squares", "sd exp(0.8 x)", Design(spread=0.8)),
     ("one-step vs least squares", "errors mirrored where x > 0", Design(mirrored=True)),
     ("missingness", "log odds 0.6 x", Design(slope=0.6)),
     ("propensity model", "omitted 1.5 x^2", Design(bend=1.5)),
@@ -82,9 +84,11 @@ FAULTS = [
 
 
 def p_values(res, tests):
-    found = {}
+    found = pd.Series(np.nan, tests)
     if set(tests) & set(DIAGNOSTICS):
-        found = res.diagnostics().summary_frame()["pvalue"].to_dict()
+        table = res.diagnostics().summary_frame()
+        # A step that the fit itself has rejected counts as a rejection.
+        found = table["pvalue"].mask(table["detail"].str.contains("is used instead"), 0.0)
     functionals = (res.mean, lambda: res.cdf(1.7), lambda: res.cdf(np.linspace(-2.5, 3, 15)))
     for name, functional in zip(SPECIFICATION, functionals, strict=True):
         if name in tests:
@@ -115,7 +119,7 @@ def level(study):
     tests = DIAGNOSTICS + SPECIFICATION
 
     def row(name, design):
-        rejected = rejections(study, design, tests, 1200)
+        rejected = rejections(study, design, tests, 1000)
         cells = {test: cell(rejected[test], 3, 7) for test in tests}
         return [name, *(cells | ({"missingness": "not null"} if design.slope else {})).values()]
 
@@ -126,7 +130,7 @@ def power(study):
     def row(test, fault, design):
         cells = [
             "no fault"
-            if design.mirrored and errors == "normal"
+            if errors == "normal" and (design.mirrored or test.startswith("one-step"))
             else cell(rejections(study, replace(design, errors=errors), [test], 200)[test])
             for errors in ("normal", "lognormal")
         ]

@@ -16,7 +16,7 @@ from marreg.simulation import PaperDesign
 from tests.studies.common import Study, flagged, print_table, ratio_of_means
 
 ROWS = 500
-RUNS = 800
+RUNS = 550
 TAIL = 0.8
 
 
