@@ -100,6 +100,7 @@ class Population:
             fit.sample.case_response,
             fit.case_fitted,
             fit.case_gradient,
+            theta_known=fit.method.theta_method == "fixed",
         )
 
     def _members(self, subset: Subset) -> Members:

@@ -45,7 +45,7 @@ def simulate(cells, run, reps):
 
 def tables(study):
     designs = defined_cells().groupby(DESIGN, sort=False)
-    cells = pd.concat([simulate(group, study.run, 3000) for _, group in designs]).sort_index()
+    cells = pd.concat([simulate(group, study.run, 2000) for _, group in designs]).sort_index()
     cells["text"] = [
         flagged(f"{c.mse:.3g} ± {c.mcse:.2g}", c.close or c.near) + f"<br>{c.paper:.3g}"
         for c in cells.itertuples()
