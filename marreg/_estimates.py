@@ -1,7 +1,6 @@
 """What the two results classes share: statsmodels' members, from an estimate and a covariance."""
 
 from abc import ABC, abstractmethod
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -81,16 +80,22 @@ class Estimates(PicklesFunctions, ABC):
     def t_test(self, r_matrix: Any, use_t: bool | None = None) -> ContrastResults:
         """Test each linear constraint: strings in the estimates' names, a matrix, or (R, q)."""
         contrast, null = self._contrast(r_matrix)
-        spread = self._spread_of(contrast, use_t)
-        return hypotheses.t_test(contrast.value, spread.std_errs, null, spread.df)
+        spread = self._spread_of(contrast)
+        df = self._forced(spread.df, use_t)
+        return hypotheses.t_test(contrast.value, spread.std_errs, null, df)
 
     def wald_test(
         self, r_matrix: Any, use_f: bool | None = None, scalar: bool = True
     ) -> ContrastResults:
         """Test linear constraints jointly. The statistic is a float, whatever `scalar` is."""
+        hypotheses.require_consistent(*hypotheses.linear_constraints(r_matrix, self._names))
         contrast, null = self._contrast(r_matrix)
-        df = float(self._spread_of(contrast, use_f).df.min())
-        return hypotheses.wald_test(contrast.value, self._covariance.matrix(contrast), null, df)
+        if len(null) == 1:
+            df = self._spread_of(contrast).df
+        else:  # an allowance for skewness would depend on how the constraints are written
+            df = self._covariance.symmetric_df(contrast, self._df).min(keepdims=True)
+        df = self._forced(df, use_f)
+        return hypotheses.wald_test(contrast.value, self._covariance.matrix(contrast), null, df[0])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The table of estimates as a DataFrame."""
@@ -129,13 +134,14 @@ class Estimates(PicklesFunctions, ABC):
         """Before any allowance for skewness."""
         return self._covariance.degrees_of_freedom
 
-    def _spread_of(self, estimate: Estimate, use_t: bool | None = None) -> Spread:
-        spread = self._covariance.spread(estimate)
-        if not (self.use_t if use_t is None else use_t):
-            return replace(spread, df=np.full_like(spread.df, np.inf))
-        return replace(
-            spread, df=np.where(np.isinf(spread.df), self._covariance.df_resid, spread.df)
-        )
+    def _spread_of(self, estimate: Estimate) -> Spread:
+        return self._covariance.spread(estimate)
+
+    def _forced(self, df: Floats, use_t: bool | None) -> Floats:
+        """The degrees of freedom, if the user insists on t or on the normal distribution."""
+        if use_t is None or use_t == self.use_t:
+            return df
+        return np.full_like(df, self._covariance.df_resid if use_t else np.inf)
 
     @property
     def _ratios(self) -> Floats:
@@ -166,7 +172,7 @@ class Estimates(PicklesFunctions, ABC):
         return self._estimate.mapped(matrix @ np.nan_to_num(value), matrix), null
 
     def _position(self, key: Any) -> int:
-        if not isinstance(key, str):
+        if isinstance(key, int | np.integer) and -len(self._names) <= key < len(self._names):
             return int(key)
         if key not in self._names:
             raise unknown_name(key, self._names)

@@ -15,6 +15,7 @@ from marreg.diagnostics.specification import SpecificationTest, specification_te
 from marreg.exceptions import UnavailableError
 from marreg.inference.accuracy import small_sample_notes
 from marreg.inference.delta import delta_method
+from marreg.inputs.grids import read_grid
 from marreg.inputs.scope import Scope
 from marreg.inputs.transforms import read_transform
 from marreg.quantities.comparison import Comparison
@@ -53,7 +54,7 @@ class FunctionalResults(Estimates):
             raise UnavailableError(" ".join(note.text for note in estimate.notes))
         super().__init__(estimate, covariance, described.names)
         self._described = described
-        self.model = _Labels(source.spec.left.text, list(described.names))
+        self.model = _Labels(source.response_name, list(described.names))
         if not quiet:
             warn_of([*described.notes, *estimate.notes])
 
@@ -177,7 +178,10 @@ class FunctionalResults(Estimates):
             raise ValueError(
                 f"At most {plots.MOST_PANELS} quantities fit in one figure. Plot fewer at a time."
             )
-        table = self.sensitivity(deltas, alpha, null=null)
+        given = np.union1d(read_grid(deltas, "deltas", finite=True), [0.0])
+        table = self.sensitivity(
+            np.union1d(given, np.linspace(given[0], given[-1], 13)), alpha, null=null
+        )
         return plots.sensitivity_figure(table, self._described, alpha)
 
     @cached_property

@@ -12,7 +12,9 @@ from marreg._estimates import Estimates
 from marreg._functionals import Functionals
 from marreg._typing import Floats
 from marreg.diagnostics.table import Diagnostics, diagnostics_table
+from marreg.estimation.estimate import Estimate
 from marreg.estimation.fit import Fit
+from marreg.inference.covariance import Spread
 from marreg.inference.prediction import Prediction, predict
 from marreg.inputs.means import MeanFunction
 from marreg.inputs.problem import FitOptions, curve_on
@@ -152,6 +154,11 @@ class MARRegressionResults(Functionals, Estimates):
     @property
     def _df(self) -> float:
         return self.df_resid if self.cov_type == "nonrobust" else super()._df
+
+    def _spread_of(self, estimate: Estimate) -> Spread:
+        """With no allowance for skewness: the one-step has its own, and least squares is HC3."""
+        std_errs = np.sqrt(self._covariance.variances(estimate))
+        return Spread(std_errs, np.full(len(std_errs), float(self._df)))
 
     @property
     def _is_labelled(self) -> bool:

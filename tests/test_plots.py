@@ -46,8 +46,9 @@ def test_a_distribution_function_has_its_band():
 
 def test_the_sensitivity_curve_marks_its_tipping_point():
     f, deltas = fitted(survey()).mean(), [-2, 0, 2]
-    table = f.sensitivity(deltas, null=3.6)
     curve, _, tipping, _ = f.plot_sensitivity(deltas, null=3.6).axes[0].lines
+    assert len(curve.get_xdata()) > 10
+    table = f.sensitivity(curve.get_xdata(), null=3.6)
     assert_allclose(curve.get_ydata(), table["estimate"])
     assert_allclose(tipping.get_xdata(), table.tipping_point)
 

@@ -255,9 +255,48 @@ def test_stack_joins_models_on_the_same_rows_only():
         (lambda res: res.mean().t_test("median = 0"), "Could not read the constraint"),
         (lambda res: res.functional({"a": "y"}).transform("log(-a)"), "not finite"),
         (lambda res: res.functional({"first": "y"}).transform("frist * 2"), "Did you mean 'first'"),
+        (lambda res: res.wald_test("x = 0, x = 1"), "contradict"),
+        (lambda res: res.cov_params(column=7), "Unknown name 7"),
+        (lambda res: res.mean().sensitivity(1, null=[1, 2]), "one number"),
         (lambda res: marreg.stack([res.mean()]), "separate arguments"),
     ],
 )
 def test_errors_name_their_cause(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(fitted(survey()))
+
+
+@pytest.mark.parametrize("g", [pd.Series.sum, pd.Series.mean, pd.Series.max, pd.Series.median])
+def test_a_transformation_of_an_unavailable_group_is_unavailable(g):
+    data = survey()
+    res = fitted(data.assign(y=data["y"].mask(data["g"] == "c")))
+    with pytest.warns(marreg.OverlapWarning):
+        f = res.mean(by="g").transform({"all": g, "two": lambda p: p.iloc[0] - p.iloc[1]})
+        table = f.comparison()["estimate"]
+    assert np.isnan(table["all", "aipw"]) and np.isfinite(table["two", "aipw"])
+
+
+def test_a_level_beyond_the_responses_is_flagged():
+    res = fitted(survey())
+    for estimator in ("complete_case", "hajek", "aipw"):
+        with pytest.raises(marreg.UnavailableError, match="further in the tail"):
+            res.quantile(0.95, where="x > 0.9", estimator=estimator)
+    with pytest.warns(marreg.InferenceWarning, match="rough"):
+        res.quantile(0.999)
+
+
+def test_a_joint_test_does_not_depend_on_how_it_is_written():
+    means = fitted(survey()).functional("exp(y)", by="g")
+    first, second = (
+        means.wald_test(R) for R in ([[1, -1, 0], [1, 0, -1]], [[1, -1, 0], [0, 1, -1]])
+    )
+    assert_allclose([first.statistic, first.pvalue], [second.statistic, second.pvalue])
+
+
+def test_negative_imputations_are_mentioned():
+    data = survey().assign(y=lambda frame: np.maximum(frame["y"] - 3, 0))
+    assert "square roots are negative" in str(
+        fitted(data, "np.sqrt(y) ~ x").functional("y <= 0").summary()
+    )
+    with pytest.warns(marreg.DataWarning, match="are negative"):
+        fitted(data, "np.log1p(y) ~ x").gini()

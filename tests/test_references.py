@@ -10,6 +10,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
 
+import marreg
 from marreg import MARNonlinearRegression
 from tests.support import OZONE, OZONE_START, REFERENCE, fitted, survey
 
@@ -78,10 +79,11 @@ def test_least_squares_is_statsmodels(ours, theirs):
     )
 
 
-@pytest.mark.parametrize("cov_type", ["HC0", "nonrobust"])
+@pytest.mark.parametrize("cov_type", ["robust", "HC0", "nonrobust"])
 def test_tests_and_intervals_are_statsmodels(cov_type):
     res = fitted(survey(), "y ~ x * g", fit={"cov_type": cov_type})
-    expected = smf.ols("y ~ x * g", survey()).fit(cov_type=cov_type)
+    theirs = {"cov_type": "HC3", "use_t": True} if cov_type == "robust" else {"cov_type": cov_type}
+    expected = smf.ols("y ~ x * g", survey()).fit(**theirs)
     assert_allclose(res.pvalues, expected.pvalues, rtol=1e-8)
     assert_allclose(res.conf_int(0.1), expected.conf_int(0.1))
     ours, theirs = (fit.t_test("x = 1, x + g[T.b] = 0.5") for fit in (res, expected))
@@ -128,3 +130,14 @@ def test_default_intervals_lose_degrees_of_freedom_to_skewness():
     assert "bootstrap()" not in str(res.mean().summary())
     assert "bootstrap()" in str(res.functional("exp(4 * y)").summary())
     assert "bootstrap()" in str(fitted(data.head(20)).mean().summary())
+
+
+@pytest.mark.parametrize("method", ["ols", "wls"])
+def test_a_case_with_leverage_1_gets_the_models_error(method):
+    data = survey(missing=False).assign(rare=lambda frame: frame.index == 0)
+    variance = np.where(data["rare"] & (method == "wls"), 25.0, 1.0)
+    options = {"variance": variance} if method == "wls" else {}
+    with pytest.warns(marreg.InferenceWarning, match="leverage 1"):
+        res = fitted(data, "y ~ x + rare", method, options)
+    expected = smf.wls("y ~ x + rare", data, weights=1 / variance).fit()
+    assert_allclose(res.bse["rare[T.True]"], expected.bse["rare[T.True]"], rtol=2e-3)

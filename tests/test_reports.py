@@ -112,6 +112,7 @@ def test_the_latex_compiles(tmp_path):
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "report.tex"]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
     assert run.returncode == 0, run.stdout[-1500:]
+    assert r"Overfull \vbox" not in run.stdout
 
 
 def test_latex_escapes_names_and_notes():

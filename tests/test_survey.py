@@ -1,5 +1,7 @@
 """Survey weights and clusters."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
@@ -102,3 +104,24 @@ def test_few_clusters_warn_and_show():
     with pytest.warns(marreg.InferenceWarning, match="only 3 clusters"):
         res = fitted(survey(), fit={"cov_type": "cluster", "cov_kwds": {"groups": "g"}})
     assert "only 3 clusters" in str(res.mean().summary())
+
+
+@pytest.mark.parametrize("clustered", [False, True])
+def test_a_small_group_is_judged_by_its_own_rows_or_clusters(clustered):
+    data = survey(missing=False)
+    res, group = fitted(data, fit=CLUSTERED if clustered else {}), data[data["c"] < 2]
+    cov = {"cov_type": "cluster", "cov_kwds": {"groups": group["c"]}} if clustered else {}
+    expected = smf.ols("y ~ 1", group).fit(use_t=True, **cov)
+    with (
+        pytest.warns(marreg.InferenceWarning, match="A group lies") if clustered else nullcontext()
+    ):
+        mean = res.mean(where="c < 2", estimator="complete_case")
+    assert_allclose(mean.bse, expected.bse)
+    doubled = marreg.stack(res.mean(), mean).t_test([0, 2])
+    assert doubled.df_denom <= (1 if clustered else len(group) - 1)
+    assert "bootstrap()" in str(mean.summary())
+
+
+def test_a_group_inside_one_cluster_has_no_weighting_estimate():
+    with pytest.raises(marreg.UnavailableError, match="fewer than two clusters"):
+        fitted(survey(), fit=CLUSTERED).mean(where="c == 3", estimator="aipw")

@@ -146,6 +146,7 @@ class Estimate:
     notes: tuple[Note, ...] = ()
     theta_share: ThetaShare | None = None  # where the model gives a variance formula
     allowance: "Estimate | None" = None  # its covariance is added, to allow for a bounded bias
+    scarcity: Floats | None = None  # 1 / degrees of freedom, where a group's size limits them
 
     @classmethod
     def unavailable(cls, shape: tuple[int, int], nobs: int, note: Note) -> "Estimate":
@@ -163,6 +164,7 @@ class Estimate:
             (*self.notes, *notes),
             share and ThetaShare(share.root @ jacobian.T, share.source),
             self.allowance and self.allowance.mapped(value, jacobian),
+            None if self.scarcity is None else _largest_among_inputs(jacobian, self.scarcity),
         )
 
     def mapped_by_group(
@@ -187,7 +189,22 @@ def stacked(parts: Sequence[Estimate]) -> Estimate:
         np.concatenate([part.error for part in parts]),
         tuple(dict.fromkeys(note for part in parts for note in part.notes)),
         ThetaShare(np.hstack([s.root for s in shares]), shares[0].source) if joint else None,
+        scarcity=None
+        if all(part.scarcity is None for part in parts)
+        else np.concatenate(
+            [
+                np.zeros_like(part.error) if part.scarcity is None else part.scarcity
+                for part in parts
+            ]
+        ),
     )
+
+
+def _largest_among_inputs(jacobian: Any, values: Floats) -> Floats:
+    outputs, inputs = jacobian.nonzero()
+    largest = np.zeros(jacobian.shape[0])
+    np.maximum.at(largest, outputs, values[inputs])
+    return largest
 
 
 def difference(first: Estimate, second: Estimate) -> Estimate:

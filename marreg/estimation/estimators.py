@@ -1,116 +1,24 @@
 """Every estimator of E h(X, Y), with its influence values. docs/mathematics.md has the formulas."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from marreg._notes import Note
 from marreg._typing import Floats, Rows
-from marreg.estimation import schemes
 from marreg.estimation.estimate import Estimate, Subset, Term, TermSum, ThetaShare, blocks
-from marreg.estimation.population import Members, Population
+from marreg.estimation.plan import Plan, unavailable
+from marreg.estimation.population import Population
 from marreg.estimation.propensity import Propensity
-from marreg.estimation.schemes import Scheme
 from marreg.estimation.summands import Summand
-from marreg.estimation.summation.terms import DoubleSum, Pairs, Weighting
-from marreg.exceptions import ConvergenceWarning, OverlapWarning, UnavailableError
+from marreg.estimation.summation.terms import DoubleSum, Weighting
+from marreg.exceptions import ConvergenceWarning, UnavailableError
 
 _NOT_CONVERGED = Note(
     "The fast double sum stopped before its error was negligible; see numerical_error, or pass "
     'algorithm="exact".',
     ConvergenceWarning,
 )
-
-
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """One estimator's weights on one population, whatever h is. Each group's sum to about 1."""
-
-    population: Population
-    estimator: str
-    scheme: Scheme
-    shift: float
-    propensity: Propensity | None
-
-    @classmethod
-    def of(cls, population: Population, estimator: str, shift: float) -> "Plan":
-        """Raise UnavailableError, with the reason, if the estimator does not apply."""
-        fit = population.fit
-        if population.counterfactual is not None and estimator not in schemes.FULLY_IMPUTED:
-            raise UnavailableError("responses were not observed at the covariates in at=.")
-        if shift and estimator == "complete_case":
-            raise UnavailableError("the complete-case mean ignores the missing responses.")
-        propensity, probability = None, None
-        if estimator in schemes.PROPENSITY_BASED:
-            if isinstance(fit.propensity, str):
-                raise UnavailableError(fit.propensity)
-            propensity = fit.propensity
-            probability = population.respondents.subset.of(propensity.probability)
-        observed = population.rows.subset.of(fit.sample.observed)
-        return cls(
-            population,
-            estimator,
-            schemes.scheme_of(estimator, observed, probability),
-            shift,
-            propensity,
-        )
-
-    @cached_property
-    def _group_mass(self) -> Floats:
-        rows, respondents = self.population.rows, self.population.respondents
-        if not self.scheme.is_ratio:
-            return rows.totals(rows.weights)
-        odds = 0.0 if self.scheme.odds is None else self.scheme.odds
-        mass = respondents.totals(respondents.weights * (1 + odds))
-        return np.where(mass > 0, mass, 1.0)
-
-    def shares(self, members: Members) -> Floats:
-        return members.weights / members.spread(self._group_mass)
-
-    @cached_property
-    def weighting(self) -> Weighting | None:
-        fit, imputed = self.population.fit, self.scheme.imputed
-        if imputed is None:
-            return None
-        cases = fit.centred_masses if self.scheme.centred else fit.plain_masses
-        return Weighting(self.shares(self.population.rows) * imputed, cases)
-
-    @cached_property
-    def direct(self) -> list[tuple[float, Floats]]:
-        """The respondents' weights on h(X, Y + shift), by shift."""
-        if not self.scheme.own:
-            return []
-        shares, odds = self.shares(self.population.respondents), self.scheme.odds
-        if odds is None:
-            return [(0.0, shares)]
-        return (
-            [(0.0, shares), (self.shift, shares * odds)]
-            if self.shift
-            else [(0.0, shares * (1 + odds))]
-        )
-
-    @cached_property
-    def pairs(self) -> Pairs:
-        pairs = self.population.pairs
-        if not self.shift:
-            return pairs
-        # Full imputation replaces observed responses too, and those are not shifted.
-        observed = self.population.rows.subset.of(self.population.fit.sample.observed)
-        moved = ~observed if self.scheme.row_kind == "all" else 1.0
-        return replace(pairs, fitted=pairs.fitted + self.shift * moved)
-
-    @cached_property
-    def undefined_groups(self) -> np.ndarray:
-        """One response gives a mean, but nothing to measure its error by."""
-        needs_responses = self.estimator in schemes.NEED_RESPONSES
-        return self.population.respondents.counts < (2 if needs_responses else 0)
-
-
-def unavailable(population: Population, width: int, reason: object) -> Estimate:
-    note = Note(f"Unavailable, because {reason}", OverlapWarning)
-    return Estimate.unavailable((len(population.labels), width), len(population.fit.sample), note)
 
 
 def estimate_all(
@@ -168,10 +76,7 @@ class _Assembly:
             for block in blocks(len(weights), width):
                 weighted = weights[block, None] * observed[shift](block)
                 self.value += self.population.respondents.block_totals(block, weighted)
-        counts = (
-            self.population.respondents if plan.scheme.is_ratio else self.population.rows
-        ).counts
-        self.bessel = np.sqrt(counts / np.maximum(counts - 1, 1))[:, None]
+        self.bessel = plan.bessel
 
     def estimate(self) -> Estimate:
         plan, sums = self.plan, self.sums
@@ -183,16 +88,15 @@ class _Assembly:
         if plan.propensity is not None and plan.propensity.design is not None:
             terms.append(self._propensity_term(plan.propensity))
         notes = [] if sums is None or sums.converged else [_NOT_CONVERGED]
-        if plan.undefined_groups.any():
-            reason = "a group has fewer than two observed responses."
-            notes.extend(unavailable(self.population, 1, reason).notes)
+        scarcity = plan.scarcity
         return Estimate(
             np.where(plan.undefined_groups[:, None], np.nan, self.value).ravel(),
             TermSum(terms, self.shape),
             self.nobs,
             (np.zeros(self.shape) if sums is None else sums.error).ravel(),
-            tuple(notes),
+            (*notes, *plan.notes),
             share if plan.estimator == "full" else None,
+            scarcity=None if scarcity is None else np.repeat(scarcity, self.shape[1]),
         )
 
     def _row_term(self) -> Term:

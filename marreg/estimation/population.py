@@ -21,6 +21,7 @@ class Members:
     groups: Ints | None
     n_groups: int
     weights: Floats
+    clusters: Ints | None  # of all n rows
 
     def totals(self, values: Floats) -> Floats:
         """Sums by group, (G, ...), of values with one row a member."""
@@ -47,6 +48,15 @@ class Members:
         if self.groups is None:
             return np.array([len(self.subset)])
         return np.bincount(self.groups, minlength=self.n_groups)
+
+    @cached_property
+    def units(self) -> Ints:
+        """The independent units in each group: its clusters, or else its rows."""
+        if self.clusters is None:
+            return self.counts
+        groups = 0 if self.groups is None else self.groups
+        cells = np.unique(self.subset.of(self.clusters) * self.n_groups + groups)
+        return np.bincount(cells % self.n_groups, minlength=self.n_groups)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +116,5 @@ class Population:
     def _members(self, subset: Subset) -> Members:
         weights, count = self.fit.sample.weights, len(self.labels)
         groups = subset.of(self.codes) if count > 1 else None
-        return Members(
-            subset, groups, count, np.ones(len(subset)) if weights is None else subset.of(weights)
-        )
+        weights = np.ones(len(subset)) if weights is None else subset.of(weights)
+        return Members(subset, groups, count, weights, self.fit.sample.clusters)

@@ -84,10 +84,7 @@ def estimate_theta(sample: Sample, method: Method) -> Theta:
     if not step.moved:
         return _with_influence(replace(fit, notes=fit.notes + step.notes), None, sample, method)
     inflation, alone = _inflation(fit, sample.case_weights, method)
-    residuals = (
-        sample.case_response - sample.case_curve.values(step.params) if alone.any() else None
-    )
-    corrected, notes = _with_lone_cases(step.corrected, alone, fit, sample.case_weights, residuals)
+    corrected, notes = _with_lone_cases(step.corrected, alone, fit, sample, None)
     return Theta(
         step.params,
         fit.basis.to_params,
@@ -152,7 +149,7 @@ def _with_influence(
     influence = gradient * weighted[:, None]
     inflation, alone = _inflation(fit, weights, method)
     corrected, notes = _with_lone_cases(
-        influence * inflation[:, None], alone, fit, weights, residuals
+        influence * inflation[:, None], alone, fit, sample, precision
     )
     # Survey weights do not describe the errors' variance, so they stay in a sandwich.
     spread = np.eye(size)
@@ -192,16 +189,18 @@ def _with_lone_cases(
     corrected: Floats,
     alone: np.ndarray,
     fit: LeastSquares,
-    weights: Floats | None,
-    residuals: Floats | None,
+    sample: Sample,
+    precision: Floats | None,
 ) -> tuple[Floats, tuple[Note, ...]]:
     """A case that fixes a parameter by itself has residual 0, which hides its error."""
-    if residuals is None or not alone.any():
+    if not alone.any():
         return corrected, ()
     cases, size = corrected.shape
-    typical = np.sqrt(residuals @ residuals / (cases - size))
-    scale = typical if weights is None else typical * weights[alone, None]
-    corrected[alone] = fit.basis.gradient[alone] * scale
+    root = np.ones(cases) if precision is None else np.sqrt(precision)
+    weights = root if sample.case_weights is None else root * sample.case_weights
+    standardised = root * (sample.case_response - sample.case_curve.values(fit.params))
+    typical = np.sqrt(standardised @ standardised / (cases - size))
+    corrected[alone] = fit.basis.gradient[alone] * typical * weights[alone, None]
     text = (
         f"Complete cases that alone determine a parameter (leverage 1): {alone.sum()}. Default "
         "standard errors give each an error of typical size; HC0 leaves it out. Merge rare levels."

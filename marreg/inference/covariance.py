@@ -85,9 +85,17 @@ class Covariance:
                 squares += squared.sum(axis=0)
                 cubes += np.einsum("ij,ij->j", squared, rows)
             skewness = np.nan_to_num(cubes / squares**1.5, posinf=0.0, neginf=0.0)
-        df = 1 / (1 / self.degrees_of_freedom + skewness**2)
+        base = 1 / self.symmetric_df(estimate, self.degrees_of_freedom)
+        df = 1 / np.minimum(base + skewness**2, np.maximum(base, 1 / _FEWEST_DEGREES))
         std_errs = np.where(np.isnan(estimate.value), np.nan, np.sqrt(squares))
-        return Spread(std_errs, np.maximum(df, min(self.degrees_of_freedom, _FEWEST_DEGREES)))
+        return Spread(std_errs, df)
+
+    @staticmethod
+    def symmetric_df(estimate: Estimate, most: float) -> Floats:
+        """Each quantity's degrees of freedom: `most`, or fewer in a small group."""
+        if estimate.scarcity is None or np.isinf(most):
+            return np.full(len(estimate.value), float(most))
+        return 1 / np.maximum(1 / most, estimate.scarcity)
 
     def _roots(self, estimate: Estimate) -> Iterator[Floats]:
         """Blocks of rows whose cross-products add up to the covariance."""

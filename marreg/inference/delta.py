@@ -19,6 +19,10 @@ def delta_method(g: Callable[[Floats], Floats], estimate: Estimate) -> Estimate:
     known = np.flatnonzero(~np.isnan(estimate.value))
     value = g(estimate.value)
     defined = np.isfinite(value)
+    if len(known) < len(estimate.value):  # pandas' sum and mean skip NaN, and so does a comparison
+        size = 1 + np.abs(estimate.value[known]).sum()
+        for stand_in in (-size, size):
+            defined &= g(np.nan_to_num(estimate.value, nan=stand_in)) == value
 
     def on_known(values: Floats) -> Floats:
         full = estimate.value.copy()

@@ -24,6 +24,12 @@ def linear_constraints(constraints: Any, names: Sequence[str]) -> tuple[Floats, 
     return np.asarray(parsed.coefs, dtype=float), np.ravel(parsed.constants).astype(float)
 
 
+def require_consistent(matrix: Floats, null: Floats) -> None:
+    nearest = matrix @ np.linalg.lstsq(matrix, null, rcond=None)[0]
+    if np.abs(nearest - null).max() > 1e-8 * np.abs(null).max():
+        raise ValueError("The constraints contradict each other. Test them apart, with t_test.")
+
+
 def t_test(effect: Floats, spread: Floats, null: Floats, df: Floats) -> ContrastResults:
     ratios = t_ratios(effect - null, spread)
     if np.isfinite(df).all():

@@ -67,7 +67,7 @@ def read_groups(spec: Specification, by: Any, where: Any, scope: Scope) -> Group
     notes = []
     if not answered.all():
         silent = listed(label or condition for label in np.array(labels, dtype=object)[~answered])
-        text = f"No response is observed in the group {silent}: its estimate is the model's alone."
+        text = f"No response is observed in the group {silent}, so only the model speaks for it."
         notes.append(Note(text, OverlapWarning))
     return Groups(codes, labels, condition, notes)
 

@@ -38,7 +38,9 @@ class Catalogue:
         def measure_on(table: Table) -> Measured:
             integrand = read_integrand(h, source.spec, table, scope, source.fit)
             return Measured(
-                Expectation(integrand, self.algorithm), integrand.names, integrand.notes
+                Expectation(integrand, self.algorithm),
+                integrand.names,
+                [*integrand.notes, *self._negative_root_notes],
             )
 
         return source.describe(measure_on, self.request, scope, any_column=True)
@@ -94,7 +96,7 @@ class Catalogue:
 
     def gini(self) -> Described:
         notes = []
-        if self._scale is IDENTITY and self._share_below_zero() > 0.01:
+        if self._scale.lowest < 0 and self._share_below_zero() > 0.01:
             text = (
                 f"About {self._share_below_zero():.0%} of the imputed responses are negative, "
                 "which raises the Gini coefficient. If the response cannot be negative, model "
@@ -111,23 +113,27 @@ class Catalogue:
 
     @property
     def _response(self) -> str:
-        left = self.source.spec.left
-        return left.text if left.scale is None else str(left.columns[0])
+        return self.source.response_name
 
     @property
     def _notes(self) -> list[Note]:
         left = self.source.spec.left
         if left.scale is None:
             return [Note(f"The left side cannot be inverted, so this is about {left.text} itself.")]
-        if left.scale is SQUARE_ROOT and self._share_below_zero() > 0.001:
+        return self._negative_root_notes
+
+    @property
+    def _negative_root_notes(self) -> list[Note]:
+        if self._scale is SQUARE_ROOT and self._share_below_zero() > 0.001:
             text = (
                 f"About {self._share_below_zero():.1%} of the imputed square roots are negative. "
-                "Moments square them; the distribution function and quantiles count them as 0."
+                "Expressions and moments square them; cdf() and quantile() count them as 0."
             )
             return [Note(text)]
         return []
 
     def _share_below_zero(self) -> float:
+        """Of the imputed responses, on the scale of the left side."""
         fit = self.source.fit
         return float(
             np.searchsorted(np.sort(fit.residuals), -np.sort(fit.fitted)).mean()

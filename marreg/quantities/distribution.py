@@ -9,7 +9,8 @@ from scipy import special
 from marreg._notes import Note
 from marreg._typing import Bools, Floats, Rows
 from marreg.estimation.estimate import Estimate
-from marreg.estimation.estimators import Plan, estimate_all, estimate_planned, unavailable
+from marreg.estimation.estimators import estimate_all, estimate_planned
+from marreg.estimation.plan import Plan, unavailable
 from marreg.estimation.summands import AtMost, General, responses
 from marreg.estimation.summation.gini import mean_distance
 from marreg.estimation.summation.mixture import Atoms, Mixture
@@ -25,8 +26,15 @@ _HEAPED = Note(
     "the share up to that value with cdf() instead.",
     InferenceWarning,
 )
-_NOT_REACHED = Note(
-    "Unavailable, because the weights add up to less than the level.", InferenceWarning
+_BEYOND = Note(
+    "Unavailable, because a level is further in the tail than the responses reach, or is decided "
+    "by a single one.",
+    InferenceWarning,
+)
+_FAR_TAIL = Note(
+    "A level is further in the tail than the responses reach, or is decided by a single one, so "
+    "that quantile and its standard error are rough.",
+    InferenceWarning,
 )
 _NOT_POSITIVE = Note(
     "Unavailable, because the Gini coefficient needs a positive mean.", InferenceWarning
@@ -64,10 +72,21 @@ class Quantiles:
         (at_quantiles,) = estimate_planned([plan], shares)
         sparsity = self._sparsity(plan, mixture, levels, quantiles)
         defined = ~np.isnan(at_quantiles.value.reshape(levels.shape))
-        notes = [_HEAPED] if (defined & self._on_a_heap(plan, quantiles, sparsity)).any() else []
-        if (defined & np.isnan(quantiles)).any():
-            notes.append(_NOT_REACHED)
-        value = np.where(defined, self._original(quantiles), np.nan)
+        heaped = self._on_a_heap(plan, quantiles)
+        at_the_end = (sparsity == 0) | (at_quantiles.value.reshape(levels.shape) > 1 - 1e-9)
+        responding = (
+            population.respondents.counts[:, None]
+            if plan.needs_responses
+            else len(population.fit.residuals)
+        )
+        too_far = (responding * np.minimum(levels, 1 - levels) < 1 - 1e-9) | (at_the_end & ~heaped)
+        beyond = defined & (np.isnan(quantiles) | too_far)
+        notes = [_HEAPED] if (defined & heaped).any() else []
+        if beyond.any():
+            notes.append(_BEYOND if plan.needs_responses else _FAR_TAIL)
+        value = np.where(
+            defined & ~(beyond & plan.needs_responses), self._original(quantiles), np.nan
+        )
         return at_quantiles.mapped_by_group(
             value, -sparsity[:, :, None] * np.eye(len(self.levels)), notes
         )
@@ -90,11 +109,11 @@ class Quantiles:
         )
         return np.abs(rise) / reach * np.sqrt(2 * np.pi) * np.exp(score**2 / 2)
 
-    def _on_a_heap(self, plan: Plan, quantiles: Floats, sparsity: Floats) -> Bools:
+    def _on_a_heap(self, plan: Plan, quantiles: Floats) -> Bools:
         """Whether more responses equal the quantile than a smooth law has in its interval."""
         values = responses(plan.population)
         tied, counts = np.unique(values[np.isin(values, quantiles)], return_counts=True)
-        return (sparsity == 0) | np.isin(quantiles, tied[counts > 2 + np.sqrt(len(values))])
+        return np.isin(quantiles, tied[counts > 2 + np.sqrt(len(values))])
 
     def _from_modelled(self, values: Floats) -> Floats:
         with np.errstate(all="ignore"):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -53,6 +54,10 @@ def sensitivity_table(
     described: Described, covariance: Covariance, deltas: Any, alpha: float, null: float
 ) -> SensitivityTable:
     shifts, names = read_grid(deltas, "deltas", finite=True), described.names
+    if not isinstance(null, Real):
+        raise TypeError(
+            f"null must be one number; got {null!r}. Use transform() to subtract several."
+        )
     if any(leaf.estimator == "complete_case" for leaf in described.quantity.leaves):
         raise UnavailableError(
             "The complete-case mean ignores the missing responses. Use another estimator."

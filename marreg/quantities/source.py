@@ -88,6 +88,12 @@ class Source:
     def notes(self) -> list[Note]:
         return [*self.spec.notes, *self.fit.notes, *self.covariance.notes]
 
+    @property
+    def response_name(self) -> str:
+        """On the original scale, where the left side can be inverted."""
+        left = self.spec.left
+        return left.text if left.scale is None else str(left.columns[0])
+
     def require_same_sample(self, other: "Source") -> None:
         """Influence values can be joined only if row i is the same unit in both."""
         mine, theirs = self.spec.table, other.spec.table

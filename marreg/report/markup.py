@@ -24,6 +24,7 @@ _LATEX = {
     "≥": r"$\geq$",
     "€": r"\texteuro{}",
 }
+_LONGEST_LATEX_NAME = 24
 _GREEK = re.compile(r"GREEK (SMALL|CAPITAL) LETTER (\w+)")
 _GREEK_CAPITALS = "GAMMA DELTA THETA LAMDA XI PI SIGMA UPSILON PHI PSI OMEGA"
 # The letters and signs that LaTeX's default font encoding can set.
@@ -75,19 +76,38 @@ def latex(title: str, facts: Facts, grids: Sequence[Grid], notes: Sequence[str])
             r"\hline",
             r"\end{tabular}",
         ]
-        return [r"\begin{center}", *heading, *tabular, r"\end{center}"]
+        return [
+            r"\begin{center}\small\setlength{\tabcolsep}{4pt}",
+            *heading,
+            *tabular,
+            r"\end{center}",
+        ]
 
     lines = table(
         title, r"lp{0.6\linewidth}", [row([f"{label}:", value], 2) for label, value in facts]
     )
     for grid in grids:
-        width = len(grid.header)
-        rows = [row(grid.header, width), r"\hline", *(row(cells, width) for cells in grid.rows)]
-        lines += table(grid.title, "l" + "r" * (width - 1), rows)
+        width, caption = len(grid.header), grid.title
+        longest = max((len(cells[0]) for cells in grid.rows if len(cells) > 1), default=0)
+        names = "l" if longest <= _LONGEST_LATEX_NAME else r"p{0.3\linewidth}"
+        for page in _pages(grid.rows):
+            rows = [row(grid.header, width), r"\hline", *(row(cells, width) for cells in page)]
+            lines += table(caption, names + "r" * (width - 1), rows)
+            caption = ""
     if notes:
         items = [rf"\item {latex_text(note)}" for note in notes]
         lines += [r"\noindent Notes:", r"\begin{enumerate}", *items, r"\end{enumerate}"]
     return "\n".join(lines)
+
+
+def _pages(rows: list[list[str]]) -> list[list[list[str]]]:
+    """A tabular cannot break across pages, so a long one is cut, by preference at a heading."""
+    pages: list[list[list[str]]] = [[]]
+    for cells in rows:
+        if len(pages[-1]) >= (10 if len(cells) == 1 else 20):
+            pages.append([])
+        pages[-1].append(cells)
+    return pages
 
 
 def latex_text(text: str) -> str:
