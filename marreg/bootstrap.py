@@ -19,6 +19,12 @@ from marreg.report.summary import Summary
 
 IntervalMethod: TypeAlias = Literal["studentized", "symmetric", "percentile"]
 
+_NOT_REGULAR = Note(
+    "The adaptive estimator is not regular, so its bootstrap intervals have no guarantee. "
+    'Bootstrap estimator="aipw" instead.',
+    InferenceWarning,
+)
+
 
 class BootstrapResults:
     """What `FunctionalResults.bootstrap` returns.
@@ -45,7 +51,8 @@ class BootstrapResults:
         self._values, self._std_errs, self._replicates = values, std_errs, replicates
         self._facts = functional_facts(described)
         self._units = "rows" if described.sources[0].covariance.clusters is None else "clusters"
-        warn_of(self._failure_notes())
+        self._notes = self._failure_notes() + [_NOT_REGULAR] * ("adaptive" in described.estimators)
+        warn_of(self._notes)
 
     def conf_int(self, alpha: float = 0.05, method: IntervalMethod = "studentized") -> pd.DataFrame:
         """Intervals in columns 0 and 1.
@@ -74,7 +81,7 @@ class BootstrapResults:
         ]
         grid = Grid(["", "estimate", "boot std err", *regression.limit_headers(alpha)], rows)
         return Summary(
-            "MAR Bootstrap Results", facts, [grid], [n.text for n in self._failure_notes() + notes]
+            "MAR Bootstrap Results", facts, [grid], [n.text for n in self._notes + notes]
         )
 
     def __repr__(self) -> str:

@@ -110,3 +110,9 @@ def test_progress_shows_only_when_someone_is_watching(monkeypatch, capsys):
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     f.bootstrap(5, rng=0)
     assert "bootstrap" in capsys.readouterr().err
+
+
+def test_the_adaptive_estimator_is_not_bootstrapped_in_silence():
+    with pytest.warns(marreg.InferenceWarning, match="not regular"):
+        boot = fitted(survey()).mean(estimator="adaptive").bootstrap(3, rng=0)
+    assert "not regular" in str(boot.summary())

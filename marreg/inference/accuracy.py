@@ -23,9 +23,10 @@ def small_sample_notes(
     subject = f"The interval for {names[int(df.argmin())]}" if len(names) > 1 else "The interval"
     if rough > 1:
         subject += f", like {rough - 1} more,"
+    source = "" if estimate.allowance is None else ' with estimator="aipw"'
     return [
         Note(
             f"{subject} rests on few responses or a few influential rows, and may cover too "
-            "rarely. Prefer the studentized interval from bootstrap()."
+            f"rarely. Prefer the studentized interval from bootstrap(){source}."
         )
     ]
