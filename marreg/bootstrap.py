@@ -17,7 +17,7 @@ from marreg.report.functional import functional_facts
 from marreg.report.layout import Grid
 from marreg.report.summary import Summary
 
-IntervalMethod: TypeAlias = Literal["studentized", "symmetric", "percentile"]
+IntervalMethod: TypeAlias = Literal["studentized", "equal-tailed", "percentile"]
 
 _NOT_REGULAR = Note(
     "The adaptive estimator is not regular, so its bootstrap intervals have no guarantee. "
@@ -57,8 +57,9 @@ class BootstrapResults:
     def conf_int(self, alpha: float = 0.05, method: IntervalMethod = "studentized") -> pd.DataFrame:
         """Intervals in columns 0 and 1.
 
-        ``"studentized"`` takes both tails from the resamples' t statistics, ``"symmetric"`` one
-        critical value from their absolute values, and ``"percentile"`` the replicates' quantiles.
+        ``"studentized"`` takes one critical value from the resamples' absolute t statistics,
+        ``"equal-tailed"`` one from each of their tails, and ``"percentile"`` the replicates'
+        quantiles.
         """
         limits, notes = self._limits(alpha, method)
         warn_of(notes)
@@ -99,7 +100,7 @@ class BootstrapResults:
         )
         draws, notes = self._replicates.values, []
         # The order statistics that make the level exact when (resamples + 1) alpha / 2 is whole.
-        tail = int((len(draws) + 1) * (alpha if method == "symmetric" else alpha / 2) + 1e-9)
+        tail = int((len(draws) + 1) * (alpha if method == "studentized" else alpha / 2) + 1e-9)
         if tail == 0:
             text = f"Too few resamples for alpha={alpha:g}: use {2 / alpha:.0f} or more."
             notes.append(Note(text, InferenceWarning))
@@ -107,7 +108,7 @@ class BootstrapResults:
         if method == "percentile":
             return np.sort(draws, axis=0)[ends].T, notes
         ratios = t_ratios(draws - self._values, self._replicates.std_errs)
-        if method == "symmetric":
+        if method == "studentized":
             critical = np.outer([1, -1], np.sort(np.abs(ratios), axis=0)[ends[1]])
         else:
             critical = np.sort(ratios, axis=0)[ends[::-1]]

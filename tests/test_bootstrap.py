@@ -30,11 +30,9 @@ def test_each_replicate_is_the_whole_analysis_on_resampled_rows():
     assert_allclose(boot.replicates, [refit.params for refit in refits], rtol=1e-7)
     ratios = np.array([(refit.params - f.params) / refit.bse for refit in refits])
     expected = [f.params - ratios.max(axis=0) * f.bse, f.params - ratios.min(axis=0) * f.bse]
-    assert_allclose(boot.conf_int().T, expected, rtol=1e-5)
+    assert_allclose(boot.conf_int(method="equal-tailed").T, expected, rtol=1e-5)
     reach = np.sort(np.abs(ratios), axis=0)[-2] * f.bse
-    assert_allclose(
-        boot.conf_int(method="symmetric").T, [f.params - reach, f.params + reach], rtol=1e-5
-    )
+    assert_allclose(boot.conf_int().T, [f.params - reach, f.params + reach], rtol=1e-5)
     assert_allclose(boot.conf_int(method="percentile").T, boot.replicates.agg(["min", "max"]))
     assert_allclose(boot.bse, np.std([refit.params for refit in refits], axis=0, ddof=1))
 

@@ -46,7 +46,7 @@ def small_samples(study):
             data, rng = sample
             f = design.model(data).fit().functional(FUNCTIONALS)
             boot, tables = f.bootstrap(199, rng), {"normal": f}
-            for method in ("studentized", "symmetric", "percentile"):
+            for method in ("studentized", "equal-tailed", "percentile"):
                 limits = boot.conf_int(method=method).set_axis(["ci_lower", "ci_upper"], axis=1)
                 tables[method] = limits.assign(estimate=f.params)
             advised = "bootstrap()" in str(f.summary())
@@ -63,7 +63,7 @@ def small_samples(study):
             rows.append([regression, f"`{h}`", *shown])
         print(f"{regression}: the bootstrap is advised in {table['bias'].iloc[-1]:.0%} of runs.")
     print()
-    print_table(["design", "h", "normal", "studentized", "symmetric", "percentile"], rows)
+    print_table(["design", "h", "normal", "studentized", "equal-tailed", "percentile"], rows)
 
 
 def variance_bound(regression, law, information, h):
