@@ -111,8 +111,9 @@ def test_variance_function_gives_the_gamma_glm(air):
     assert_allclose(res.bse, expected.bse, rtol=1e-6)
 
 
-def test_propensity_formula_is_statsmodels_logit():
-    data = survey().assign(z=lambda frame: 1 * frame["y"].notna())
+@pytest.mark.parametrize("rows", [200, 100_000])
+def test_propensity_formula_is_statsmodels_logit(rows):
+    data = survey(rows).assign(z=lambda frame: 1 * frame["y"].notna())
     probability = smf.logit("z ~ x + g", data).fit(disp=0).predict()
     mean = fitted(data, propensity="x + g").mean(estimator="ipw")
     assert_allclose(mean.estimate, (data["y"].fillna(0) / probability).mean())

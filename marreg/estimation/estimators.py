@@ -1,6 +1,7 @@
 """Every estimator of E h(X, Y), with its influence values. docs/mathematics.md has the formulas."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from marreg.estimation.summands import Summand
 from marreg.estimation.summation.terms import DoubleSum, Weighting
 from marreg.exceptions import ConvergenceWarning, UnavailableError
 
+_MOST_TABULATED = 2
 _NOT_CONVERGED = Note(
     "The fast double sum stopped before its error was negligible; see numerical_error, or pass "
     'algorithm="exact".',
@@ -43,9 +45,21 @@ def estimate_planned(plans: Sequence[Plan], summand: Summand) -> list[Estimate]:
     for pairs in {id(plan.pairs): plan.pairs for plan in imputing}.values():
         sharing = [plan for plan in imputing if plan.pairs is pairs]
         sums.update(zip(sharing, summand.sums(pairs, _shared_weightings(sharing)), strict=True))
+    tables: dict[int, Floats] = {}
+    sums = {plan: _tabulated(each, plan, tables) for plan, each in sums.items()}
     shifts = {shift for plan in plans for shift, _ in plan.direct}
     observed = {shift: summand.observed(shift) for shift in shifts}
     return [_Assembly(plan, sums.get(plan), observed, summand.width).estimate() for plan in plans]
+
+
+def _tabulated(sums: DoubleSum, plan: Plan, tables: dict[int, Floats]) -> DoubleSum:
+    """Every pass over the influence values reads hbar, so a narrow one is worth keeping."""
+    if sums.total.size > _MOST_TABULATED:
+        return sums
+    if id(sums.hbar) not in tables:
+        cases = blocks(len(plan.population.fit.residuals), sums.total.size)
+        tables[id(sums.hbar)] = np.concatenate([sums.hbar(block) for block in cases])
+    return replace(sums, hbar=tables[id(sums.hbar)].__getitem__)
 
 
 def _shared_weightings(plans: Sequence[Plan]) -> list[Weighting]:

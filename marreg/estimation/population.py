@@ -28,6 +28,8 @@ class Members:
         return self.block_totals(slice(None), values)
 
     def block_totals(self, members: slice, values: Floats) -> Floats:
+        if self.groups is None and values.ndim == 1:
+            return values.sum(keepdims=True)
         if self.groups is None:
             return np.tensordot(np.ones((1, len(values))), values, 1)
         groups = self.groups[members]
@@ -116,5 +118,5 @@ class Population:
     def _members(self, subset: Subset) -> Members:
         weights, count = self.fit.sample.weights, len(self.labels)
         groups = subset.of(self.codes) if count > 1 else None
-        weights = np.ones(len(subset)) if weights is None else subset.of(weights)
+        weights = np.broadcast_to(1.0, len(subset)) if weights is None else subset.of(weights)
         return Members(subset, groups, count, weights, self.fit.sample.clusters)

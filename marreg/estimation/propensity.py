@@ -4,10 +4,11 @@ statsmodels' binomial GLM reports convergence under separation, and fails on the
 in which one group always responds. Newton's method is short enough to tell the two apart here.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from marreg._typing import Floats
 from marreg.estimation.sample import Sample
@@ -15,6 +16,7 @@ from marreg.exceptions import UnavailableError
 
 _MOST_STEPS = 60
 _SETTLED = 1e-11  # a gain in mean log-likelihood; one more step then reaches rounding
+_PILOT_ROWS = 20_000
 _RANK_TOLERANCE = 1e-11
 
 
@@ -57,7 +59,7 @@ def _orthonormal(covariates: Floats) -> Floats:
 
 def _logistic(design: Floats, response: Floats, weights: Floats) -> Propensity:
     rows = len(response)
-    index, sign, settled = np.zeros(rows), 1 - 2 * response, False
+    index, sign, settled = _first_guess(design, response, weights), 1 - 2 * response, False
 
     def loss(index: Floats) -> float:
         return float(weights @ np.logaddexp(0.0, sign * index))
@@ -90,3 +92,17 @@ def _logistic(design: Floats, response: Floats, weights: Floats) -> Propensity:
             "have no chance of a response), so there is no overlap to weight by."
         )
     return Propensity(probability, design, score, inverse)
+
+
+def _first_guess(design: Floats, response: Floats, weights: Floats) -> Floats:
+    """The index from a fit to a few rows, if the data are long and that fit is tame; else 0."""
+    if len(response) >= 5 * _PILOT_ROWS:
+        some = slice(None, None, len(response) // _PILOT_ROWS)
+        pilot = np.asfortranarray(design[some])
+        with suppress(UnavailableError):
+            index = logit(_logistic(pilot, response[some], weights[some]).probability)
+            if np.isfinite(index).all():
+                index = design @ np.linalg.lstsq(pilot, index, rcond=None)[0]
+                if np.abs(index).max() < 8:
+                    return index
+    return np.zeros(len(response))

@@ -34,7 +34,7 @@ def scheme_of(estimator: str, observed: Bools, probability: Floats | None) -> Sc
     """`probability` is the propensity of the observed rows."""
     centred = not estimator.endswith("unweighted")
     if estimator in FULLY_IMPUTED:
-        return Scheme(False, None, np.ones(len(observed)), "all", centred)
+        return Scheme(False, None, np.broadcast_to(1.0, len(observed)), "all", centred)
     if estimator == "complete_case":
         return Scheme(True, None, None, "none", is_ratio=True)
     imputed = (~observed).astype(np.float64)

@@ -26,7 +26,9 @@ def covariates_for_callables(spec: Specification, table: Table) -> Any:
         for name in table.names
         if name not in hidden
     }
-    return pd.DataFrame(columns, index=pd.RangeIndex(len(table)), copy=False)
+    frame = pd.DataFrame(columns, index=pd.RangeIndex(len(table)), copy=False)
+    frame.columns = frame.columns.astype(object)  # x["name"] is slow on Arrow-backed names
+    return frame
 
 
 def select(x: Any, rows: Rows) -> Any:
