@@ -22,7 +22,7 @@ def defined_cells():
     return pd.read_csv(REFERENCE / "paper_tables.csv").dropna(subset="resimulated")
 
 
-def simulate(cells, run, reps):
+def simulate(cells, run, reps, truth=None):
     """The cells of one design, with marreg's mean squared error and its Monte Carlo error."""
     model, errors, missing, n = cells.iloc[0][DESIGN]
     design = PaperDesign(REGRESSIONS[model], n, stats.t(10) if errors == "t10" else None, missing)
@@ -37,7 +37,7 @@ def simulate(cells, run, reps):
         ]
         return pd.DataFrame({"estimate": estimates}, pd.MultiIndex.from_tuples(columns))
 
-    table = run(design.generate, analyse, design.truth, reps).summary_frame().loc[columns]
+    table = run(design.generate, analyse, truth or design.truth, reps).summary_frame().loc[columns]
     cells = cells.assign(mse=table["mse"].to_numpy(), mcse=table["mse_mcse"].to_numpy())
     gap = (cells["mse"] - cells["resimulated"]).abs()
     return cells.assign(close=gap <= 0.08 * cells["resimulated"], near=gap <= 3 * cells["mcse"])
@@ -74,5 +74,20 @@ def tables(study):
     )
 
 
+def about_zero(study):
+    """Table 4's last row, with errors taken about 0, the true value of the rows above it."""
+    cells = defined_cells().query("model == 't1*x + t2*u + t3*v**2'")
+    cells = simulate(cells, study.run, 2000, truth={"x*exp(x*y)": 0.0})
+    rows = [
+        [
+            f"{c.estimator}, {c.theta_method}",
+            *(c.paper, c.resimulated),
+            flagged(f"{c.mse:.3g} ± {c.mcse:.2g}", c.close or c.near),
+        ]
+        for c in cells.itertuples()
+    ]
+    print_table(["estimator", "paper", "re-simulation", "marreg, about 0"], rows)
+
+
 if __name__ == "__main__":
-    Study(__doc__, seed=1).main(tables)
+    Study(__doc__, seed=1).main(tables, about_zero)
