@@ -25,7 +25,7 @@ def code_blocks(page, language):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if code_blocks(page, "pycon")], ids=lambda page: page.name
 )
-def test_sessions_print_what_they_show(page, tmp_path, monkeypatch):
+def test_examples_print_what_they_show(page, tmp_path, monkeypatch):
     source = "\n".join(code_blocks(page, "pycon"))
     if ".plot" in source:
         pytest.importorskip("matplotlib")

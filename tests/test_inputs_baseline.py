@@ -1,8 +1,6 @@
 """The clean data that awkward inputs are compared with, checked against independent numbers."""
 
-import doctest
 import functools
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -69,9 +67,3 @@ def test_the_clean_data_agree_with_statsmodels_and_the_double_sum():
     assert_allclose(results.bse, expected.bse)
     assert_allclose(results.functional("y**2").estimate, double_sum(results, np.square))
     assert (results.nobs, results.nobs_observed) == (60, 45)
-
-
-def test_the_examples_in_the_documentation():
-    page = Path(__file__).parents[1] / "docs" / "inputs.md"
-    outcome = doctest.testfile(str(page), module_relative=False, encoding="utf-8")
-    assert outcome.attempted and not outcome.failed
