@@ -64,7 +64,7 @@ class Functionals:
         0.175
         """
         return FunctionalResults(
-            Catalogue(self._source, Request(estimator, by, where, at), algorithm).expectation(h)
+            self._catalogue(estimator, by, where, at, algorithm).expectation(h)
         )
 
     def mean(self, **options: Unpack[Options]) -> FunctionalResults:

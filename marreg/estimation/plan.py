@@ -39,8 +39,6 @@ class Plan:
         fit = population.fit
         if population.counterfactual is not None and estimator not in schemes.FULLY_IMPUTED:
             raise UnavailableError("responses were not observed at the covariates in at=.")
-        if shift and estimator == "complete_case":
-            raise UnavailableError("the complete-case mean ignores the missing responses.")
         propensity, probability = None, None
         if estimator in schemes.PROPENSITY_BASED:
             if isinstance(fit.propensity, str):
