@@ -1,0 +1,1 @@
+"""What each release gave, kept so that later versions give it too."""
