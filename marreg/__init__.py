@@ -12,7 +12,7 @@ from marreg.exceptions import (
     UnavailableError,
 )
 from marreg.functional import FunctionalResults, stack
-from marreg.inputs.callables import curve
+from marreg.inputs.formulas.callables import curve
 from marreg.model import MARNonlinearRegression, load
 from marreg.results import MARRegressionResults
 

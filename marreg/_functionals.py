@@ -4,9 +4,9 @@ from collections.abc import Hashable
 from typing import Any, TypedDict, Unpack
 
 from marreg.functional import FunctionalResults
-from marreg.quantities.catalogue import Catalogue
-from marreg.quantities.moments import Algorithm
-from marreg.quantities.source import Request, Source
+from marreg.quantities.builders import Catalogue
+from marreg.quantities.expectations import Algorithm
+from marreg.quantities.fitted_model import Request, Source
 
 
 class Options(TypedDict, total=False):

@@ -5,15 +5,15 @@ from typing import Literal, TypeAlias, get_args
 import numpy as np
 import pandas as pd
 
+from marreg._messages import check_choice
 from marreg._notes import Note, warn_of
 from marreg._typing import Floats
 from marreg.exceptions import InferenceWarning
 from marreg.inference.intervals import check_alpha, t_ratios
-from marreg.inputs.messages import check_choice
+from marreg.quantities.fitted_model import Described
 from marreg.quantities.resampling import Replicates
-from marreg.quantities.source import Described
-from marreg.report import numbers, regression
-from marreg.report.functional import functional_facts
+from marreg.report import numbers, regression_summary
+from marreg.report.functional_summary import functional_facts
 from marreg.report.layout import Grid
 from marreg.report.summary import Summary
 
@@ -80,7 +80,9 @@ class BootstrapResults:
             ("Failed", f"{self.n_failed:,}"),
             ("Interval", method),
         ]
-        grid = Grid(["", "estimate", "boot std err", *regression.limit_headers(alpha)], rows)
+        grid = Grid(
+            ["", "estimate", "boot std err", *regression_summary.limit_headers(alpha)], rows
+        )
         return Summary(
             "MAR Bootstrap Results", facts, [grid], [n.text for n in self._notes + notes]
         )

@@ -7,25 +7,25 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from marreg._estimates import Estimates
 from marreg._notes import warn_of
+from marreg._results_base import Estimates
 from marreg._typing import Floats
 from marreg.bootstrap import BootstrapResults
-from marreg.diagnostics.specification import SpecificationTest, specification_test
 from marreg.exceptions import UnavailableError
-from marreg.inference.accuracy import small_sample_notes
 from marreg.inference.delta import delta_method
+from marreg.inputs.formulas.scope import Scope
 from marreg.inputs.grids import read_grid
-from marreg.inputs.scope import Scope
-from marreg.inputs.transforms import read_transform
+from marreg.inputs.transform_argument import read_transform
 from marreg.quantities.comparison import Comparison
 from marreg.quantities.evaluation import own_estimate
+from marreg.quantities.fitted_model import Described
 from marreg.quantities.recipe import AS_OBSERVED, Stacked, Transformed
 from marreg.quantities.resampling import resample
 from marreg.quantities.sensitivity import SensitivityTable, sensitivity_table
-from marreg.quantities.source import Described
+from marreg.quantities.specification_test import SpecificationTest, specification_test
 from marreg.report import functional_plots as plots
-from marreg.report.functional import functional_summary
+from marreg.report.functional_summary import functional_summary
+from marreg.report.small_samples import small_sample_notes
 from marreg.report.summary import Summary
 
 if TYPE_CHECKING:

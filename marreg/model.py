@@ -7,19 +7,20 @@ from typing import Any, Self
 import numpy as np
 
 from marreg._notes import warn_of
-from marreg.estimation.theta import CovType, ThetaMethod
-from marreg.inputs.callables import frozen, read_only
-from marreg.inputs.frames import snapshot
-from marreg.inputs.means import MeanFunction
-from marreg.inputs.problem import (
+from marreg.fitting.theta import ThetaMethod
+from marreg.inference.covariance import CovType
+from marreg.inputs.data.frames import snapshot
+from marreg.inputs.fit_setup import (
     FitOptions,
     checked_curve,
     fit_model,
     parameter_names,
     read_parameters,
 )
-from marreg.inputs.scope import Scope
-from marreg.inputs.specification import Arguments, Specification
+from marreg.inputs.formulas.callables import frozen, read_only
+from marreg.inputs.formulas.scope import Scope
+from marreg.inputs.mean_functions import MeanFunction
+from marreg.inputs.model_spec import Arguments, Specification
 from marreg.results import MARRegressionResults
 from marreg.storage.archive import load_results
 from marreg.storage.pickling import PicklesFunctions

@@ -8,20 +8,20 @@ import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import PredictionResults
 
-from marreg._estimates import Estimates
 from marreg._functionals import Functionals
+from marreg._results_base import Estimates
 from marreg._typing import Floats
-from marreg.diagnostics.table import Diagnostics, diagnostics_table
-from marreg.estimation.estimate import Estimate
-from marreg.estimation.fit import Fit
+from marreg.fitting.fit import Fit
+from marreg.fitting.prediction import Prediction, predict
 from marreg.inference.covariance import Spread
-from marreg.inference.prediction import Prediction, predict
-from marreg.inputs.means import MeanFunction
-from marreg.inputs.problem import FitOptions, curve_on
-from marreg.inputs.rows import missing_covariates
-from marreg.quantities.source import Source
+from marreg.inference.influence import Estimate
+from marreg.inputs.fit_setup import FitOptions, curve_on
+from marreg.inputs.mean_functions import MeanFunction
+from marreg.inputs.row_options import missing_covariates
+from marreg.quantities.fitted_model import Source
+from marreg.report.diagnostics_table import Diagnostics, diagnostics_table
 from marreg.report.fit_plots import diagnostic_figure
-from marreg.report.regression import regression_summary
+from marreg.report.regression_summary import regression_summary
 from marreg.report.summary import Summary
 from marreg.storage.archive import save_results
 

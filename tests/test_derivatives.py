@@ -8,10 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
 
-from marreg.estimation import dual
-from marreg.estimation.curve import Bounds
-from marreg.estimation.derivatives import numerical_jacobian
-from marreg.estimation.dual import exact_jacobian
+from marreg.least_squares import dual_numbers
+from marreg.least_squares.curve import Bounds
+from marreg.least_squares.dual_numbers import exact_jacobian
+from marreg.least_squares.finite_differences import numerical_jacobian
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -31,7 +31,7 @@ def both_jacobians(f, params):
     return exact_jacobian(f, params, len(numerical)), numerical
 
 
-@pytest.mark.parametrize("ufunc", dual._SLOPES, ids=lambda ufunc: ufunc.__name__)
+@pytest.mark.parametrize("ufunc", dual_numbers._SLOPES, ids=lambda ufunc: ufunc.__name__)
 def test_every_rule_agrees_with_a_central_difference(ufunc):
     offset = 1.0 if ufunc is np.arccosh else 0.0
 

@@ -14,9 +14,9 @@ from scipy.special import expit
 
 import marreg
 from marreg import MARNonlinearRegression, UnavailableError
-from marreg.diagnostics import check, regression
+from marreg.diagnostics import residual_checks, verdicts
 from marreg.diagnostics.directions import new_directions
-from marreg.diagnostics.moments import Units, independence_test, score_test
+from marreg.diagnostics.score_tests import Units, independence_test, score_test
 from tests.support import OZONE, OZONE_START, fitted, survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::marreg.MarregWarning")
@@ -127,7 +127,7 @@ def test_heavy_tails_do_not_fool_the_spread_check():
     for _ in range(150):
         x = rng.normal(size=200)
         res = MARNonlinearRegression(x + rng.standard_cauchy(200), sm.add_constant(x)).fit("ols")
-        pvalues.append(regression.residual_checks(res._source.fit).spread.pvalue)
+        pvalues.append(residual_checks.residual_checks(res._source.fit).spread.pvalue)
     assert stats.kstest(pvalues, "uniform").pvalue > 0.01
 
 
@@ -196,7 +196,7 @@ def test_table_prints_in_every_format(air):
 
 def test_checks_run_once_and_only_on_demand(monkeypatch):
     calls = []
-    monkeypatch.setattr(regression, "examined", lambda n: calls.append(n) or check.examined(n))
+    monkeypatch.setattr(residual_checks, "examined", lambda n: calls.append(n) or verdicts.examined(n))
 
     def use():
         res = fitted(sample(), "y ~ x")

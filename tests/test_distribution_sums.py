@@ -10,10 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from marreg.estimation.summation.gini import mean_distance
-from marreg.estimation.summation.mixture import Atoms, Mixture
-from marreg.estimation.summation.sorted import SortedPairs
-from marreg.estimation.summation.terms import Pairs, Weighting, difference_step
+from marreg.double_sum.distribution.cdf import SortedPairs
+from marreg.double_sum.distribution.gini import mean_distance
+from marreg.double_sum.distribution.quantile import Atoms, Mixture
+from marreg.double_sum.interface import Pairs, Weighting, difference_step
 
 DESIGNS = ["normal", "heavy", "few_valued", "lattice", "heaped", "perfect", "precise", "decaying"]
 ESTIMATORS = ["full", "partial", "signed", "direct"]
@@ -251,7 +251,7 @@ def test_bins_change_standard_errors_and_rough_quantiles_little(design, monkeypa
     rough = problem.mixture().quantiles(levels, exact=False)
     binned = sorted_sum(problem, thresholds)
     parts = binned.total, binned.chi(slice(None)), binned.hbar(slice(None)), binned.gradient
-    monkeypatch.setattr("marreg.estimation.summation.sorted._MOST_UNBINNED", 40_000)
+    monkeypatch.setattr("marreg.double_sum.distribution.cdf._MOST_UNBINNED", 40_000)
     exact = sorted_sum(problem, thresholds)
     hbar = exact.hbar(slice(None))
     expected = standard_errors(problem, exact.total, exact.chi(slice(None)), hbar, exact.gradient)
@@ -261,7 +261,7 @@ def test_bins_change_standard_errors_and_rough_quantiles_little(design, monkeypa
 
 
 def test_tables_that_do_not_fit_are_computed_block_by_block(monkeypatch):
-    monkeypatch.setattr("marreg.estimation.summation.sorted._LARGEST_TABLE", 10)
+    monkeypatch.setattr("marreg.double_sum.distribution.cdf._LARGEST_TABLE", 10)
     problem = make("lattice", 200, n_groups=3)
     thresholds = np.array([[0.0, 0.3], [-1.0, 0.1], [0.5, 2.0]])
     _, chi, hbar, _ = plain_sums(problem, thresholds)
@@ -272,7 +272,7 @@ def test_tables_that_do_not_fit_are_computed_block_by_block(monkeypatch):
 
 
 def test_memory_does_not_grow_with_rows_times_thresholds(monkeypatch):
-    monkeypatch.setattr("marreg.estimation.summation.sorted._LARGEST_TABLE", 1 << 16)
+    monkeypatch.setattr("marreg.double_sum.distribution.cdf._LARGEST_TABLE", 1 << 16)
     problem = make("normal", 40_000, n_groups=40)
     thresholds = np.tile(np.linspace(-2, 2, 100), (40, 1))
     tracemalloc.start()

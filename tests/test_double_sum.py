@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 
-from marreg.estimation.summation import auto
-from marreg.estimation.summation.auto import double_sums
-from marreg.estimation.summation.cases import Cases
-from marreg.estimation.summation.terms import NotFiniteError, Pairs, Weighting, difference_step
+from marreg.double_sum import choose_route
+from marreg.double_sum.choose_route import double_sums
+from marreg.double_sum.interface import NotFiniteError, Pairs, Weighting, difference_step
+from marreg.double_sum.residual_views import Cases
 
 ALL = slice(None)
 
@@ -145,7 +145,7 @@ def excess(x, y):
 @pytest.fixture
 def fast_routes(monkeypatch):
     """Lets the fast routes run at sizes where the exact sum is quick to compare with."""
-    monkeypatch.setattr(auto, "_EXACT_IF_ROUGH", auto._ALWAYS_EXACT)
+    monkeypatch.setattr(choose_route, "_EXACT_IF_ROUGH", choose_route._ALWAYS_EXACT)
 
 
 @settings(derandomize=True, deadline=None, max_examples=12)
@@ -303,7 +303,7 @@ def test_several_blocks_of_rows_against_sorting(groups):
 
 @pytest.mark.usefixtures("fast_routes")
 def test_an_error_that_refinement_cannot_remove_is_reported(monkeypatch):
-    monkeypatch.setattr(auto, "_MOST_STRATA", 8)
+    monkeypatch.setattr(choose_route, "_MOST_STRATA", 8)
     data = simulate(2000)
     fast, exact = data.sums(above_x, "auto"), data.sums(above_x, "exact")
     assert not fast[0].converged

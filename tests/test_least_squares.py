@@ -9,17 +9,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize
 
-from marreg.estimation.basis import orthonormal_basis
-from marreg.estimation.curve import Bounds, LinearCurve
-from marreg.estimation.derivatives import numerical_jacobian
-from marreg.estimation.dual import exact_jacobian
-from marreg.estimation.least_squares import least_squares
 from marreg.exceptions import (
     ConvergenceWarning,
     FallbackWarning,
     IdentificationError,
     InferenceWarning,
 )
+from marreg.least_squares.curve import Bounds, LinearCurve
+from marreg.least_squares.dual_numbers import exact_jacobian
+from marreg.least_squares.finite_differences import numerical_jacobian
+from marreg.least_squares.orthonormal_basis import orthonormal_basis
+from marreg.least_squares.solve import least_squares
 
 pytestmark = pytest.mark.filterwarnings("error")
 

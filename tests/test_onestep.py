@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
-from marreg.estimation.basis import orthonormal_basis
-from marreg.estimation.curve import Bounds, LinearCurve
-from marreg.estimation.onestep import OneStep, one_step
 from marreg.exceptions import FallbackWarning
+from marreg.fitting.onestep.iteration import OneStep, one_step
+from marreg.least_squares.curve import Bounds, LinearCurve
+from marreg.least_squares.orthonormal_basis import orthonormal_basis
 
 pytestmark = pytest.mark.filterwarnings("error")
 

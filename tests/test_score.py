@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from marreg.estimation import score as score_module
-from marreg.estimation.kernel import Windows, kernel_scores
-from marreg.estimation.score import estimate_score
-from marreg.estimation.ties import Sample, describe_sample, lattice_width
+from marreg.fitting.onestep import score as score_module
+from marreg.fitting.onestep.kernel import Windows, kernel_scores
+from marreg.fitting.onestep.score import estimate_score
+from marreg.fitting.onestep.ties import Sample, describe_sample, lattice_width
 
 WINDOWS = Windows(np.array([[0.0], [-1.0]]), np.array([[2.0], [0.5]]), np.array([[0.2], [0.4]]))
 

@@ -1,1 +1,1 @@
-"""Checks of what the estimators assume, and what a report says when they fail."""
+"""Tests of a fit. They return numbers and verdicts, never a report. Private."""

@@ -1,1 +1,1 @@
-"""Whatever starts from influence values, and the bootstrap. Private."""
+"""An estimate with its influence values, and what follows from that pair. Private."""

@@ -3,15 +3,17 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from marreg._notes import Note
 from marreg._typing import Floats, Ints
-from marreg.estimation.estimate import Estimate, View, blocks
-from marreg.estimation.theta import CovType
 from marreg.exceptions import InferenceWarning
+from marreg.inference.influence import Estimate, View, blocks
 from marreg.inference.intervals import critical_value
+
+CovType: TypeAlias = Literal["robust", "HC0", "nonrobust", "cluster"]
 
 _FEW_CLUSTERS = 30
 _FEWEST_DEGREES = 3.0  # reached when one row dominates; fewer would make the interval useless

@@ -6,9 +6,9 @@ import numpy as np
 
 from marreg._notes import Note
 from marreg._typing import Floats
-from marreg.estimation.derivatives import numerical_jacobian
-from marreg.estimation.estimate import Estimate
 from marreg.exceptions import InferenceWarning
+from marreg.inference.influence import Estimate
+from marreg.least_squares.finite_differences import numerical_jacobian
 
 _UNDEFINED = Note(
     "Unavailable, because g or its derivative is not finite at the estimates.", InferenceWarning

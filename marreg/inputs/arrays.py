@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from marreg.inputs.columns import Column, as_column, unmasked
-from marreg.inputs.frames import align, as_frame
-from marreg.inputs.means import ArrayColumns
-from marreg.inputs.table import Table
+from marreg.inputs.data.columns import Column, as_column, unmasked
+from marreg.inputs.data.frames import align, as_frame
+from marreg.inputs.data.table import Table
+from marreg.inputs.mean_functions import ArrayColumns
 
 _PANDAS = (pd.Series, pd.DataFrame)
 

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 from pandas.errors import InvalidIndexError
 
+from marreg._messages import is_for_scalars, unknown_name
 from marreg._notes import Note
 from marreg._typing import Floats, Rows
 from marreg.exceptions import DataWarning
-from marreg.inputs.callables import Guarded, accepts, frozen
-from marreg.inputs.columns import unmasked
 from marreg.inputs.covariate_frame import covariates_for_callables, select
-from marreg.inputs.messages import is_for_scalars, unknown_name
-from marreg.inputs.probe import Probe
-from marreg.inputs.specification import Specification
-from marreg.inputs.table import Table
+from marreg.inputs.data.columns import unmasked
+from marreg.inputs.data.table import Table
+from marreg.inputs.formulas.callables import Guarded, accepts, frozen
+from marreg.inputs.integrand_probe import Probe
+from marreg.inputs.model_spec import Specification
 
 
 class CallableIntegrand:

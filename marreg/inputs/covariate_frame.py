@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from marreg._typing import Rows
-from marreg.inputs.columns import Column, read_covariate
-from marreg.inputs.expressions import Reference
-from marreg.inputs.specification import Specification
-from marreg.inputs.table import Table
+from marreg.inputs.data.columns import Column, read_covariate
+from marreg.inputs.data.table import Table
+from marreg.inputs.formulas.expressions import Reference
+from marreg.inputs.model_spec import Specification
 
 
 def covariates_for_callables(spec: Specification, table: Table) -> Any:

@@ -11,17 +11,17 @@ import pandas as pd
 
 from marreg._notes import Note
 from marreg._typing import Floats, Rows
-from marreg.estimation.fit import Fit
+from marreg.fitting.fit import Fit
 from marreg.inputs.callable_integrand import CallableIntegrand
-from marreg.inputs.columns import holds_numbers, read_numbers
-from marreg.inputs.expressions import Expression, names_in, require_complete
-from marreg.inputs.names import parse
-from marreg.inputs.probe import Probe
+from marreg.inputs.data.columns import holds_numbers, read_numbers
+from marreg.inputs.data.table import Table
+from marreg.inputs.formulas.expressions import Expression, names_in, require_complete
+from marreg.inputs.formulas.name_resolution import parse
+from marreg.inputs.formulas.precomputed import stage
+from marreg.inputs.formulas.scope import Scope
+from marreg.inputs.integrand_probe import Probe
+from marreg.inputs.model_spec import Specification
 from marreg.inputs.response import IDENTITY
-from marreg.inputs.scope import Scope
-from marreg.inputs.specification import Specification
-from marreg.inputs.staged import stage
-from marreg.inputs.table import Table
 
 _SMOOTH = re.compile(r"\b(exp|log\w*|sqrt|sin|cos|tanh|expit|I|_counted|_widened)$")
 _TEST_FOR_MISSING = re.compile(r"\b(isna|isnull|isnan|notna|notnull|fillna)$")

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
+from marreg._messages import counted, listed, unknown_name
 from marreg._typing import Floats
-from marreg.estimation.curve import Bounds
-from marreg.inputs.messages import counted, listed, unknown_name
+from marreg.least_squares.curve import Bounds
 
 
 def _by_name(values: Any) -> dict[str, Any] | None:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from marreg._typing import Bools, Floats
-from marreg.inputs.columns import as_column, is_missing, read_indicator, read_numbers
-from marreg.inputs.design import Factor
-from marreg.inputs.expressions import Expression, Reference
-from marreg.inputs.table import Table
+from marreg.inputs.data.columns import as_column, is_missing, read_indicator, read_numbers
+from marreg.inputs.data.table import Table
+from marreg.inputs.formulas.design_matrix import Factor
+from marreg.inputs.formulas.expressions import Expression, Reference
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ import pandas as pd
 
 from marreg._notes import Note
 from marreg._typing import Floats
-from marreg.estimation.estimate import Estimate
 from marreg.inference.covariance import Covariance, Spread
+from marreg.inference.influence import Estimate
 from marreg.quantities.evaluation import all_estimates
+from marreg.quantities.fitted_model import Described
 from marreg.quantities.recipe import AS_OBSERVED
-from marreg.quantities.source import Described
 
 
 @dataclass(frozen=True)

@@ -8,17 +8,17 @@ from scipy import special
 
 from marreg._notes import Note
 from marreg._typing import Bools, Floats, Rows
-from marreg.estimation.estimate import Estimate
-from marreg.estimation.estimators import estimate_all, estimate_planned
-from marreg.estimation.plan import Plan, unavailable
-from marreg.estimation.summands import AtMost, General, responses
-from marreg.estimation.summation.gini import mean_distance
-from marreg.estimation.summation.mixture import Atoms, Mixture
-from marreg.estimation.summation.sorted import SortedPairs
-from marreg.estimation.summation.terms import Pairs
+from marreg.double_sum.distribution.cdf import SortedPairs
+from marreg.double_sum.distribution.gini import mean_distance
+from marreg.double_sum.distribution.quantile import Atoms, Mixture
+from marreg.double_sum.interface import Pairs
+from marreg.estimators.expectation import estimate_all, estimate_planned
+from marreg.estimators.summands import AtMost, General, responses
+from marreg.estimators.weights import Plan, unavailable
 from marreg.exceptions import InferenceWarning, UnavailableError
+from marreg.inference.influence import Estimate
 from marreg.inputs.response import IDENTITY, Scale
-from marreg.quantities.moments import Algorithm, Rowwise
+from marreg.quantities.expectations import Algorithm, Rowwise
 from marreg.quantities.recipe import Context
 
 _HEAPED = Note(

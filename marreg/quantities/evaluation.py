@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from marreg._typing import Floats
-from marreg.estimation.estimate import Estimate, stacked
-from marreg.estimation.fit import Fit
-from marreg.estimation.schemes import ESTIMATORS, FULLY_IMPUTED
-from marreg.estimation.summation.terms import NotFiniteError
-from marreg.inference.adaptive import adapt, threshold
+from marreg.double_sum.interface import NotFiniteError
+from marreg.estimators.adaptive import adapt, threshold
+from marreg.estimators.definitions import ESTIMATORS, FULLY_IMPUTED
+from marreg.fitting.fit import Fit
 from marreg.inference.covariance import Covariance
+from marreg.inference.influence import Estimate, stacked
 from marreg.quantities.recipe import OWN_EFFICIENT, OWN_ROBUST, Quantity, Scenario, Stacked
 
 

@@ -11,10 +11,10 @@ from typing import Protocol
 import numpy as np
 
 from marreg._typing import Ints, Rows
-from marreg.estimation.curve import Curve
-from marreg.estimation.estimate import Estimate, stacked
-from marreg.estimation.fit import Fit
-from marreg.estimation.population import Population
+from marreg.estimators.population import Population
+from marreg.fitting.fit import Fit
+from marreg.inference.influence import Estimate, stacked
+from marreg.least_squares.curve import Curve
 
 # Stand for whichever estimator each part of a quantity was asked for. They differ only where that
 # is "adaptive", which is made from its two ends after all transformations.

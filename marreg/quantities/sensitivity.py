@@ -15,8 +15,8 @@ from marreg.exceptions import UnavailableError
 from marreg.inference.covariance import Covariance
 from marreg.inputs.grids import read_grid
 from marreg.quantities.evaluation import own_estimate
+from marreg.quantities.fitted_model import Described
 from marreg.quantities.recipe import Scenario
-from marreg.quantities.source import Described
 
 
 class SensitivityTable(pd.DataFrame):

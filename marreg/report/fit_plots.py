@@ -6,8 +6,8 @@ import numpy as np
 from scipy import ndimage, special
 
 from marreg._typing import Floats, Ints
-from marreg.estimation.fit import Fit
-from marreg.quantities.source import Source
+from marreg.fitting.fit import Fit
+from marreg.quantities.fitted_model import Source
 from marreg.report.canvas import BLUE, GREY, ORANGE, label, panels
 
 if TYPE_CHECKING:

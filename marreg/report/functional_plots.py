@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from marreg._typing import Floats
+from marreg.quantities.fitted_model import Described
 from marreg.quantities.sensitivity import SensitivityTable
-from marreg.quantities.source import Described
 from marreg.report.canvas import BLUE, GREY, ORANGE, PALETTE, label, panels
 
 if TYPE_CHECKING:

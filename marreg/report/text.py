@@ -4,9 +4,9 @@ import itertools
 import textwrap
 from collections.abc import Iterator, Sequence
 
+from marreg._messages import WIDTH
 from marreg.report.layout import Facts, Grid
 
-WIDTH = 78
 _HALF = (WIDTH - 3) // 2
 
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import integrate, special, stats
 
+from marreg._messages import check_choice
 from marreg._typing import Floats
-from marreg.inputs.messages import check_choice
 from marreg.model import MARNonlinearRegression
 
 

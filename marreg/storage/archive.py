@@ -17,11 +17,11 @@ import numpy as np
 
 from marreg import exceptions
 from marreg._notes import Note
-from marreg.estimation.fit import Fit
-from marreg.estimation.theta import Theta
-from marreg.inputs.problem import FitOptions
-from marreg.inputs.scope import Scope
-from marreg.inputs.specification import Arguments
+from marreg.fitting.fit import Fit
+from marreg.fitting.theta import Theta
+from marreg.inputs.fit_setup import FitOptions
+from marreg.inputs.formulas.scope import Scope
+from marreg.inputs.model_spec import Arguments
 from marreg.storage.values import Encoder, decode
 
 FORMAT, VERSION = "marreg-results", 1

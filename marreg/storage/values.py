@@ -12,8 +12,8 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from marreg.inputs.callables import SignatureCurve
-from marreg.inputs.columns import as_column
+from marreg.inputs.data.columns import as_column
+from marreg.inputs.formulas.callables import SignatureCurve
 
 _PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 

@@ -1,0 +1,69 @@
+"""Phrases that error messages share."""
+
+import difflib
+import keyword
+import re
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+
+WIDTH = 78  # of printed reports
+_MOST_SHOWN = 5
+_SCALAR_SYMPTOMS = re.compile(
+    "truth value|length-1|size-1|0-dimensional|convert the series|not '?Series|__round__"
+)
+
+
+def listed(values: Iterable[Any]) -> str:
+    """The first few values, as the user would type them."""
+    items = list(values)
+    shown = ", ".join(
+        repr(item.item() if isinstance(item, np.generic) else item) for item in items[:_MOST_SHOWN]
+    )
+    more = len(items) - _MOST_SHOWN
+    return f"{shown} and {more:,} more" if more > 0 else shown
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + ("" if count == 1 else "s")
+
+
+def unknown_name(
+    name: Hashable, known: Iterable[Hashable], *, in_code: bool = False, advice: str = ""
+) -> ValueError:
+    """The error for a name that is not there; `in_code` if it stands in a formula or expression."""
+    by_text = {str(candidate).casefold(): candidate for candidate in known}
+    wanted = str(name).casefold()
+    close = difflib.get_close_matches(wanted, list(by_text), n=1, cutoff=0.6)
+    # "Solar" for "Solar radiation (lang)"
+    close = close or [text for text in by_text if re.split(r"\W", text.strip())[0] == wanted]
+    if len(by_text) == 1 and re.search(r"\w.*[;\t|,].*\w", next(iter(by_text))):
+        hint = (
+            f"The data have the single column {listed(by_text.values()):.80}: "
+            "pass the file's separator to pandas.read_csv as sep=."
+        )
+    elif close:
+        nearest = by_text[close[0]]
+        is_plain = str(nearest).isidentifier() and not keyword.iskeyword(str(nearest))
+        quoted = f'Q("{nearest}")' if isinstance(nearest, str) else f"Q({nearest})"
+        hint = f"Did you mean {quoted if in_code and not is_plain else repr(nearest)}?"
+    elif "unnamed: 1" in by_text:
+        hint = (
+            f"The columns are {listed(by_text.values())}: if the file has a title above its "
+            "header, pass skiprows= to pandas.read_csv."
+        )
+    else:
+        hint = f"Use one of {listed(by_text.values())}." if by_text else "There are no columns."
+    return ValueError(f"Unknown name {name!r}. {hint} {advice}".rstrip())
+
+
+def is_for_scalars(error: BaseException) -> bool:
+    """Whether code failed because it got an array where it expected a number."""
+    return _SCALAR_SYMPTOMS.search(str(error)) is not None
+
+
+def check_choice(option: str, value: Any, choices: Iterable[str]) -> None:
+    allowed = list(choices)
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"{option} must be one of {', '.join(map(repr, allowed))}; got {value!r}.")

@@ -1,0 +1,194 @@
+"""What the two results classes share: statsmodels' members, from an estimate and a covariance."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.contrast import ContrastResults
+
+from marreg._messages import unknown_name
+from marreg._typing import Floats
+from marreg.inference import hypotheses, intervals
+from marreg.inference.covariance import Covariance, Spread
+from marreg.inference.influence import Estimate, blocks
+from marreg.report.stargazer_support import register_with_stargazer
+from marreg.report.summary import Summary
+from marreg.storage.pickling import PicklesFunctions
+
+
+class Estimates(PicklesFunctions, ABC):
+    def __init__(self, estimate: Estimate, covariance: Covariance, names: list[str]) -> None:
+        self._estimate, self._covariance, self._names = estimate, covariance, names
+
+    @abstractmethod
+    def summary(self, alpha: float = 0.05) -> Summary: ...
+
+    @property
+    def params(self) -> Any:
+        """The estimates."""
+        return self._vector(self._estimate.value)
+
+    @property
+    def bse(self) -> Any:
+        """Their standard errors."""
+        return self._vector(self._std_errs)
+
+    @property
+    def tvalues(self) -> Any:
+        """Estimates over standard errors."""
+        return self._vector(self._ratios)
+
+    @property
+    def pvalues(self) -> Any:
+        """Two-sided, for the null hypothesis that each quantity is 0."""
+        return self._vector(intervals.p_values(self._ratios, self._spread.df))
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows, with or without a response."""
+        return self._estimate.nobs
+
+    @property
+    def cov_type(self) -> str:
+        return self._covariance.cov_type
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals use Student's t rather than the normal distribution."""
+        return bool(np.isfinite(self._df))
+
+    def conf_int(self, alpha: float = 0.05, simultaneous: bool = False) -> Any:
+        """Intervals of level 1 - alpha, in columns 0 and 1; `simultaneous` ones hold jointly."""
+        return self._matrix(self._limits(alpha, simultaneous), [0, 1])
+
+    def cov_params(self, r_matrix: Any = None, column: Any = None) -> Any:
+        """The covariance of the estimates, of those in `column`, or of ``r_matrix @ params``."""
+        if r_matrix is not None:
+            if column is not None:
+                raise ValueError("Give r_matrix or column, not both.")
+            return self._covariance.matrix(self._contrast(r_matrix)[0])
+        if column is None:
+            return self._matrix(self._cov, self._names)
+        if np.ndim(column) == 0:
+            return float(self._cov[self._position(column), self._position(column)])
+        chosen = [self._position(key) for key in column]
+        names = [self._names[position] for position in chosen]
+        return self._matrix(self._cov[np.ix_(chosen, chosen)], names, names)
+
+    def t_test(self, r_matrix: Any, use_t: bool | None = None) -> ContrastResults:
+        """Test each linear constraint: strings in the estimates' names, a matrix, or (R, q)."""
+        contrast, null = self._contrast(r_matrix)
+        spread = self._spread_of(contrast)
+        df = self._forced(spread.df, use_t)
+        return hypotheses.t_test(contrast.value, spread.std_errs, null, df)
+
+    def wald_test(
+        self, r_matrix: Any, use_f: bool | None = None, scalar: bool = True
+    ) -> ContrastResults:
+        """Test linear constraints jointly. The statistic is a float, whatever `scalar` is."""
+        hypotheses.require_consistent(*hypotheses.linear_constraints(r_matrix, self._names))
+        contrast, null = self._contrast(r_matrix)
+        if len(null) == 1:
+            df = self._spread_of(contrast).df
+        else:  # an allowance for skewness would depend on how the constraints are written
+            df = self._covariance.symmetric_df(contrast, self._df).min(keepdims=True)
+        df = self._forced(df, use_f)
+        return hypotheses.wald_test(contrast.value, self._covariance.matrix(contrast), null, df[0])
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The table of estimates as a DataFrame."""
+        lower, upper = self._limits(alpha).T
+        columns = {
+            "estimate": self._estimate.value,
+            "std_err": self._std_errs,
+            "t" if self.use_t else "z": self._ratios,
+            "pvalue": np.asarray(self.pvalues),
+            "ci_lower": lower,
+            "ci_upper": upper,
+        }
+        return pd.DataFrame(columns, index=self._names)
+
+    def __repr__(self) -> str:
+        table = self.summary_frame()[["estimate", "std_err", "ci_lower", "ci_upper"]]
+        return f"{type(self).__name__}; see summary()\n{table}"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    @cached_property
+    def _cov(self) -> Floats:
+        return self._covariance.matrix(self._estimate)
+
+    @cached_property
+    def _spread(self) -> Spread:
+        return self._spread_of(self._estimate)
+
+    @property
+    def _std_errs(self) -> Floats:
+        return self._spread.std_errs
+
+    @property
+    def _df(self) -> float:
+        """Before any allowance for skewness."""
+        return self._covariance.degrees_of_freedom
+
+    def _spread_of(self, estimate: Estimate) -> Spread:
+        return self._covariance.spread(estimate)
+
+    def _forced(self, df: Floats, use_t: bool | None) -> Floats:
+        """The degrees of freedom, if the user insists on t or on the normal distribution."""
+        if use_t is None or use_t == self.use_t:
+            return df
+        return np.full_like(df, self._covariance.df_resid if use_t else np.inf)
+
+    @property
+    def _ratios(self) -> Floats:
+        return intervals.t_ratios(self._estimate.value, self._std_errs)
+
+    def _influence_values(self) -> Floats:
+        estimate = self._estimate
+        values = np.empty((self.nobs, len(self._names)))
+        for block in blocks(*values.shape):
+            values[block] = estimate.influence.rows(block, "raw")
+        values[:, np.isnan(estimate.value)] = np.nan
+        return values
+
+    def _limits(self, alpha: float, simultaneous: bool = False) -> Floats:
+        if simultaneous:
+            alpha = intervals.pointwise_alpha(self._cov, alpha)
+        columns = self._spread.columns(self._estimate.value, alpha)
+        return np.column_stack([columns["ci_lower"], columns["ci_upper"]])
+
+    def _contrast(self, constraints: Any) -> tuple[Estimate, Floats]:
+        """With its own influence values: R cov R' would lose digits to cancellation."""
+        matrix, null = hypotheses.linear_constraints(constraints, self._names)
+        value = self._estimate.value
+        if matrix[:, np.isnan(value)].any():
+            raise ValueError(
+                "The constraint involves an estimate that is unavailable; see summary()."
+            )
+        return self._estimate.mapped(matrix @ np.nan_to_num(value), matrix), null
+
+    def _position(self, key: Any) -> int:
+        if isinstance(key, int | np.integer) and -len(self._names) <= key < len(self._names):
+            return int(key)
+        if key not in self._names:
+            raise unknown_name(key, self._names)
+        return self._names.index(key)
+
+    @property
+    def _is_labelled(self) -> bool:
+        return True
+
+    def _vector(self, values: Floats) -> Any:
+        return pd.Series(values, self._names, copy=True) if self._is_labelled else values.copy()
+
+    def _matrix(self, values: Floats, columns: list[Any], index: list[str] | None = None) -> Any:
+        if not self._is_labelled:
+            return values.copy()
+        return pd.DataFrame(values, index or self._names, columns, copy=True)
+
+
+register_with_stargazer(Estimates)

@@ -1,0 +1,1 @@
+"""The sum of h over rows and residuals: exact, by Chebyshev series, or stratified. Private."""

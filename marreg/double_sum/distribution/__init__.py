@@ -1,0 +1,1 @@
+"""The distribution function, quantiles and the Gini coefficient, by sorting. Private."""

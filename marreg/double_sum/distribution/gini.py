@@ -1,0 +1,201 @@
+"""Gini's mean difference E|T(Y) - T(Y')| of a mixture, and the mean distance from any point.
+
+Small problems list every atom. Otherwise the fitted values and the residuals are each compressed
+to a few weighted points, whose pairs are listed.
+"""
+
+from bisect import bisect
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from marreg._typing import Floats, Ints
+from marreg.double_sum.distribution.compression import compressed
+from marreg.double_sum.distribution.quantile import Mixture
+from marreg.double_sum.distribution.segments import cumulated, search_keys
+
+# Up to this many distinct pairs, over all groups, are listed.
+_MOST_LISTED = 1 << 15
+# The pairs kept for a group of so many rows. The error falls as 1 / pairs, and so faster than the
+# standard error. Steps rather than a formula keep weighted and repeated rows on the same grid.
+_GROUP_SIZES = [4_000, 16_000, 64_000, 256_000]
+_PAIRS_KEPT = [1 << 14, 1 << 16, 1 << 17, 1 << 18, 1 << 19]
+# The points kept on the narrower side, however narrow it is.
+_FEWEST_POINTS = 32
+# Cells in the table of a group's mean distance.
+_CELLS = 1024
+
+
+@dataclass(frozen=True)
+class _Lines:
+    """A piecewise linear function of T(y): height + slope (T(y) - knot) on each piece."""
+
+    knots: Floats
+    heights: Floats
+    slopes: Floats
+
+    def at(self, pieces: Ints, values: Floats) -> Floats:
+        result = values - self.knots.take(pieces)
+        result *= self.slopes.take(pieces)
+        result += self.heights.take(pieces)
+        return result
+
+
+class _Distribution:
+    """One group's atoms on the original scale, sorted and normalised to mass 1."""
+
+    def __init__(self, values: Floats, weights: Floats) -> None:
+        order = np.argsort(values)
+        self.values, self.weights = values[order], weights[order] / weights.sum()
+        below = cumulated(self.weights)
+        self.centre = self.values[np.argmax(below[1:] >= 0.5)]
+        offsets = self.values - self.centre  # so that a distant origin costs no digits
+        moments = cumulated(self.weights * offsets)
+        # Past the first i atoms, the mean distance from t is a line in t - centre.
+        self.slopes, self._intercepts = 2 * below - 1, moments[-1] - 2 * moments
+        self.spread = float(np.abs(self.weights * offsets).sum())
+        self.mean_difference = 2 * (below[1:-1] * (1 - below[1:-1])) @ np.diff(self.values)
+
+    def distance(self, points: Floats) -> Floats:
+        passed = self.values.searchsorted(points)
+        return self._intercepts[passed] + self.slopes[passed] * (points - self.centre)
+
+
+class _ExactDistance:
+    """A knot at every atom."""
+
+    def __init__(self, distributions: list[_Distribution]) -> None:
+        # A group's first piece, which lies left of all its atoms, is found under the key -inf.
+        edges = [np.append(-np.inf, each.values) for each in distributions]
+        knots = [np.append(each.values[0], each.values) for each in distributions]
+        heights = [each.distance(at) for each, at in zip(distributions, knots, strict=True)]
+        slopes = [each.slopes for each in distributions]
+        self._lines = _Lines(np.concatenate(knots), np.concatenate(heights), np.concatenate(slopes))
+        self._keys = np.concatenate([search_keys(g, at) for g, at in enumerate(edges)])
+        self._edges = edges[0] if len(edges) == 1 else None
+
+    def __call__(self, groups: Ints | int, values: Floats) -> Floats:
+        if self._edges is not None:
+            return self._lines.at(self._edges.searchsorted(values, "right") - 1, values)
+        return self._lines.at(
+            self._keys.searchsorted(search_keys(groups, values), "right") - 1, values
+        )
+
+
+class _TabulatedDistance:
+    """Knots equally spaced in asinh((T(y) - centre) / spread), so that no search is needed."""
+
+    def __init__(self, n_groups: int) -> None:
+        self._lines = _Lines(*np.empty((3, n_groups, _CELLS + 2)))
+        self._centres, self._spreads, self._origins, self._widths = np.empty((4, n_groups))
+
+    def fill(self, group: int, distribution: _Distribution) -> None:
+        centre, spread = distribution.centre, distribution.spread or 1.0
+        first, last = np.arcsinh((distribution.values[[0, -1]] - centre) / spread)
+        width = (last - first) / _CELLS or 1.0
+        knots = centre + spread * np.sinh(first + width * np.arange(_CELLS + 1))
+        heights, gaps = distribution.distance(knots), np.diff(knots)
+        slopes = np.divide(np.diff(heights), gaps, out=np.zeros(_CELLS), where=gaps > 0)
+        self._lines.knots[group] = np.append(knots[0], knots)
+        self._lines.heights[group] = np.append(heights[0], heights)
+        self._lines.slopes[group] = np.concatenate([[-1.0], slopes, [1.0]])
+        self._centres[group], self._spreads[group] = centre, spread
+        self._origins[group], self._widths[group] = first - width, width
+
+    def __call__(self, groups: Ints | int, values: Floats) -> Floats:
+        cells = values - self._centres[groups]
+        cells /= self._spreads[groups]
+        np.arcsinh(cells, out=cells)
+        cells -= self._origins[groups]
+        cells /= self._widths[groups]
+        pieces = np.fmin(np.fmax(cells, 0, out=cells), _CELLS + 1, out=cells).astype(np.intp)
+        pieces += groups * (_CELLS + 2)
+        return self._lines.at(pieces, values)
+
+
+@dataclass(frozen=True)
+class MeanDistance:
+    """Mean distances on the original scale. They are NaN in a group without mass."""
+
+    value: Floats  # E|T(Y) - T(Y')| for two independent draws, (G,)
+    _to_original: Callable[[Floats], Floats]
+    _distance: Callable[[Ints | int, Floats], Floats]
+
+    def distance(self, groups: Ints | None, y: Floats) -> Floats:
+        """A_g(y) = E|T(y) - T(Y')|, with Y' drawn from the group that goes with each y."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self._distance(0 if groups is None else groups, self._to_original(y))
+
+
+def mean_distance(mixture: Mixture, to_original: Callable[[Floats], Floats]) -> MeanDistance:
+    """Mean distances of T(Y), with Y from the mixture normalised to mass 1 in each group.
+
+    The result is not finite where T overflows.
+    """
+    imputed, n_groups = mixture.imputed, mixture.pairs.n_groups
+    pairs = (
+        0
+        if imputed is None
+        else np.count_nonzero(imputed.row_mass.weights) * len(mixture.pairs.cases)
+    )
+    listed = int(pairs) <= _MOST_LISTED
+    with np.errstate(over="ignore", invalid="ignore"):
+        distributions = (
+            _Distribution(to_original(values), weights) if weights.sum() else _undefined()
+            for values, weights in _atoms_by_group(mixture, listed)
+        )
+        if listed and len(mixture.direct.values) <= _MOST_LISTED:
+            kept = list(distributions)
+            value = np.array([each.mean_difference for each in kept])
+            return MeanDistance(value, to_original, _ExactDistance(kept))
+        value, table = np.empty(n_groups), _TabulatedDistance(n_groups)
+        for group, distribution in enumerate(distributions):
+            value[group] = distribution.mean_difference
+            table.fill(group, distribution)
+    return MeanDistance(value, to_original, table)
+
+
+def _undefined() -> _Distribution:
+    return _Distribution(np.zeros(2), np.full(2, np.nan))
+
+
+def _atoms_by_group(mixture: Mixture, listed: bool) -> Iterator[tuple[Floats, Floats]]:
+    """The values and weights of each group: all of them if `listed`, else a compression."""
+    direct, imputed, cases = mixture.direct, mixture.imputed, mixture.pairs.cases
+    if imputed is None:
+        for start, stop in zip(direct.bounds[:-1], direct.bounds[1:], strict=True):
+            yield direct.values[start:stop], direct.weights[start:stop]
+        return
+    rows, case_weights = mixture.pairs.rows, imputed.case_mass.weights
+    residual_rule = cache(lambda size: compressed(cases.residuals, case_weights, size))
+    residual_spread = _spread(cases.residuals, case_weights)
+    for group, group_size in enumerate(np.diff(rows.runs.bounds[rows.bounds])):
+        part, own = slice(*rows.bounds[group:][:2]), slice(*direct.bounds[group:][:2])
+        fitted, weights = rows.fitted[part], imputed.row_mass.weights[part]
+        fitted, weights = fitted[weights != 0], weights[weights != 0]
+        residuals, masses = cases.residuals, case_weights
+        if not listed and len(fitted):
+            pairs = _PAIRS_KEPT[bisect(_GROUP_SIZES, group_size)]
+            size = _row_points(pairs, _spread(fitted, weights), residual_spread, len(cases))
+            fitted, weights = compressed(fitted, weights, size)
+            # Powers of 2 let groups share a rule.
+            residuals, masses = residual_rule(2 ** round(np.log2(pairs / len(fitted))))
+        yield (
+            np.append(np.add.outer(fitted, residuals), direct.values[own]),
+            np.append(np.multiply.outer(weights, masses), direct.weights[own]),
+        )
+
+
+def _spread(values: Floats, weights: Floats) -> float:
+    """The mean absolute deviation."""
+    shares = np.abs(weights) / np.abs(weights).sum()
+    return float(shares @ np.abs(values - shares @ values))
+
+
+def _row_points(pairs: int, row_spread: float, residual_spread: float, n_cases: int) -> int:
+    """Share out the pairs so that points lie about equally close on both sides."""
+    most = pairs // min(_FEWEST_POINTS, n_cases)
+    even = np.sqrt(pairs * row_spread / residual_spread) if residual_spread else most
+    return int(min(max(even, pairs // n_cases, _FEWEST_POINTS), most))

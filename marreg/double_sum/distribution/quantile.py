@@ -1,0 +1,184 @@
+"""One estimator's distribution of Y in each group, and its quantiles.
+
+A quantile is bracketed by exact evaluations of the distribution function until few atoms are
+left in the bracket. These are then listed, sorted and cumulated.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from marreg._typing import Bools, Floats, Ints
+from marreg.double_sum.distribution.atoms import Atoms, SortedAtoms
+from marreg.double_sum.distribution.brackets import Point, narrow
+from marreg.double_sum.distribution.cdf import SortedPairs
+from marreg.double_sum.distribution.pair_counts import Sweep, shorter_sweep
+from marreg.double_sum.distribution.segments import expand_ranges, slices
+from marreg.double_sum.distribution.sorted_sides import CaseMass, RowMass
+from marreg.double_sum.interface import Weighting
+
+# A cumulated mass this close below a level has reached it.
+_MASS_ROUNDING = 1e-12
+# What the sums themselves may lose. The allowance shrinks to this where atoms are tiny.
+_SUM_ROUNDING = 1e-14
+# Listing an atom costs about as much as evaluating the distribution function on this many rows.
+_ROWS_PER_LISTED_ATOM = 8
+# Rows times levels whose atoms are listed at a time.
+_LISTING_BLOCK = 1 << 16
+# The first guesses come from 144 pairs in each group. As consecutive Fibonacci numbers, 89 and
+# 144 spread them evenly over the square of rows and cases.
+_PILOT_ROWS = (np.arange(144) + 0.5) / 144
+_PILOT_CASES = _PILOT_ROWS[np.arange(144) * 89 % 144]
+
+
+@dataclass(frozen=True)
+class Imputed:
+    """The atoms y_ij, with mass A_i W_j."""
+
+    sweep: Sweep
+    row_mass: RowMass  # merged like the sweep's rows
+    case_mass: CaseMass
+
+
+class Mixture:
+    """Atoms y_ij with mass A_i W_j, and directly weighted responses; either may be absent."""
+
+    def __init__(
+        self, pairs: SortedPairs, weighting: Weighting | None, direct: Atoms | None
+    ) -> None:
+        self.pairs = pairs
+        self.direct = SortedAtoms(direct, pairs.n_groups)
+        self.imputed: Imputed | None = None
+        if weighting is not None and weighting.rows.any():
+            masses = pairs.row_mass(weighting.rows), pairs.case_mass(weighting.cases)
+            self.imputed = Imputed(shorter_sweep(pairs.rows, pairs.cases), *masses)
+
+    def quantiles(self, levels: Floats, *, exact: bool = True) -> Floats:
+        """The smallest atom at which group g's mass reaches levels[g, k]; NaN if it does not.
+
+        Levels of 0 or less give the smallest atom that carries weight. With weights of both signs
+        the mass may cross a level more than once, and this is one of the crossings. Unless
+        `exact`, the rows of a large problem are binned.
+        """
+        targets = self._targets(levels)
+        if self.imputed is None:
+            return self.direct.first_reaching(targets)
+        guesses = self._pilot(levels)
+        if self._binned is not None:
+            rough = self._invert(self._binned, targets, guesses)
+            if not exact:
+                return rough
+            # Half the atoms that a bracket may hold lie this close, if the errors are normal.
+            margin = self.pairs.step * len(self.pairs.cases) ** (-2 / 3) / _ROWS_PER_LISTED_ATOM
+            ends = self.direct.ends
+            margin *= ends(rough) == ends(np.nextafter(rough, -np.inf))  # a response is not binned
+            guesses = [np.nextafter(rough - margin, -np.inf), rough + margin]
+        return self._invert(self.imputed, targets, guesses)
+
+    @cached_property
+    def _binned(self) -> Imputed | None:
+        rows = self.pairs.binned_rows
+        if self.imputed is None or rows is self.pairs.rows:
+            return None
+        firsts = self.pairs.rows.runs.bounds.searchsorted(rows.runs.bounds[:-1])
+        mass = RowMass(np.add.reduceat(self.imputed.row_mass.weights, firsts))
+        return Imputed(shorter_sweep(rows, self.pairs.cases), mass, self.imputed.case_mass)
+
+    @cached_property
+    def _total_mass(self) -> Floats:
+        """(G, 1)."""
+        total = self.direct.mass(self.direct.bounds[1:, None])
+        if self.imputed is not None:
+            rows = self.pairs.rows
+            present = np.flatnonzero(np.diff(rows.bounds))
+            sums = np.add.reduceat(self.imputed.row_mass.weights, rows.bounds[present])
+            total[present, 0] += sums * self.imputed.case_mass.total
+        return total
+
+    def _atom_counts(self, imputed: Imputed | None) -> Ints:
+        """(G, 1)."""
+        pairs = 0 if imputed is None else np.diff(imputed.sweep.rows.bounds) * len(self.pairs.cases)
+        return (np.diff(self.direct.bounds) + pairs)[:, None]
+
+    def _targets(self, levels: Floats) -> Floats:
+        """The levels less an allowance for rounding, which stays far below an atom's mass."""
+        total = self._total_mass
+        allowance = 1e-3 / np.maximum(self._atom_counts(self.imputed), 1)
+        targets = np.minimum(levels, total) - allowance.clip(_SUM_ROUNDING, _MASS_ROUNDING)
+        reached = (levels <= total + _MASS_ROUNDING) & (total > 0)
+        return np.where(reached, np.maximum(targets, np.finfo(np.float64).tiny), np.nan)
+
+    def _pilot(self, levels: Floats) -> list[Floats]:
+        """Two guesses on either side of each quantile, from a few unweighted pairs."""
+        rows, cases = self.pairs.rows, self.pairs.cases
+        places = rows.bounds[:-1, None] + np.diff(rows.bounds)[:, None] * _PILOT_ROWS
+        residuals = cases.residuals[(len(cases) * _PILOT_CASES).astype(np.intp)]
+        sample = np.sort(rows.fitted.take(places.astype(np.intp), mode="clip") + residuals, axis=1)
+        ranks = (np.nan_to_num(levels).clip(0, 1) * len(residuals)).astype(np.intp)
+        return [
+            np.take_along_axis(sample, (ranks + offset).clip(0, len(residuals) - 1), axis=1)
+            for offset in (-3, 2)
+        ]
+
+    def _invert(self, imputed: Imputed, targets: Floats, guesses: list[Floats]) -> Floats:
+        # Where rows are few, the overhead of a step is worth a thousand listed atoms.
+        most_atoms = np.diff(imputed.sweep.rows.bounds)[:, None] // _ROWS_PER_LISTED_ATOM
+        most_atoms = np.maximum(most_atoms, max(1024 // len(targets), 32))
+        lower, upper, heaped = narrow(
+            lambda thresholds, wanted: self._evaluate(imputed, thresholds, wanted),
+            self.direct,
+            targets,
+            self._outer_points(imputed, targets.shape),
+            guesses,
+            most_atoms,
+        )
+        quantiles = np.where(np.isnan(targets), np.nan, upper.at)
+        wanted, missing_mass = ~heaped & ~np.isnan(targets), targets - lower.mass
+        for columns in slices(targets.shape[1], _LISTING_BLOCK // len(imputed.sweep.rows)):
+            if not wanted[:, columns].any():
+                continue
+            ends = lower.at[:, columns], upper.at[:, columns]
+            atoms = self._atoms_between(imputed, *ends, wanted[:, columns])
+            # The listed atoms round differently from the ends, and must not fall short by that.
+            needed = np.minimum(
+                missing_mass[:, columns].reshape(-1, 1), atoms.mass(atoms.bounds[1:, None])
+            )
+            found = atoms.first_reaching(needed).reshape(len(targets), -1)
+            np.copyto(quantiles[:, columns], found, where=~np.isnan(found))
+        return quantiles
+
+    def _outer_points(self, imputed: Imputed, shape: tuple[int, ...]) -> tuple[Point, Point]:
+        """The distribution function below all atoms, and above them."""
+        lowest = np.nextafter(self.direct.values.min(initial=self.pairs.span[0]), -np.inf)
+        highest = self.direct.values.max(initial=self.pairs.span[1])
+        none, every = np.zeros(shape, dtype=np.intp), np.full(shape, self._atom_counts(imputed))
+        first, last = none + self.direct.bounds[:-1, None], none + self.direct.bounds[1:, None]
+        return (
+            Point(np.full(shape, lowest), np.zeros(shape), none, none, first),
+            Point(np.full(shape, highest), np.full(shape, self._total_mass), every, every, last),
+        )
+
+    def _evaluate(self, imputed: Imputed, thresholds: Floats, wanted: Bools) -> Point:
+        mass, certain, possible = imputed.sweep.counted_total(
+            thresholds, wanted, imputed.row_mass, imputed.case_mass
+        )
+        ends = self.direct.ends(thresholds)
+        direct = ends - self.direct.bounds[:-1, None]
+        mass += self.direct.mass(ends)
+        return Point(thresholds, mass, certain + direct, possible + direct, ends)
+
+    def _atoms_between(
+        self, imputed: Imputed, lower: Floats, upper: Floats, wanted: Bools
+    ) -> SortedAtoms:
+        """The atoms in the wanted brackets (lower, upper], grouped by the bracket's flat index."""
+        start = self.direct.ends(lower)
+        stop = np.where(wanted, self.direct.ends(upper), start)
+        brackets, listed = expand_ranges(start.ravel(), stop.ravel())
+        parts = [(self.direct.values[listed], self.direct.weights[listed], brackets)]
+        for rows, cases, brackets in imputed.sweep.between(lower, upper, wanted):
+            values = self.pairs.cases.imputed(imputed.sweep.rows.fitted[rows], cases)
+            weights = imputed.row_mass.weights[rows] * imputed.case_mass.weights[cases]
+            parts.append((values, weights, brackets))
+        values, weights, brackets = (np.concatenate(part) for part in zip(*parts, strict=True))
+        return SortedAtoms(Atoms(values, weights, brackets), lower.size)

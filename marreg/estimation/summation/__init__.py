@@ -1,1 +1,0 @@
-"""Routes through the double sum over rows and residuals. Private."""

@@ -1,1 +1,0 @@
-"""What the sums by sorting are built from. Private."""

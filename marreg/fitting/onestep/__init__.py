@@ -1,0 +1,1 @@
+"""The efficient estimator of theta: Section 5 of the paper. Private."""

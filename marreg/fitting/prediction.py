@@ -1,0 +1,44 @@
+"""The fitted mean on given rows, with its variance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from marreg._typing import Bools, Floats
+from marreg.fitting.fit import Fit
+from marreg.inference.covariance import Covariance
+from marreg.least_squares.curve import Curve
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Each (rows,), NaN where it is not known."""
+
+    mean: Floats
+    mean_variance: Floats
+    error_variance: Floats
+
+
+def predict(
+    fit: Fit, curve: Curve | None, complete: Bools, covariance: Covariance | None
+) -> Prediction:
+    """`curve` is on the `complete` rows, or None for the model's. Variances need `covariance`."""
+    prediction = Prediction(*np.full((3, len(complete)), np.nan))
+    if not complete.any():
+        return prediction
+    theta, variance = fit.theta, fit.sample.variance
+    prediction.mean[complete] = mean = fit.fitted if curve is None else curve.values(theta.params)
+    if covariance is None:
+        return prediction
+    size = len(theta.params)
+    cov = covariance.matrix(fit.linear_in_theta(np.zeros(size), np.eye(size)))
+    slopes = (fit.gradient if curve is None else curve.jacobian(theta.params)) @ theta.to_params
+    prediction.mean_variance[complete] = np.einsum("ij,ij->i", slopes @ cov, slopes)
+    if callable(variance):
+        variance = variance(mean)
+    elif variance is not None and curve is not None:
+        return prediction  # variances were given for the model's rows only
+    prediction.error_variance[complete] = (
+        fit.ssr / fit.df_resid * (1.0 if variance is None else variance)
+    )
+    return prediction

@@ -1,0 +1,108 @@
+"""The probability of a response, P(Z = 1 | X): known, or from a logistic regression.
+
+statsmodels' binomial GLM reports convergence under separation, and fails on the harmless case
+in which one group always responds. Newton's method is short enough to tell the two apart here.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, logit
+
+from marreg._typing import Floats
+from marreg.exceptions import UnavailableError
+from marreg.fitting.sample import Sample
+
+_MOST_STEPS = 60
+_SETTLED = 1e-11  # a gain in mean log-likelihood; one more step then reaches rounding
+_PILOT_ROWS = 20_000
+_RANK_TOLERANCE = 1e-11
+
+
+@dataclass(frozen=True)
+class Propensity:
+    """The coefficients' influence values are (design * score[:, None]) @ inverse_information."""
+
+    probability: Floats  # (n,)
+    design: Floats | None = None  # (n, d), orthonormal with a constant; None if not estimated
+    score: Floats | None = None  # (n,)
+    inverse_information: Floats | None = None  # (d, d)
+
+
+def estimate_propensity(sample: Sample) -> Propensity:
+    """Raise UnavailableError, with the reason, if weighting is not possible."""
+    if not callable(sample.propensity):
+        return Propensity(sample.propensity)
+    if sample.observed.all():
+        return Propensity(np.ones(len(sample)))
+    weights = (
+        np.ones(len(sample)) if sample.weights is None else sample.weights / sample.weights.mean()
+    )
+    return _logistic(_orthonormal(sample.propensity()), sample.observed.astype(float), weights)
+
+
+def _orthonormal(covariates: Floats) -> Floats:
+    """A basis for the constant and the covariates, without redundant columns."""
+    rows = len(covariates)
+    centred = covariates - covariates[0]  # exactly zero for a constant column
+    centred -= np.ones(rows) @ centred / rows
+    gram = centred.T @ centred / rows
+    spread = np.sqrt(np.diag(gram))
+    spread[spread == 0] = 1.0
+    variances, directions = np.linalg.eigh(gram / np.outer(spread, spread))
+    kept = variances > _RANK_TOLERANCE * variances.max(initial=0.0)
+    design = np.ones((rows, 1 + kept.sum()), order="F")
+    design[:, 1:] = centred @ (directions[:, kept] / np.sqrt(variances[kept]) / spread[:, None])
+    return design
+
+
+def _logistic(design: Floats, response: Floats, weights: Floats) -> Propensity:
+    rows = len(response)
+    index, sign, settled = _first_guess(design, response, weights), 1 - 2 * response, False
+
+    def loss(index: Floats) -> float:
+        return float(weights @ np.logaddexp(0.0, sign * index))
+
+    for _ in range(_MOST_STEPS):
+        probability = expit(index)
+        score = weights * (response - probability)
+        information = (design.T * (weights * probability * (1 - probability))) @ design / rows
+        inverse = np.linalg.pinv(information, 1e-14, hermitian=True)
+        gradient = design.T @ score / rows
+        direction = inverse @ gradient
+        change = design @ direction
+        if settled:
+            break
+        settled = gradient @ direction < _SETTLED
+        if np.abs(change).max() > 3:  # smaller Newton steps do not overshoot
+            before = loss(index)
+            while loss(index + change) > before:
+                change /= 2
+        index += change
+    else:
+        raise UnavailableError(
+            "the logistic propensity model did not converge. Simplify propensity=."
+        )
+    # Rows that still move are on their way to probability 1, which is harmless, or to 0.
+    separated = change < -0.1
+    if separated.any():
+        raise UnavailableError(
+            f"the covariates separate missing from observed responses ({separated.sum():,} rows "
+            "have no chance of a response), so there is no overlap to weight by."
+        )
+    return Propensity(probability, design, score, inverse)
+
+
+def _first_guess(design: Floats, response: Floats, weights: Floats) -> Floats:
+    """The index from a fit to a few rows, if the data are long and that fit is tame; else 0."""
+    if len(response) >= 5 * _PILOT_ROWS:
+        some = slice(None, None, len(response) // _PILOT_ROWS)
+        pilot = np.asfortranarray(design[some])
+        with suppress(UnavailableError):
+            index = logit(_logistic(pilot, response[some], weights[some]).probability)
+            if np.isfinite(index).all():
+                index = design @ np.linalg.lstsq(pilot, index, rcond=None)[0]
+                if np.abs(index).max() < 8:
+                    return index
+    return np.zeros(len(response))

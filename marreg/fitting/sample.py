@@ -1,0 +1,58 @@
+"""The checked arrays that a fit starts from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from marreg._typing import Bools, Floats, Ints
+from marreg.inference.influence import Subset
+from marreg.least_squares.curve import Curve
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Each array has n rows."""
+
+    curve: Curve
+    response: Floats  # NaN where missing
+    observed: Bools
+    weights: Floats | None  # survey weights, positive, of any scale
+    clusters: Ints | None  # from 0 to the number of clusters less 1
+    propensity: Floats | Callable[[], Floats]  # known, or the design of a logistic model
+    variance: Floats | Callable[[Floats], Floats] | None  # of the errors, for "wls"
+
+    def __len__(self) -> int:
+        return len(self.response)
+
+    @cached_property
+    def cases(self) -> Subset:
+        """The m complete cases."""
+        return Subset(len(self), None if self.observed.all() else np.flatnonzero(self.observed))
+
+    @cached_property
+    def case_curve(self) -> Curve:
+        return self.curve if self.cases.members is None else self.curve.take(self.cases.members)
+
+    @cached_property
+    def case_response(self) -> Floats:
+        return self.cases.of(self.response)
+
+    @cached_property
+    def case_weights(self) -> Floats | None:
+        """With mean 1."""
+        weights = self.cases.of(self.weights)
+        return None if weights is None else weights / weights.mean()
+
+    def resampled(self, rows: Ints, clusters: Ints | None) -> "Sample":
+        propensity, variance = self.propensity, self.variance
+        return Sample(
+            self.curve.take(rows),
+            self.response[rows],
+            self.observed[rows],
+            None if self.weights is None else self.weights[rows],
+            clusters,
+            (lambda: propensity()[rows]) if callable(propensity) else propensity[rows],
+            variance if variance is None or callable(variance) else variance[rows],
+        )

@@ -1,0 +1,208 @@
+"""The estimators of theta, each with its influence values."""
+
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from marreg._notes import Note
+from marreg._typing import Floats
+from marreg.exceptions import ConvergenceWarning, FallbackWarning, InferenceWarning
+from marreg.fitting.onestep.iteration import one_step
+from marreg.fitting.sample import Sample
+from marreg.inference.covariance import CovType
+from marreg.least_squares.curve import Bounds
+from marreg.least_squares.solve import LeastSquares, least_squares
+
+ThetaMethod: TypeAlias = Literal["onestep", "ols", "wls", "fixed"]
+
+_MOST_REWEIGHTINGS = 200
+_FULL_LEVERAGE = 1 - 1e-8
+_NO_FOOTING = Note(
+    "The one-step needs a regular least-squares minimum to start from, so theta is least squares.",
+    FallbackWarning,
+)
+
+
+@dataclass(frozen=True)
+class Method:
+    theta_method: ThetaMethod
+    cov_type: CovType
+    names: list[str]
+    start: Floats | None
+    bounds: Bounds | None
+    search: bool = True  # whether other starts may be tried
+
+
+@dataclass(frozen=True)
+class Theta:
+    """The error of `params` is about to_params @ influence.mean(axis=0).
+
+    Working in those coordinates keeps standard errors accurate when the design is ill-conditioned.
+    """
+
+    params: Floats  # (p,)
+    to_params: Floats  # (p, p)
+    influence: Floats  # (m, p)
+    corrected: Floats  # (m, p), with the small-sample correction
+    model_cov: Floats  # (p, p), the covariance of that mean under the model
+    inflation: Floats  # (m,), undoes the shrinkage of each residual by the fit
+    converged: bool
+    improved: bool  # whether a step was taken from least squares
+    notes: tuple[Note, ...]
+
+
+def estimate_theta(sample: Sample, method: Method) -> Theta:
+    cases, size = len(sample.cases), len(method.names)
+    if method.theta_method == "fixed":
+        assert method.start is not None
+        nothing, zero = np.zeros((cases, size)), np.zeros((size, size))
+        return Theta(
+            method.start, np.eye(size), nothing, nothing, zero, np.ones(cases), True, False, ()
+        )
+    if cases <= size:
+        raise ValueError(
+            f"Complete cases: {cases}; parameters: {size}. The model needs more complete cases "
+            "than parameters. Use a smaller model or more data."
+        )
+    if method.theta_method == "wls":
+        return _with_influence(*_reweighted(sample, method), sample, method)
+    fit = _solve(sample, method, sample.case_weights)
+    if method.theta_method == "ols":
+        return _with_influence(fit, None, sample, method)
+    if not fit.interior:
+        return _with_influence(replace(fit, notes=(*fit.notes, _NO_FOOTING)), None, sample, method)
+    step = one_step(
+        sample.case_curve,
+        sample.case_response,
+        fit.params,
+        fit.basis,
+        weights=sample.case_weights,
+        bounds=method.bounds,
+        clusters=sample.cases.of(sample.clusters),
+    )
+    if not step.moved:
+        return _with_influence(replace(fit, notes=fit.notes + step.notes), None, sample, method)
+    inflation, alone = _inflation(fit, sample.case_weights, method)
+    corrected, notes = _with_lone_cases(step.corrected, alone, fit, sample, None)
+    return Theta(
+        step.params,
+        fit.basis.to_params,
+        step.influence,
+        corrected,
+        step.model_cov,
+        inflation,
+        fit.converged,
+        True,
+        fit.notes + step.notes + notes,
+    )
+
+
+def _solve(sample: Sample, method: Method, weights: Floats | None) -> LeastSquares:
+    return least_squares(
+        sample.case_curve,
+        sample.case_response,
+        start=method.start,
+        names=method.names,
+        weights=weights,
+        bounds=method.bounds,
+        search=method.search,
+    )
+
+
+def _reweighted(sample: Sample, method: Method) -> tuple[LeastSquares, Floats]:
+    """Solve sum J (y - r) / variance = 0; also return the precisions."""
+    survey = 1.0 if sample.case_weights is None else sample.case_weights
+
+    def solve(variance: Floats, method: Method) -> tuple[LeastSquares, Floats]:
+        precision = (1 / variance) / np.mean(survey / variance)
+        return _solve(sample, method, survey * precision), precision
+
+    if not callable(sample.variance):
+        return solve(sample.cases.of(sample.variance), method)
+    first = fit = _solve(sample, method, sample.case_weights)
+    fitted = sample.case_curve.values(fit.params)
+    for _ in range(_MOST_REWEIGHTINGS):
+        fit, precision = solve(
+            sample.variance(fitted), replace(method, start=fit.params, search=False)
+        )
+        previous, fitted = fitted, sample.case_curve.values(fit.params)
+        negligible = 1e-9 * np.std(sample.case_response - fitted) + 1e-13 * np.abs(fitted).max()
+        if np.abs(fitted - previous).max() <= negligible:
+            return replace(fit, notes=tuple(dict.fromkeys(first.notes + fit.notes))), precision
+    note = Note(
+        f"The weights had not settled after {_MOST_REWEIGHTINGS} rounds. Try a flatter variance "
+        "function, or pass variance= as an array.",
+        ConvergenceWarning,
+    )
+    return replace(fit, converged=False, notes=(*fit.notes, note)), precision
+
+
+def _with_influence(
+    fit: LeastSquares, precision: Floats | None, sample: Sample, method: Method
+) -> Theta:
+    gradient, survey = fit.basis.gradient, sample.case_weights
+    cases, size = gradient.shape
+    residuals = sample.case_response - sample.case_curve.values(fit.params)
+    weights = survey if precision is None else precision * (1.0 if survey is None else survey)
+    weighted = residuals if weights is None else weights * residuals
+    influence = gradient * weighted[:, None]
+    inflation, alone = _inflation(fit, weights, method)
+    corrected, notes = _with_lone_cases(
+        influence * inflation[:, None], alone, fit, sample, precision
+    )
+    # Survey weights do not describe the errors' variance, so they stay in a sandwich.
+    spread = np.eye(size)
+    if survey is not None and weights is not None:
+        spread = (gradient.T * (weights * survey)) @ gradient / cases
+    model_cov = spread * (weighted @ residuals) / (cases - size) / cases
+    return Theta(
+        fit.params,
+        fit.basis.to_params,
+        influence,
+        corrected,
+        model_cov,
+        inflation,
+        fit.converged,
+        False,
+        fit.notes + notes,
+    )
+
+
+def _inflation(
+    fit: LeastSquares, weights: Floats | None, method: Method
+) -> tuple[Floats, np.ndarray]:
+    """HC3's factors, or under clustering Stata's; and the cases that the fit passes through."""
+    gradient = fit.basis.gradient
+    cases, size = gradient.shape
+    leverage = np.einsum("ij,ij->i", gradient, gradient) / cases
+    if weights is not None:
+        leverage *= weights
+    alone = leverage > _FULL_LEVERAGE
+    if method.cov_type == "cluster":
+        return np.full(cases, np.sqrt(cases / (cases - size))), alone
+    leverage[alone] = 0.0
+    return 1 / (1 - leverage), alone
+
+
+def _with_lone_cases(
+    corrected: Floats,
+    alone: np.ndarray,
+    fit: LeastSquares,
+    sample: Sample,
+    precision: Floats | None,
+) -> tuple[Floats, tuple[Note, ...]]:
+    """A case that fixes a parameter by itself has residual 0, which hides its error."""
+    if not alone.any():
+        return corrected, ()
+    cases, size = corrected.shape
+    root = np.ones(cases) if precision is None else np.sqrt(precision)
+    weights = root if sample.case_weights is None else root * sample.case_weights
+    standardised = root * (sample.case_response - sample.case_curve.values(fit.params))
+    typical = np.sqrt(standardised @ standardised / (cases - size))
+    corrected[alone] = fit.basis.gradient[alone] * typical * weights[alone, None]
+    text = (
+        f"Complete cases that alone determine a parameter (leverage 1): {alone.sum()}. Default "
+        "standard errors give each an error of typical size; HC0 leaves it out. Merge rare levels."
+    )
+    return corrected, (Note(text, InferenceWarning),)

@@ -1,0 +1,221 @@
+"""by=, where= and at=: which rows a quantity is about, and with which covariates."""
+
+import itertools
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from marreg._messages import listed
+from marreg._notes import Note
+from marreg._typing import Bools, Floats, Ints
+from marreg.exceptions import OverlapWarning
+from marreg.inputs.covariate_frame import covariates_for_callables
+from marreg.inputs.data.columns import (
+    Column,
+    as_column,
+    distinct_values,
+    holds_numbers,
+    read_indicator,
+    read_labels,
+    read_numbers,
+)
+from marreg.inputs.data.frames import snapshot
+from marreg.inputs.data.table import Table
+from marreg.inputs.formulas.callables import Guarded, accepts
+from marreg.inputs.formulas.expressions import require_complete
+from marreg.inputs.formulas.level_typos import require_level
+from marreg.inputs.formulas.name_resolution import parse
+from marreg.inputs.formulas.scope import Scope
+from marreg.inputs.model_spec import Specification
+from marreg.inputs.row_options import missing_covariates
+
+MAX_GROUPS = 10_000
+
+
+@dataclass(frozen=True)
+class Groups:
+    codes: Ints | None  # each row's group, or -1 if it is left out; None for all in one
+    labels: list[str]  # one empty label without by=
+    condition: str  # where= in words, or empty
+    notes: list[Note]
+
+
+@dataclass(frozen=True)
+class Setting:
+    table: Table
+    label: str  # empty for the covariates as they are
+    notes: list[Note]
+
+
+def read_groups(spec: Specification, by: Any, where: Any, scope: Scope) -> Groups:
+    if by is None and where is None:
+        return Groups(None, [""], "", [])
+    chosen = (
+        np.ones(len(spec.table), bool) if where is None else _read_condition(spec, where, scope)
+    )
+    condition = "" if where is None else where if isinstance(where, str) else "selected rows"
+    if not chosen.any():
+        raise ValueError(f"The group is empty: no row meets where= ({condition}). Widen it.")
+    codes, labels = np.where(chosen, 0, -1), [""]
+    if by is not None:
+        codes[chosen], labels = _read_by(spec, by, chosen)
+    answered = np.bincount(codes[chosen & spec.observed], minlength=len(labels)) > 0
+    notes = []
+    if not answered.all():
+        silent = listed(label or condition for label in np.array(labels, dtype=object)[~answered])
+        text = f"No response is observed in the group {silent}, so only the model speaks for it."
+        notes.append(Note(text, OverlapWarning))
+    return Groups(codes, labels, condition, notes)
+
+
+def _read_condition(spec: Specification, where: Any, scope: Scope) -> Bools:
+    table = spec.table
+    if isinstance(where, str):
+        expression = parse(where, table, scope)
+        _refuse_response(expression.columns, spec, "where")
+        table = table.with_columns(expression.local_columns)
+        require_complete(expression, table)
+        value = expression.evaluate(expression.series(table))
+        where = np.full(len(table), value) if np.ndim(value) == 0 else np.asarray(value)
+    elif callable(where):
+        condition = where
+        if not accepts(condition, 1):
+            raise TypeError('A function for where= takes x alone, as in lambda x: x["age"] > 40.')
+        try:
+            call = Guarded(lambda x, _: condition(x))
+            where = np.asarray(call(covariates_for_callables(spec, table), np.empty(0)))
+        except (KeyError, AttributeError) as error:
+            name = error.args[0] if isinstance(error, KeyError) else error.name
+            _refuse_response([table.require(name)], spec, "where")
+            raise
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"where(x) failed with {type(error).__name__}: {error}. It gets all rows at once, "
+                "so join conditions as (a > 1) & (b > 2)."
+            ) from error
+    return read_indicator(table.side(snapshot(where), "where"), "where")
+
+
+def _read_by(spec: Specification, by: Any, chosen: Bools) -> tuple[Ints, list[str]]:
+    table = spec.table
+    is_names = isinstance(by, list | tuple) and len(by) not in (len(table), len(table.source_index))
+    codes, labels = np.zeros(chosen.sum(), dtype=np.intp), [""]
+    for key in by if is_names else [by]:
+        name = key if isinstance(key, str) else getattr(key, "name", None) or "group"
+        if isinstance(key, str):
+            _refuse_response([table.require(key)], spec, "by")
+        column = table.side(snapshot(key), "by")[chosen]
+        if len(column) > MAX_GROUPS:  # before the slow reading
+            _check_group_count(len(distinct_values(column, "by")))
+        values = read_labels(column, f"by={name!r}")
+        if values.isna().any():
+            rows = table.take(np.flatnonzero(chosen)).describe(values.isna())
+            raise ValueError(
+                f"by={name!r} is missing on {rows}. Fill it in, or exclude them with where=."
+            )
+        levels = [f"{name}={level}" for level in values.categories[: MAX_GROUPS + 1]]
+        count = len(values.categories)
+        codes, found = pd.factorize(codes * count + values.codes, sort=True)
+        _check_group_count(len(found))
+        labels = [", ".join(filter(None, (labels[k // count], levels[k % count]))) for k in found]
+    return codes, labels
+
+
+def _check_group_count(count: int) -> None:
+    if count > MAX_GROUPS:
+        raise ValueError(
+            f"by= gives about {count:,} groups; the limit is {MAX_GROUPS:,}. Merge some, or cut a "
+            "continuous column into intervals."
+        )
+
+
+def _refuse_response(columns: list[Hashable], spec: Specification, option: str) -> None:
+    for column in columns:
+        if column in spec.left.columns:
+            raise ValueError(
+                f"{option}= must be about covariates, and {column!r} is the response. For a mean "
+                "above a threshold, estimate E y 1(y > t) and E 1(y > t), and divide them with "
+                "transform()."
+            )
+
+
+def read_settings(spec: Specification, at: Any, *, any_column: bool) -> list[Setting]:
+    """`any_column` allows columns that only h may read."""
+    if at is None:
+        return [Setting(spec.table, "", [])]
+    given = [at] if isinstance(at, Mapping) else at
+    if not (
+        isinstance(given, list | tuple)
+        and given
+        and all(isinstance(s, Mapping) and s for s in given)
+    ):
+        raise TypeError('at must be a dict such as {"treated": 1}, or a list of such dicts.')
+    return [
+        _setting(spec, single, any_column)
+        for values in given
+        for single in _expanded(values, spec.table)
+    ]
+
+
+def _expanded(values: Mapping[Any, Any], table: Table) -> list[dict[Any, Any]]:
+    """A short list of values stands for one setting each; a long one gives each row its own."""
+
+    def choices(value: Any) -> list[Any]:
+        if np.ndim(value) == 0 or len(value) in (len(table), len(table.source_index)):
+            return [value]
+        if len(value) == 0:
+            raise ValueError("at= has an empty list of values.")
+        return list(value)
+
+    return [
+        dict(zip(values, choice, strict=True))
+        for choice in itertools.product(*map(choices, values.values()))
+    ]
+
+
+def _setting(spec: Specification, values: dict[Any, Any], any_column: bool) -> Setting:
+    columns, words, notes = {}, [], []
+    for key, value in values.items():
+        if callable(value) or isinstance(value, set | Mapping):
+            raise TypeError(f"at[{key!r}] must be a value, a list of values, or one for each row.")
+        name = spec.table.require(key)
+        _refuse_response([name], spec, "at")
+        if name not in spec.covariate_names and not any_column:
+            raise ValueError(
+                f"at= sets {name!r}, which the model does not use, so nothing would change."
+            )
+        actual = spec.table.raw(name)
+        columns[name] = (
+            _constant(value, actual)
+            if np.ndim(value) == 0
+            else spec.table.side(snapshot(value), f"at[{key!r}]")
+        )
+        words.append(f"{key}={value if np.ndim(value) == 0 else 'given values'}")
+        if isinstance(value, str | Real):
+            require_level(spec.table, name, [value], "at=")
+        if isinstance(value, Real) and holds_numbers(actual):
+            notes += _beyond_range(float(value), read_numbers(actual, repr(name)), words[-1])
+    table = spec.table.with_columns(columns)
+    if incomplete := missing_covariates(table, spec.mean.covariates.references):
+        raise ValueError(f"at= leaves {listed(incomplete)} missing. Give a value for every row.")
+    return Setting(table, "at " + ", ".join(words), notes)
+
+
+def _beyond_range(value: float, actual: Floats, setting: str) -> list[Note]:
+    lowest, highest = np.fmin.reduce(actual), np.fmax.reduce(actual)
+    if not (value < lowest or value > highest):
+        return []
+    text = f"at= sets {setting}, outside the data's range, {lowest:.4g} to {highest:.4g}."
+    return [Note(text, OverlapWarning)]
+
+
+def _constant(value: Any, like: Column) -> Column:
+    if isinstance(like, pd.Categorical) and value in like.categories:
+        return pd.Categorical.from_codes(
+            np.full(len(like), like.categories.get_loc(value)), dtype=like.dtype
+        )
+    return as_column(pd.Series([value]), "at")[np.zeros(len(like), dtype=np.intp)]

@@ -1,0 +1,1 @@
+"""Frames, columns and their types. Private."""

@@ -1,0 +1,66 @@
+"""Quick looks at the data for what the model cannot describe."""
+
+from typing import Any
+
+import numpy as np
+
+from marreg._notes import Note
+from marreg._typing import Bools, Floats
+from marreg.exceptions import DataWarning, OverlapWarning
+from marreg.inputs.data.columns import holds_numbers, read_numbers
+from marreg.inputs.data.table import Table
+
+_MOST_ROWS = 5_000
+_FEWEST_ROWS = 8  # with fewer on either side, no overlap can be chance
+
+
+def two_valued(responses: Floats) -> list[Note]:
+    first = responses[:50]
+    if len(set(first.tolist())) > 2 or len(responses) < 4 or len(np.unique(responses)) != 2:
+        return []
+    text = (
+        "The response takes only two values, so its errors cannot be independent of the "
+        'covariates. Prefer theta_method="ols" and estimator="aipw", which do not need that.'
+    )
+    return [Note(text, DataWarning)]
+
+
+def probabilities_as_covariate(propensity: Any, table: Table) -> list[Note]:
+    """Other options take a column's name for its values, and this one takes it for a formula."""
+    name = table.find(propensity) if isinstance(propensity, str) else None
+    if name is None or not holds_numbers(table.raw(name)):
+        return []
+    values = read_numbers(table.raw(name), repr(name))
+    if not (values.min() > 0 and values.max() <= 1):
+        return []
+    text = (
+        f"propensity={propensity!r} fits a logistic model with that covariate. If it holds known "
+        f"probabilities, pass data[{propensity!r}]; otherwise write '~ {propensity}'."
+    )
+    return [Note(text, DataWarning)]
+
+
+def separated(exog: Floats, observed: Bools) -> list[Note]:
+    """Separation by one covariate alone; the propensity model finds the other kinds."""
+    columns = exog.reshape(len(exog), -1).T
+    step = 1 + len(observed) // _MOST_ROWS
+    # A sample of the rows rules out most columns, unless it holds too few of either kind.
+    if step > 1 and _has_enough(observed[::step]):
+        columns = columns[_lie_apart(columns[:, ::step], observed[::step])]
+    if not len(columns) or not _has_enough(observed) or not _lie_apart(columns, observed).any():
+        return []
+    text = (
+        "There is no overlap: on one covariate, every row with a missing response lies outside "
+        "the range of the complete cases. Their imputations rest on the form of the model alone."
+    )
+    return [Note(text, OverlapWarning)]
+
+
+def _has_enough(observed: Bools) -> bool:
+    return _FEWEST_ROWS <= int(np.count_nonzero(observed)) <= len(observed) - _FEWEST_ROWS
+
+
+def _lie_apart(columns: Floats, observed: Bools) -> Bools:
+    seen, unseen = columns.compress(observed, axis=1), columns.compress(~observed, axis=1)
+    outside = (unseen < seen.min(axis=1)[:, None]) | (unseen > seen.max(axis=1)[:, None])
+    return outside.all(axis=1)

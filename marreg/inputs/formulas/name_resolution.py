@@ -1,0 +1,205 @@
+"""What the names in an expression stand for: parameters, columns, or the caller's variables."""
+
+import ast
+from collections.abc import Collection, Hashable
+from types import ModuleType
+from typing import Any
+
+import pandas as pd
+
+from marreg._messages import unknown_name
+from marreg.inputs.data.columns import Column
+from marreg.inputs.data.frames import snapshot
+from marreg.inputs.data.table import Table
+from marreg.inputs.formulas import vectorise
+from marreg.inputs.formulas.expressions import Expression, Reference, bound_names, names_in
+from marreg.inputs.formulas.level_typos import check_comparisons
+from marreg.inputs.formulas.scope import DEFAULTS, NOT_FOUND, Scope
+from marreg.inputs.formulas.syntax import FOREIGN_NAMES, syntax_tree
+
+
+def parse(
+    text: str, table: Table, scope: Scope, *, free: Collection[str] = (), advice: str = ""
+) -> Expression:
+    """Resolve every name to a `free` name, a column, or a value in scope, in that order.
+
+    `advice` ends the error for an unknown name.
+    """
+    text, tree = text.strip(), syntax_tree(text)
+    resolver = _Resolver(text, tree, table, scope, free, advice)
+    tree = resolver.visit(tree)
+    parts = (resolver.references, resolver.namespace, resolver.local_columns)
+    if not isinstance(tree, ast.Name):
+        if len(table):
+            check_comparisons(Expression(text, tree, *parts), table.with_columns(parts[2]))
+        tree = vectorise.rewrite(tree)
+    resolver.namespace.update(vectorise.HELPERS)
+    return Expression(text, tree, *parts)
+
+
+class _Resolver(ast.NodeTransformer):
+    def __init__(
+        self,
+        text: str,
+        tree: ast.expr,
+        table: Table,
+        scope: Scope,
+        free: Collection[str],
+        advice: str,
+    ) -> None:
+        self.text, self.table, self.scope, self.advice = text, table, scope, advice
+        self.references: dict[str, Reference] = {}
+        self.namespace: dict[str, Any] = {}
+        self.local_columns: dict[Hashable, Column] = {}
+        nodes = list(ast.walk(tree))
+        self.parameters, self.free = free, {*free, *bound_names(tree)}
+        self.called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+        self.owners = {id(node.value) for node in nodes if isinstance(node, ast.Attribute)}
+        self.verbatim = {id(operand) for node in nodes for operand in _text_operands(node)}
+        self.data = {id(tree), *(id(operand) for node in nodes for operand in _operands(node))}
+        self.settings = {id(operand) for node in nodes for operand in _settings(node)}
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        match node:
+            case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str() | int() as name)]):
+                return self._column(name, node)
+        return self._visit_chain(node)
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        dotted = ast.unparse(node)  # Solar.R, as R writes it
+        if id(node) not in self.called and self.table.find(dotted) is not None:
+            return self._column(dotted, node)
+        return self._visit_chain(node)
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
+        return self._visit_chain(node)
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        called = id(node) in self.called
+        if node.id in self.free:
+            if called and node.id in self.parameters:
+                raise ValueError(
+                    f"{node.id!r} is a parameter, not a function. Write {node.id}*(...)."
+                )
+            return node
+        if not called and self.table.find(node.id) is not None:
+            return self._column(node.id, node)
+        value = self.scope.look_up(node.id, called=called)
+        if value is NOT_FOUND or (id(node) in self.data and _is_code(value)):
+            raise self._unknown(node)
+        return self._variable(node.id, node.id, value, node)
+
+    def _visit_chain(self, node: ast.expr) -> ast.AST:
+        """frame.x and X[:, 0] are variables like any other, so they are aligned and follow rows."""
+        root = _root(node)
+        names = names_in(node)
+        if root is None or any(n in self.free or self.table.find(n) is not None for n in names):
+            return self.generic_visit(node)
+        owner = self.scope.look_up(root.id, called=id(root) in self.called)
+        if owner is NOT_FOUND or _is_code(owner) or self._has_a_value_a_row(owner):
+            return self.generic_visit(node)
+        found = {name: self.scope.look_up(name, called=False) for name in names}
+        namespace = {name: value for name, value in found.items() if value is not NOT_FOUND}
+        name = ast.unparse(node)
+        value = snapshot(Expression(self.text, node, {}, namespace, {}).evaluate({}))
+        return self._variable(name, f"_value{len(self.namespace)}", value, node)
+
+    def _variable(self, name: str, identifier: str, value: Any, node: ast.expr) -> ast.Name:
+        if id(node) not in self.settings and self._has_a_value_a_row(value):
+            self.local_columns[name] = self.table.side(value, repr(name))
+            return self._reference(name, node)
+        self.namespace[identifier] = value
+        return ast.Name(identifier, ast.Load())
+
+    def _has_a_value_a_row(self, value: Any) -> bool:
+        is_vector = isinstance(value, list | pd.Categorical) or getattr(value, "ndim", 0) == 1
+        return is_vector and len(value) in (len(self.table.source_index), len(self.table))
+
+    def _unknown(self, node: ast.Name) -> ValueError:
+        is_function = id(node) in self.called
+        if node.id in FOREIGN_NAMES and (
+            is_function or id(node) in self.owners or node.id.isupper()
+        ):
+            return ValueError(f"Unknown name {node.id!r}. {FOREIGN_NAMES[node.id]}")
+        if is_function:
+            functions = [name for name, value in DEFAULTS.items() if callable(value)]
+            advice = "Other functions must be defined or imported where the call is made."
+            return unknown_name(node.id, functions, advice=advice)
+        if node.id in self.table.source_index.names:
+            return ValueError(f"{node.id!r} is in the data's index. Pass data.reset_index().")
+        known = [*self.table.names, *self.free]
+        return unknown_name(node.id, known, in_code=True, advice=self.advice)
+
+    def _column(self, name: Hashable, node: ast.expr) -> ast.Name:
+        column = self.table.find(name)
+        if column is None:
+            raise unknown_name(name, self.table.names, in_code=True)
+        return self._reference(column, node)
+
+    def _reference(self, column: Hashable, node: ast.expr) -> ast.Name:
+        reference = Reference(column, id(node) in self.verbatim)
+        known = [key for key, other in self.references.items() if other == reference]
+        identifier = known[0] if known else f"_column{len(self.references)}"
+        self.references[identifier] = reference
+        return ast.Name(identifier, ast.Load())
+
+
+def _is_code(value: Any) -> bool:
+    return callable(value) or isinstance(value, ModuleType)
+
+
+def _root(node: ast.expr) -> ast.Name | None:
+    while isinstance(node, ast.Attribute | ast.Subscript | ast.Call):
+        node = node.func if isinstance(node, ast.Call) else node.value
+    return node if isinstance(node, ast.Name) else None
+
+
+def _operands(node: ast.AST) -> list[ast.expr]:
+    """Where only data can stand, so that `type` or `id` is a missing column and not Python's."""
+    match node:
+        case ast.BinOp(left=left, right=right):
+            return [left, right]
+        case ast.Compare(left=left, comparators=others):
+            return [left, *others]
+        case (
+            ast.Call(func=ast.Name(id="C"), args=[first, *_])
+            | ast.Call(func=ast.Name(), args=[first])
+        ):
+            return [first]
+    return []
+
+
+def _settings(node: ast.AST) -> list[ast.expr]:
+    """Where a list is no column, even if it happens to have a value for each row."""
+    match node:
+        case ast.keyword(arg="levels" | "knots" | "bins" | "labels", value=value):
+            return [value]
+        case ast.Compare(ops=[ast.In() | ast.NotIn()], comparators=others):
+            return others
+        case ast.Call(func=ast.Attribute(attr="isin" | "map"), args=arguments):
+            return arguments
+    return []
+
+
+def _text_operands(node: ast.AST) -> list[ast.expr]:
+    """The operands that `node` treats as labels or text."""
+    match node:
+        case ast.Call(func=ast.Name(id="C"), args=[first, *_]):
+            return [first]
+        case ast.Attribute(value=value, attr="str" | "cat"):
+            return [value]
+        case ast.Call(func=ast.Attribute(value=value, attr="isin" | "map")) if _has_text(node):
+            return [value]
+        case ast.Compare(left=left, comparators=others) if any(map(_is_text, [left, *others])):
+            return [left, *others]
+    return []
+
+
+def _has_text(call: ast.Call) -> bool:
+    return any(_is_text(argument) for argument in call.args)
+
+
+def _is_text(node: ast.expr | None) -> bool:
+    if isinstance(node, ast.List | ast.Tuple | ast.Set | ast.Dict):
+        return any(map(_is_text, node.keys if isinstance(node, ast.Dict) else node.elts))
+    return isinstance(node, ast.Constant) and isinstance(node.value, str)

@@ -1,0 +1,73 @@
+"""The right side of a patsy formula as terms, each a list of its factors' code."""
+
+import re
+import sys
+import tokenize
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import patsy
+from patsy.parse_formula import parse_formula
+
+from marreg.inputs.data import limits
+from marreg.inputs.formulas.syntax import QUOTING, check_text, outside_brackets, shown
+
+IF_NONLINEAR = (
+    "If the formula has parameters, name them: start_params={'a': 1} or param_names=['a']."
+)
+
+
+def parse_terms(right_side: str) -> list[list[str]]:
+    check_text(right_side)
+    bare = outside_brackets(right_side)
+    if re.search(r"(^|[\s+*:-])\.($|[\s+*:^-])", bare):
+        raise ValueError("R's '.' for all other columns is not supported. Name the covariates.")
+    if "~" in bare:
+        raise ValueError("A formula has one '~', between the response and the covariates.")
+    try:
+        with _room_to_recurse(len(right_side)):
+            tree = parse_formula(f"~ {right_side}")
+            limits.check_design(1, limits.count_terms(tree), "the expansion of the formula")
+            _refuse_lost_powers(tree)
+            terms = patsy.ModelDesc.from_formula(tree).rhs_termlist
+    except (patsy.PatsyError, tokenize.TokenError, SyntaxError) as error:
+        reason = getattr(error, "message", None) or error.args[0]
+        advice = "For interactions up to an order, write (a + b)**2." if ")^" in right_side else ""
+        raise ValueError(
+            f"Could not read the formula {shown(right_side)}: {reason}. "
+            f"{advice or QUOTING} {IF_NONLINEAR}"
+        ) from None
+    if not terms:
+        raise ValueError("The formula has no terms. Write 'y ~ 1' for a constant mean.")
+    codes = [[factor.code for factor in term.factors] for term in terms]
+    for code in {code for term in codes for code in term if "|" in code}:
+        if "|" in outside_brackets(code) and not re.search(r"[<>=]", code):
+            raise ValueError(
+                f"{code!r} looks like a random or absorbed effect, which is not supported. For "
+                "fixed effects, add C(group); for a logical or, write I(a | b)."
+            )
+    return codes
+
+
+def _refuse_lost_powers(node: Any) -> None:
+    """To patsy, x**2 is the interaction of x with itself, which is x."""
+    if node.type == "**" and node.args[0].type == "PYTHON_EXPR":
+        power = node.origin.relevant_code()
+        raise ValueError(
+            f"In a patsy formula, {power} is the same as {node.args[0].token.extra}. "
+            f"For the power, write I({power})."
+        )
+    for argument in node.args:
+        _refuse_lost_powers(argument)
+
+
+@contextmanager
+def _room_to_recurse(characters: int) -> Iterator[None]:
+    """patsy recurses twice a term, which stops Python at a few hundred covariates."""
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(limit + 3 * characters)
+    try:
+        yield
+    finally:
+        sys.setrecursionlimit(limit)

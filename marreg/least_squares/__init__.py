@@ -1,0 +1,1 @@
+"""Minimising a sum of squares. It knows nothing of missing data. Private."""

@@ -1,0 +1,246 @@
+"""Least squares on the complete cases: the estimate, and what a user should be told about it."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from marreg._notes import Note
+from marreg._typing import Floats
+from marreg.exceptions import (
+    ConvergenceWarning,
+    FallbackWarning,
+    IdentificationError,
+    InferenceWarning,
+)
+from marreg.least_squares.convergence import Minimum, minimise
+from marreg.least_squares.curve import Bounds, Curve, LinearCurve
+from marreg.least_squares.finite_differences import SINGLE
+from marreg.least_squares.multistart import search_minima
+from marreg.least_squares.orthonormal_basis import Basis, listed, orthonormal_basis
+from marreg.least_squares.sum_of_squares import Problem
+
+# Two fits are about equally good if their sums of squares differ by less than this many error
+# variances: the 95% point of chi-squared on one degree of freedom.
+_EQUALLY_GOOD = 3.84
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    """`params` is (p,); `basis` is taken there, with the weights.
+
+    `interior` says that the normal equations hold, so that a Newton step from `params` makes
+    sense. They do not on a bound, at a kink, where a derivative vanishes, or short of convergence.
+    """
+
+    params: Floats
+    basis: Basis
+    converged: bool
+    notes: tuple[Note, ...]
+    interior: bool = True
+
+
+def least_squares(
+    curve: Curve,
+    response: Floats,
+    *,
+    start: Floats | None,
+    names: Sequence[str],
+    weights: Floats | None,
+    bounds: Bounds | None,
+    search: bool = True,
+) -> LeastSquares:
+    """Minimise sum(weights * (response - curve)**2); the weights are positive with mean 1.
+
+    A start that leads to a minimum is left there. Without one, or if it fails and `search` is
+    true, many starts are tried.
+    """
+    if isinstance(curve, LinearCurve):
+        unbounded = _solve_linear(curve.design, response, weights, names)
+        if bounds is None or bounds.contain(unbounded.params):
+            return unbounded
+        start, search = np.clip(unbounded.params, bounds.lower, bounds.upper), False
+    problem = Problem(curve, response, None if weights is None else np.sqrt(weights), bounds)
+    with np.errstate(all="ignore"):
+        found, notes = _locate(problem, start, names, search)
+        basis = _basis_at(problem, found, names)
+        notes += _precision_notes(problem, found)
+    at_bounds = _bound_notes(found.point.params, bounds, names)
+    notes += _kind_notes(found, names) + at_bounds
+    interior = found.kind == "regular" and not at_bounds
+    return LeastSquares(found.point.params, basis, found.converged, tuple(notes), interior)
+
+
+def _solve_linear(
+    design: Floats, response: Floats, weights: Floats | None, names: Sequence[str]
+) -> LeastSquares:
+    basis = orthonormal_basis(design, weights, names)
+
+    def regress(target: Floats) -> Floats:
+        weighted = target if weights is None else target * weights
+        return basis.to_params @ (weighted @ basis.gradient / len(target))
+
+    params = regress(response)
+    # One refinement recovers the digits lost to a large mean in the response or a covariate.
+    params += regress(response - design @ params)
+    return LeastSquares(params, basis, True, ())
+
+
+def _locate(
+    problem: Problem, start: Floats | None, names: Sequence[str], search: bool
+) -> tuple[Minimum, list[Note]]:
+    local = None if start is None else _from_start(problem, start, names)
+    if local is not None and (not search or _succeeded(local, start)):
+        return local, []
+    if start is not None and not search:
+        raise ValueError(
+            f"The derivatives of the mean function are not finite at {_shown(start, names)}. "
+            "Choose other start_params."
+        )
+    minima = search_minima(problem, len(names), start) + ([] if local is None else [local])
+    if not minima:
+        raise ValueError(
+            f"No values of {listed(names)} were found at which the mean function and its "
+            "derivatives are finite on every row. Check the function, or give start_params."
+        )
+    best = _choose(minima)
+    notes = _rival_notes(best, minima, names)
+    if start is not None and best is not local and best.converged:
+        text = (
+            "The start values did not lead to a minimum, so the estimate comes from a search over "
+            f"many starts. To skip it, start from {_shown(best.point.params, names)}."
+        )
+        notes.insert(0, Note(text, FallbackWarning))
+    return best, notes
+
+
+def _from_start(problem: Problem, start: Floats, names: Sequence[str]) -> Minimum | None:
+    fit = problem.fit(problem.clip(np.array(start, dtype=np.float64)))
+    if fit.ssr == np.inf and (broken := np.count_nonzero(~np.isfinite(fit.values))):
+        raise ValueError(
+            f"The mean function is not finite at the start values ({_shown(fit.params, names)}) "
+            f"on {broken} of {len(fit.values)} rows with an observed response. Choose other "
+            "start_params, or give param_names alone to have a start found."
+        )
+    point = problem.point(fit)
+    if point is None:
+        return None
+    found = minimise(problem, point)
+    return _with_signs_of(fit.params, problem, found) if found.converged else found
+
+
+def _with_signs_of(start: Floats, problem: Problem, found: Minimum) -> Minimum:
+    """Undo changes of sign that leave the curve as it is, such as a width's in exp(-(x/s)**2)."""
+    crossed = np.flatnonzero(found.point.params * start < 0).tolist()
+    # Pairs matter because one sign may cancel another, as in (a/s) exp(-(x/s)**2).
+    for pair in itertools.combinations_with_replacement(crossed, 2):
+        point, chosen = found.point, list(pair)
+        params = point.params.copy()
+        params[chosen] = np.copysign(params[chosen], start[chosen])
+        fit = problem.fit(problem.clip(params))
+        if np.linalg.norm(fit.resid - point.resid) <= point.rounding:
+            found = replace(found, point=problem.point(fit) or point)
+    return found
+
+
+def _succeeded(local: Minimum, start: Floats | None) -> bool:
+    """A start of 0 on a fold never moves, which says nothing for the minimum there."""
+    began_on_fold = local.folded is not None and start is not None and start[local.folded] == 0
+    return local.converged and not began_on_fold
+
+
+def _choose(minima: list[Minimum]) -> Minimum:
+    """The lowest true minimum, unless a descent that found none fits clearly better."""
+    lowest = min(minima, key=lambda found: found.point.ssr)
+    close = [found for found in minima if _equally_good(lowest, found)]
+    return min(
+        close, key=lambda found: (not found.converged, found.kind == "degenerate", found.point.ssr)
+    )
+
+
+def _equally_good(best: Minimum, other: Minimum) -> bool:
+    return other.point.ssr - best.point.ssr <= _EQUALLY_GOOD * best.point.sigma**2
+
+
+def _basis_at(problem: Problem, found: Minimum, names: Sequence[str]) -> Basis:
+    point = found.point
+    try:
+        basis = orthonormal_basis(point.jacobian, None, names, tolerance=found.tolerance)
+    except IdentificationError as error:
+        where = f"The best fit found is at {_shown(point.params, names)}"
+        hint = "if that is extreme, the data may call for a simpler curve or for bounds="
+        raise IdentificationError(f"{error} {where}; {hint}.") from None
+    if problem.root_weights is None:
+        return basis
+    return Basis(basis.to_params, basis.gradient / problem.root_weights[:, None])
+
+
+def _rival_notes(best: Minimum, minima: list[Minimum], names: Sequence[str]) -> list[Note]:
+    """Fitted values within a standard error of the best are a relabelling or the same answer."""
+    for other in minima:
+        gap = np.linalg.norm(other.point.resid - best.point.resid)
+        if other.converged and _equally_good(best, other) and gap > best.point.sigma:
+            text = (
+                "Another minimum fits about equally well but predicts differently: "
+                f"{_shown(other.point.params, names)}, with sum of squares {other.point.ssr:.6g} "
+                f"against {best.point.ssr:.6g}. The standard errors ignore it. Choose between "
+                "them with start_params or bounds."
+            )
+            return [Note(text, ConvergenceWarning)]
+    return []
+
+
+def _kind_notes(found: Minimum, names: Sequence[str]) -> list[Note]:
+    if found.kind == "unfinished":
+        text = (
+            f"Least squares did not converge: it stopped {found.offset:.2g} standard errors short "
+            "of where its next step points. A parameter may be running off to infinity. Try "
+            "other start_params, bounds or a simpler curve."
+        )
+        return [Note(text, ConvergenceWarning)]
+    if found.folded is not None:
+        text = (
+            f"The derivative of the mean function in '{names[found.folded]}' vanishes at the "
+            "minimum, so that parameter's standard error is huge and intervals are unreliable. "
+            "Try other start_params, or write the curve so that the parameter has a slope there."
+        )
+        return [Note(text, InferenceWarning)]
+    if found.kind == "corner":
+        return [Note("The minimum is at a kink of the mean function; one side's slope is used.")]
+    return []
+
+
+def _precision_notes(problem: Problem, found: Minimum) -> list[Note]:
+    """With under four digits left for the curve's shape, its derivatives have about three."""
+    values = found.point.values
+    if found.kind == "fold" or not 0 < np.ptp(values) < 1e4 * SINGLE * np.abs(values).max():
+        return []
+    if problem.precision(found.point) != SINGLE:
+        return []
+    text = (
+        "The mean function is computed in float32, which is too coarse for values that vary so "
+        "little about their level: the standard errors may be wrong. Compute it in float64."
+    )
+    return [Note(text, InferenceWarning)]
+
+
+def _bound_notes(params: Floats, bounds: Bounds | None, names: Sequence[str]) -> list[Note]:
+    if bounds is None:
+        return []
+    touched = [
+        f"'{names[k]}' is at its {side} bound {limits[k]:.6g}"
+        for side, limits in (("lower", bounds.lower), ("upper", bounds.upper))
+        for k in np.flatnonzero(params == limits).tolist()
+    ]
+    if not touched:
+        return []
+    text = (
+        f"The estimate of {' and '.join(touched)}. Standard errors and intervals ignore bounds "
+        "and are unreliable there. Widen the bound, or write the value into the model."
+    )
+    return [Note(text, ConvergenceWarning)]
+
+
+def _shown(params: Floats, names: Sequence[str]) -> str:
+    return ", ".join(f"{name}={value:.6g}" for name, value in zip(names, params, strict=True))

@@ -1,0 +1,180 @@
+"""The checks of a fit, as a report."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from marreg.diagnostics import missingness_checks, residual_checks
+from marreg.diagnostics.verdicts import (
+    MATERIAL_EFFECT,
+    MOST_ROWS,
+    Check,
+    Figure,
+    NotApplicable,
+    Test,
+)
+from marreg.fitting.fit import Fit
+from marreg.quantities.fitted_model import Source
+from marreg.report import numbers
+from marreg.report.layout import Grid
+from marreg.report.regression_summary import model_facts, sample_facts
+from marreg.report.summary import Summary
+
+_DOUBTFUL_LEVEL = 0.05
+_ROBUST = 'report estimator="adaptive" or "aipw"'
+
+
+@dataclass(frozen=True)
+class Row:
+    name: str
+    null: str
+    advice: str  # for when the null hypothesis fails
+    check: Check
+
+    @property
+    def verdict(self) -> str:
+        check = self.check
+        if isinstance(check, NotApplicable):
+            return "n/a"
+        if check.fails:
+            return "fails"
+        if isinstance(check, Figure) or check.pvalue >= _DOUBTFUL_LEVEL:
+            return "ok"
+        return "doubtful" if check.effect > MATERIAL_EFFECT else "slight"
+
+    @property
+    def detail(self) -> str:
+        if isinstance(self.check, Test):
+            return ""
+        return self.check.text if isinstance(self.check, Figure) else self.check.reason
+
+    @property
+    def cells(self) -> list[str]:
+        check, figures = self.check, ["", "", ""]
+        if isinstance(check, Test):
+            pvalue = numbers.probability(check.pvalue)
+            figures = [numbers.statistic(check.statistic), str(check.df), pvalue]
+        elif isinstance(check, Figure):
+            figures[0] = f"{check.value:.1%}"
+        return [self.name, *figures, self.verdict]
+
+    @property
+    def note(self) -> str:
+        advice = "" if self.verdict == "n/a" else f"If not: {self.advice}."
+        name = self.name.capitalize()
+        return " ".join(filter(None, [f"{name}. H0: {self.null}.", self.detail, advice]))
+
+    @property
+    def record(self) -> dict[str, object]:
+        check = self.check
+        test = check if isinstance(check, Test) else None
+        figure = check.value if isinstance(check, Figure) else math.nan
+        return {
+            "statistic": test.statistic if test else figure,
+            "df": test.df if test else math.nan,
+            "pvalue": test.pvalue if test else math.nan,
+            "effect": test.effect if test else math.nan,
+            "verdict": self.verdict,
+            "null": self.null,
+            "detail": self.detail,
+            "advice": self.advice,
+        }
+
+
+@dataclass(repr=False)
+class Diagnostics(Summary):
+    """What ``res.diagnostics()`` returns. It prints as a summary does, in the same formats."""
+
+    rows: Sequence[Row]
+
+    def summary_frame(self) -> pd.DataFrame:
+        """A row for each check, with NaN for the numbers that do not apply to it.
+
+        `statistic` is an F statistic, or a share where there is no p-value. `effect` is the size
+        of the departure, as a correlation. `verdict` is "ok", "slight", "doubtful", "fails" or
+        "n/a"; `null`, `detail` and `advice` are text.
+        """
+        index = pd.Index([row.name for row in self.rows], name="check")
+        return pd.DataFrame([row.record for row in self.rows], index)
+
+
+def diagnostics_table(source: Source) -> Diagnostics:
+    rows = [*_regression_rows(source.fit), *_missingness_rows(source.fit)]
+    header = ["check", "F or share", "df", "p-value", "verdict"]
+    notes = [row.note for row in rows]
+    notes.append(
+        'A test "fails" at p < 0.01 and is "doubtful" at p < 0.05, unless the departure is '
+        '"slight". None can tell whether responses are missing at random; see sensitivity().'
+    )
+    if len(source.fit.sample) > MOST_ROWS:
+        notes.append(f"Each test uses at most {MOST_ROWS:,} rows, in a fixed random draw.")
+    facts = [*model_facts(source), *sample_facts(source)]
+    grid = Grid(header, [row.cells for row in rows])
+    return Diagnostics("MAR Regression Diagnostics", facts, [grid], notes, rows)
+
+
+def _regression_rows(fit: Fit) -> list[Row]:
+    residuals = residual_checks.residual_checks(fit)
+    return [
+        Row(
+            "mean function",
+            "the residuals have mean zero at all values of the covariates",
+            f"add terms or transform the response, or {_ROBUST}",
+            residuals.mean,
+        ),
+        Row(
+            "error spread",
+            "the errors' spread does not depend on the covariates",
+            f"transform the response, for instance by its logarithm, or {_ROBUST}",
+            residuals.spread,
+        ),
+        Row(
+            "error shape",
+            "the errors' skewness does not depend on the covariates",
+            f"transform the response, or {_ROBUST}",
+            residuals.shape,
+        ),
+        Row(
+            "one-step vs least squares",
+            "both estimate the same theta",
+            'refit with theta_method="ols"',
+            residual_checks.step_check(fit),
+        ),
+        Row(
+            "likelihood weights",
+            "the residuals need little reweighting to have mean zero",
+            "add an intercept, or check the parameters",
+            residual_checks.weight_check(fit),
+        ),
+    ]
+
+
+def _missingness_rows(fit: Fit) -> list[Row]:
+    return [
+        Row(
+            "missingness",
+            "whether a response is missing does not depend on the covariates",
+            'avoid estimator="complete_case"; the others allow for it',
+            missingness_checks.dependence_check(fit),
+        ),
+        Row(
+            "propensity model",
+            "the propensities fit the share that responds, at all values of the covariates",
+            'add terms to propensity= before you rely on "ipw", "hajek", "aipw" or "adaptive"',
+            missingness_checks.propensity_check(fit),
+        ),
+        Row(
+            "overlap",
+            "every row has a fair chance of a response",
+            "distrust the weighting estimators, and narrow the population with where=",
+            missingness_checks.overlap_check(fit),
+        ),
+        Row(
+            "extrapolation",
+            "few rows lie beyond the complete cases",
+            "those rest on the model's form alone, so narrow the population with where=",
+            missingness_checks.range_check(fit),
+        ),
+    ]

@@ -1,0 +1,105 @@
+"""The summary of a functional."""
+
+import numpy as np
+import pandas as pd
+
+from marreg.inference.influence import Estimate
+from marreg.quantities.comparison import Comparison
+from marreg.quantities.fitted_model import Described
+from marreg.report import numbers, regression_summary
+from marreg.report.cautions import cautions
+from marreg.report.layout import Grid
+from marreg.report.summary import Summary
+
+_MOST_COMPARED = 12
+_ESTIMATORS = {
+    "full": "full imputation",
+    "unweighted": "unweighted full imputation",
+    "partial": "partial imputation",
+    "partial_unweighted": "unweighted partial imputation",
+    "ipw": "inverse probability weighting",
+    "hajek": "normalised weighting (Hajek)",
+    "aipw": "doubly robust (AIPW)",
+    "complete_case": "complete cases",
+    "adaptive": "adaptive",
+}
+_IMPUTATION = (
+    "responses missing at random, the right mean function, and errors independent of the covariates"
+)
+_WEIGHTING = "responses missing at random, and the right propensity model"
+_EITHER = "responses missing at random, and either the regression or the propensity model right"
+_ASSUMPTIONS = {
+    **dict.fromkeys(("full", "unweighted", "partial", "partial_unweighted"), _IMPUTATION),
+    **dict.fromkeys(("ipw", "hajek"), _WEIGHTING),
+    **dict.fromkeys(("aipw", "adaptive"), _EITHER),
+    "complete_case": "responses missing completely at random, whatever the covariates",
+}
+_ADAPTIVE_INTERVAL = (
+    "The adaptive estimate accepts a bounded bias for a smaller error. Its std err is the root "
+    "mean squared error at the worst bias, so its interval is conservative, and wider than aipw's."
+)
+
+
+def functional_summary(
+    described: Described,
+    estimate: Estimate,
+    table: pd.DataFrame,
+    comparison: Comparison,
+    alpha: float,
+) -> Summary:
+    source = described.sources[0]
+    error = estimate.error.max()
+    facts = [
+        *functional_facts(described),
+        ("Double Sum", f"error {error:.0e}" if error else "exact"),
+    ]
+    grids = [regression_summary.estimate_grid(table, "estimate", alpha)]
+    carried = [*(note for each in described.sources for note in each.notes), *described.notes]
+    notes = cautions(described.quantity, source.covariance)
+    notes += [note.text for note in (*carried, *estimate.notes, *comparison.notes)]
+    if len(table) <= _MOST_COMPARED:
+        grids.append(_comparison_grid(comparison.frame(alpha), alpha))
+    else:
+        notes.append("For the other estimators of these many quantities, see comparison().")
+    if np.any(table["std_err"] == 0):
+        notes.append("A standard error of 0 means only that h takes a single value in this sample.")
+    notes += [f"The estimate assumes {_ASSUMPTIONS[name]}." for name in described.estimators]
+    notes.append(regression_summary.standard_error_note(source))
+    if "adaptive" in described.estimators:
+        notes.append(_ADAPTIVE_INTERVAL)
+    return Summary("MAR Functional Results", facts, grids, list(dict.fromkeys(notes)))
+
+
+def functional_facts(described: Described) -> list[tuple[str, str]]:
+    return [
+        *dict.fromkeys(
+            fact for each in described.sources for fact in regression_summary.model_facts(each)
+        ),
+        ("Estimator", ", ".join(_ESTIMATORS[name] for name in described.estimators)),
+        *regression_summary.sample_facts(described.sources[0]),
+    ]
+
+
+def _comparison_grid(frame: pd.DataFrame, alpha: float) -> Grid:
+    rows, heading = [], None
+    for key, value, std_err, lower, upper, ratio in frame.itertuples():
+        if isinstance(key, tuple):
+            if key[0] != heading:
+                rows.append([heading := key[0]])
+            key = key[1]
+        cells = [
+            "unavailable" if np.isnan(value) else numbers.significant(value, std_err),
+            numbers.significant(std_err),
+            numbers.significant(lower, std_err),
+            numbers.significant(upper, std_err),
+            numbers.statistic(ratio),
+        ]
+        rows.append([key, *cells])
+    header = [
+        "estimator",
+        "estimate",
+        "std err",
+        *regression_summary.limit_headers(alpha),
+        "var ratio",
+    ]
+    return Grid(header, rows, "Comparison of estimators (variance relative to full)")

@@ -1,0 +1,101 @@
+"""The summary of a fit, and the parts that other summaries share with it."""
+
+import numpy as np
+import pandas as pd
+
+from marreg.quantities.fitted_model import Source
+from marreg.report import numbers
+from marreg.report.layout import Grid
+from marreg.report.summary import Summary
+
+_THETA_METHODS = {
+    "onestep": "one-step",
+    "ols": "least squares",
+    "wls": "weighted least squares",
+    "fixed": "fixed (known)",
+}
+_STANDARD_ERRORS = {
+    "robust": "Standard errors come from the influence values, with a small-sample correction.",
+    "HC0": "Standard errors come from the influence values, with no small-sample correction.",
+    "nonrobust": "Standard errors assume that the model is correct.",
+    "cluster": "Standard errors allow for dependence within clusters.",
+}
+
+
+def regression_summary(source: Source, table: pd.DataFrame, alpha: float) -> Summary:
+    fit = source.fit
+    facts = [
+        *model_facts(source),
+        ("Converged", "yes" if fit.theta.converged else "NO"),
+        *sample_facts(source),
+        ("Df Residuals", f"{fit.df_resid:,}"),
+        ("Residual Std. Err.", numbers.significant(np.sqrt(fit.ssr / fit.df_resid))),
+    ]
+    notes = [note.text for note in source.notes]
+    if fit.method.theta_method == "fixed":
+        notes.append("The parameters are taken as known, so they have no standard errors.")
+        table = table.assign(**dict.fromkeys(table.columns[1:], np.nan))
+    elif fit.theta.improved:
+        notes.append(
+            "The one-step estimate gains on least squares by assuming errors independent of the "
+            "covariates; diagnostics() checks that."
+        )
+    elif fit.method.theta_method == "onestep" and not notes:
+        notes.append("The residuals offer no gain over least squares, so the step is zero.")
+    notes.append(standard_error_note(source))
+    return Summary("MAR Regression Results", facts, [estimate_grid(table, "coef", alpha)], notes)
+
+
+def model_facts(source: Source) -> list[tuple[str, str]]:
+    spec, fit = source.spec, source.fit
+    form = "linear" if source.mean.is_linear else "user function"
+    model = spec.formula or form
+    if spec.formula and source.mean.func is not None:
+        model = f"user function of {spec.formula}"
+    return [
+        ("Model", model),
+        ("Dep. Variable", spec.left.text),
+        ("Theta", _THETA_METHODS[fit.method.theta_method]),
+        ("Covariance Type", fit.method.cov_type),
+    ]
+
+
+def sample_facts(source: Source) -> list[tuple[str, str]]:
+    sample = source.fit.sample
+    rows, cases = len(sample), len(sample.cases)
+    facts = [
+        ("No. Observations", f"{rows:,}"),
+        ("Responses Observed", f"{cases:,}"),
+        ("Responses Missing", f"{rows - cases:,} ({1 - cases / rows:.1%})"),
+    ]
+    if sample.weights is not None:
+        given = source.spec.arguments.sample_weights
+        facts.append(("Survey Weights", given if isinstance(given, str) else "yes"))
+    if source.covariance.n_clusters is not None:
+        facts.append(("No. Clusters", f"{source.covariance.n_clusters:,}"))
+    return facts
+
+
+def standard_error_note(source: Source) -> str:
+    return _STANDARD_ERRORS[source.fit.method.cov_type]
+
+
+def limit_headers(alpha: float) -> list[str]:
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+def estimate_grid(table: pd.DataFrame, heading: str, alpha: float) -> Grid:
+    """From a `summary_frame`."""
+    ratio = table.columns[2]
+    rows = [
+        [
+            name,
+            numbers.significant(value, std_err),
+            numbers.significant(std_err),
+            numbers.statistic(statistic),
+            numbers.probability(pvalue),
+            *(numbers.significant(limit, std_err) for limit in limits),
+        ]
+        for name, value, std_err, statistic, pvalue, *limits in table.itertuples()
+    ]
+    return Grid(["", heading, "std err", ratio, f"P>|{ratio}|", *limit_headers(alpha)], rows)
