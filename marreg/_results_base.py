@@ -11,14 +11,14 @@ from statsmodels.stats.contrast import ContrastResults
 from marreg._messages import unknown_name
 from marreg._typing import Floats
 from marreg.inference import hypotheses, intervals
-from marreg.inference.covariance import Covariance, Spread
+from marreg.inference.covariance import Covariance, StandardErrors
 from marreg.inference.influence import Estimate, blocks
 from marreg.report.stargazer_support import register_with_stargazer
 from marreg.report.summary import Summary
 from marreg.storage.pickling import PicklesFunctions
 
 
-class Estimates(PicklesFunctions, ABC):
+class ResultsBase(PicklesFunctions, ABC):
     def __init__(self, estimate: Estimate, covariance: Covariance, names: list[str]) -> None:
         self._estimate, self._covariance, self._names = estimate, covariance, names
 
@@ -43,7 +43,7 @@ class Estimates(PicklesFunctions, ABC):
     @property
     def pvalues(self) -> Any:
         """Two-sided, for the null hypothesis that each quantity is 0."""
-        return self._vector(intervals.p_values(self._ratios, self._spread.df))
+        return self._vector(intervals.p_values(self._ratios, self._errors.df))
 
     @property
     def nobs(self) -> int:
@@ -80,9 +80,9 @@ class Estimates(PicklesFunctions, ABC):
     def t_test(self, r_matrix: Any, use_t: bool | None = None) -> ContrastResults:
         """Test each linear constraint: strings in the estimates' names, a matrix, or (R, q)."""
         contrast, null = self._contrast(r_matrix)
-        spread = self._spread_of(contrast)
-        df = self._forced(spread.df, use_t)
-        return hypotheses.t_test(contrast.value, spread.std_errs, null, df)
+        errors = self._errors_of(contrast)
+        df = self._forced(errors.df, use_t)
+        return hypotheses.t_test(contrast.value, errors.std_errs, null, df)
 
     def wald_test(
         self, r_matrix: Any, use_f: bool | None = None, scalar: bool = True
@@ -91,7 +91,7 @@ class Estimates(PicklesFunctions, ABC):
         hypotheses.require_consistent(*hypotheses.linear_constraints(r_matrix, self._names))
         contrast, null = self._contrast(r_matrix)
         if len(null) == 1:
-            df = self._spread_of(contrast).df
+            df = self._errors_of(contrast).df
         else:  # an allowance for skewness would depend on how the constraints are written
             df = self._covariance.symmetric_df(contrast, self._df).min(keepdims=True)
         df = self._forced(df, use_f)
@@ -122,20 +122,20 @@ class Estimates(PicklesFunctions, ABC):
         return self._covariance.matrix(self._estimate)
 
     @cached_property
-    def _spread(self) -> Spread:
-        return self._spread_of(self._estimate)
+    def _errors(self) -> StandardErrors:
+        return self._errors_of(self._estimate)
 
     @property
     def _std_errs(self) -> Floats:
-        return self._spread.std_errs
+        return self._errors.std_errs
 
     @property
     def _df(self) -> float:
         """Before any allowance for skewness."""
         return self._covariance.degrees_of_freedom
 
-    def _spread_of(self, estimate: Estimate) -> Spread:
-        return self._covariance.spread(estimate)
+    def _errors_of(self, estimate: Estimate) -> StandardErrors:
+        return self._covariance.standard_errors(estimate)
 
     def _forced(self, df: Floats, use_t: bool | None) -> Floats:
         """The degrees of freedom, if the user insists on t or on the normal distribution."""
@@ -158,7 +158,7 @@ class Estimates(PicklesFunctions, ABC):
     def _limits(self, alpha: float, simultaneous: bool = False) -> Floats:
         if simultaneous:
             alpha = intervals.pointwise_alpha(self._cov, alpha)
-        columns = self._spread.columns(self._estimate.value, alpha)
+        columns = self._errors.columns(self._estimate.value, alpha)
         return np.column_stack([columns["ci_lower"], columns["ci_upper"]])
 
     def _contrast(self, constraints: Any) -> tuple[Estimate, Floats]:
@@ -191,4 +191,4 @@ class Estimates(PicklesFunctions, ABC):
         return pd.DataFrame(values, index or self._names, columns, copy=True)
 
 
-register_with_stargazer(Estimates)
+register_with_stargazer(ResultsBase)

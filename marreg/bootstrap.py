@@ -10,7 +10,7 @@ from marreg._notes import Note, warn_of
 from marreg._typing import Floats
 from marreg.exceptions import InferenceWarning
 from marreg.inference.intervals import check_alpha, t_ratios
-from marreg.quantities.fitted_model import Described
+from marreg.quantities.fitted_model import LabelledQuantity
 from marreg.quantities.resampling import Replicates
 from marreg.report import numbers, regression_summary
 from marreg.report.functional_summary import functional_facts
@@ -41,17 +41,19 @@ class BootstrapResults:
     """
 
     def __init__(
-        self, described: Described, values: Floats, std_errs: Floats, replicates: Replicates
+        self, labelled: LabelledQuantity, values: Floats, std_errs: Floats, replicates: Replicates
     ) -> None:
-        self.params = pd.Series(values, described.names, copy=True)
-        self.replicates = pd.DataFrame(replicates.values, columns=described.names, copy=True)
+        self.params = pd.Series(values, labelled.names, copy=True)
+        self.replicates = pd.DataFrame(replicates.values, columns=labelled.names, copy=True)
         self.bse = self.replicates.std()
         self.failures, self.n_failed = dict(replicates.failures), sum(replicates.failures.values())
         self.reps = len(self.replicates) + self.n_failed
         self._values, self._std_errs, self._replicates = values, std_errs, replicates
-        self._facts = functional_facts(described)
-        self._units = "rows" if described.sources[0].covariance.clusters is None else "clusters"
-        self._notes = self._failure_notes() + [_NOT_REGULAR] * ("adaptive" in described.estimators)
+        self._facts = functional_facts(labelled)
+        self._units = (
+            "rows" if labelled.fitted_models[0].covariance.clusters is None else "clusters"
+        )
+        self._notes = self._failure_notes() + [_NOT_REGULAR] * ("adaptive" in labelled.estimators)
         warn_of(self._notes)
 
     def conf_int(self, alpha: float = 0.05, method: IntervalMethod = "studentized") -> pd.DataFrame:
@@ -68,8 +70,8 @@ class BootstrapResults:
     def summary(self, alpha: float = 0.05, method: IntervalMethod = "studentized") -> Summary:
         limits, notes = self._limits(alpha, method)
         rows = [
-            [name, *(numbers.significant(number, spread) for number in (value, spread, *ends))]
-            for name, value, spread, ends in zip(
+            [name, *(numbers.significant(number, std_err) for number in (value, std_err, *ends))]
+            for name, value, std_err, ends in zip(
                 self.params.index, self._values, self.bse, limits, strict=True
             )
         ]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from marreg._notes import warn_of
-from marreg._results_base import Estimates
+from marreg._results_base import ResultsBase
 from marreg._typing import Floats
 from marreg.bootstrap import BootstrapResults
 from marreg.exceptions import UnavailableError
@@ -18,7 +18,7 @@ from marreg.inputs.grids import read_grid
 from marreg.inputs.transform_argument import read_transform
 from marreg.quantities.comparison import Comparison
 from marreg.quantities.evaluation import own_estimate
-from marreg.quantities.fitted_model import Described
+from marreg.quantities.fitted_model import LabelledQuantity
 from marreg.quantities.recipe import AS_OBSERVED, Stacked, Transformed
 from marreg.quantities.resampling import resample
 from marreg.quantities.sensitivity import SensitivityTable, sensitivity_table
@@ -40,28 +40,28 @@ class _Labels:
     exog_names: list[str]
 
 
-class FunctionalResults(Estimates):
+class FunctionalResults(ResultsBase):
     """One or more quantities, each an estimate with its influence values.
 
     Made by ``res.functional``, ``res.mean`` and their kin, `transform` and `marreg.stack`.
     """
 
-    def __init__(self, described: Described, *, quiet: bool = False) -> None:
-        source = described.sources[0]
-        covariance = source.covariance
-        estimate = own_estimate(described.quantity, AS_OBSERVED, covariance)
+    def __init__(self, labelled: LabelledQuantity, *, quiet: bool = False) -> None:
+        fitted_model = labelled.fitted_models[0]
+        covariance = fitted_model.covariance
+        estimate = own_estimate(labelled.quantity, AS_OBSERVED, covariance)
         if np.isnan(estimate.value).all():
             raise UnavailableError(" ".join(note.text for note in estimate.notes))
-        super().__init__(estimate, covariance, described.names)
-        self._described = described
-        self.model = _Labels(source.response_name, list(described.names))
+        super().__init__(estimate, covariance, labelled.names)
+        self._labelled = labelled
+        self.model = _Labels(fitted_model.response_name, list(labelled.names))
         if not quiet:
-            warn_of([*described.notes, *estimate.notes])
+            warn_of([*labelled.notes, *estimate.notes])
 
     @property
     def estimator(self) -> str:
         """The estimator's name; several, joined by commas, if a stack mixes them."""
-        return ", ".join(self._described.estimators)
+        return ", ".join(self._labelled.estimators)
 
     @property
     def estimate(self) -> Any:
@@ -81,12 +81,12 @@ class FunctionalResults(Estimates):
     @property
     def nobs_observed(self) -> int:
         """The number of complete cases."""
-        return len(self._described.sources[0].fit.residuals)
+        return len(self._labelled.fitted_models[0].fit.residuals)
 
     @cached_property
     def influence(self) -> pd.DataFrame:
         """Rows by quantities; the estimation error is about the mean of each column."""
-        index = self._described.sources[0].spec.table.index
+        index = self._labelled.fitted_models[0].spec.table.index
         return pd.DataFrame(self._influence_values(), index, self._names, copy=False)
 
     def comparison(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -99,9 +99,9 @@ class FunctionalResults(Estimates):
     def summary(self, alpha: float = 0.05) -> Summary:
         """The estimates, the sample, the comparison table, and what to be wary of."""
         advice = small_sample_notes(self._estimate, self._covariance, self._names)
-        described = replace(self._described, notes=[*self._described.notes, *advice])
+        labelled = replace(self._labelled, notes=[*self._labelled.notes, *advice])
         return functional_summary(
-            described, self._estimate, self.summary_frame(alpha), self._comparison, alpha
+            labelled, self._estimate, self.summary_frame(alpha), self._comparison, alpha
         )
 
     def specification_test(self) -> SpecificationTest:
@@ -110,7 +110,7 @@ class FunctionalResults(Estimates):
         The result has `statistic`, `pvalue` and `df`. Several quantities are tested jointly.
         Raises UnavailableError where ``"aipw"`` is not defined, as with ``at=``.
         """
-        return specification_test(self._described, self._covariance)
+        return specification_test(self._labelled, self._covariance)
 
     def transform(self, g: Any) -> "FunctionalResults":
         """A smooth function of the estimates, by the delta method.
@@ -127,10 +127,10 @@ class FunctionalResults(Estimates):
         0.775
         """
         function, names = read_transform(g, self._names, self._estimate.value, Scope.of_caller())
-        quantity = Transformed(self._described.quantity, partial(delta_method, function))
+        quantity = Transformed(self._labelled.quantity, partial(delta_method, function))
         labels = [(name, "") for name in names]
-        described = replace(self._described, quantity=quantity, labels=labels, axis=None)
-        result = FunctionalResults(described, quiet=True)
+        labelled = replace(self._labelled, quantity=quantity, labels=labels, axis=None)
+        result = FunctionalResults(labelled, quiet=True)
         warn_of(note for note in result._estimate.notes if note not in self._estimate.notes)
         return result
 
@@ -148,8 +148,8 @@ class FunctionalResults(Estimates):
         n_jobs : int, optional
             Workers, as in joblib; -1 uses every core.
         """
-        replicates = resample(self._described.quantity, self._covariance, reps, rng, n_jobs)
-        return BootstrapResults(self._described, self._estimate.value, self._std_errs, replicates)
+        replicates = resample(self._labelled.quantity, self._covariance, reps, rng, n_jobs)
+        return BootstrapResults(self._labelled, self._estimate.value, self._std_errs, replicates)
 
     def sensitivity(
         self, deltas: Any, alpha: float = 0.05, *, null: float = 0.0
@@ -159,18 +159,18 @@ class FunctionalResults(Estimates):
         Delta is on the scale of the formula's left side. The table's ``tipping_point`` is the
         delta nearest 0 at which `null` enters or leaves the interval.
         """
-        return sensitivity_table(self._described, self._covariance, deltas, alpha, null)
+        return sensitivity_table(self._labelled, self._covariance, deltas, alpha, null)
 
     def plot(self, alpha: float = 0.05) -> "Figure":
         """The estimators side by side, the groups, or a distribution with its simultaneous band."""
-        described = self._described
-        if described.axis is not None:
+        labelled = self._labelled
+        if labelled.axis is not None:
             band = self._limits(alpha, simultaneous=True)
-            return plots.curve_figure(self._estimate.value, band, described, alpha)
-        kinds = {kind for kind, _ in described.labels}
+            return plots.curve_figure(self._estimate.value, band, labelled, alpha)
+        kinds = {kind for kind, _ in labelled.labels}
         if len(kinds) == len(self._names) <= plots.MOST_PANELS:
-            return plots.estimator_figure(self.comparison(alpha), described, alpha)
-        return plots.group_figure(self.summary_frame(alpha), described, alpha)
+            return plots.estimator_figure(self.comparison(alpha), labelled, alpha)
+        return plots.group_figure(self.summary_frame(alpha), labelled, alpha)
 
     def plot_sensitivity(self, deltas: Any, alpha: float = 0.05, *, null: float = 0.0) -> "Figure":
         """The curve of `sensitivity`, with its interval and tipping point."""
@@ -182,11 +182,11 @@ class FunctionalResults(Estimates):
         table = self.sensitivity(
             np.union1d(given, np.linspace(given[0], given[-1], 13)), alpha, null=null
         )
-        return plots.sensitivity_figure(table, self._described, alpha)
+        return plots.sensitivity_figure(table, self._labelled, alpha)
 
     @cached_property
     def _comparison(self) -> Comparison:
-        comparison = Comparison.of(self._described, self._covariance)
+        comparison = Comparison.of(self._labelled, self._covariance)
         warn_of(note for note in comparison.notes if note not in self._estimate.notes)
         return comparison
 
@@ -211,14 +211,16 @@ def stack(*functionals: FunctionalResults) -> FunctionalResults:
         raise TypeError(
             "stack() takes results such as res.mean() as separate arguments: stack(f1, f2)."
         )
-    parts = [part._described for part in functionals]
-    sources = list(dict.fromkeys(source for part in parts for source in part.sources))
-    for source in sources[1:]:
-        sources[0].require_same_sample(source)
-    described = Described(
+    parts = [part._labelled for part in functionals]
+    fitted_models = list(
+        dict.fromkeys(fitted_model for part in parts for fitted_model in part.fitted_models)
+    )
+    for fitted_model in fitted_models[1:]:
+        fitted_models[0].require_same_sample(fitted_model)
+    labelled = LabelledQuantity(
         Stacked([part.quantity for part in parts]),
         [label for part in parts for label in part.labels],
-        sources,
+        fitted_models,
         list(dict.fromkeys(note for part in parts for note in part.notes)),
     )
-    return FunctionalResults(described, quiet=True)
+    return FunctionalResults(labelled, quiet=True)

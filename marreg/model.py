@@ -163,7 +163,7 @@ class MARNonlinearRegression(PicklesFunctions):
             theta_method, cov_type, cov_kwds, frozen(snapshot(variance)), snapshot(start_params)
         )
         results = self._results(options)
-        warn_of(note for note in results._source.notes if note not in self._spec.notes)
+        warn_of(note for note in results._fitted.notes if note not in self._spec.notes)
         return results
 
     def _specify(self, arguments: Arguments, scope: Scope) -> None:

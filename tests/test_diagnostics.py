@@ -127,7 +127,7 @@ def test_heavy_tails_do_not_fool_the_spread_check():
     for _ in range(150):
         x = rng.normal(size=200)
         res = MARNonlinearRegression(x + rng.standard_cauchy(200), sm.add_constant(x)).fit("ols")
-        pvalues.append(residual_checks.residual_checks(res._source.fit).spread.pvalue)
+        pvalues.append(residual_checks.residual_checks(res._fitted.fit).spread.pvalue)
     assert stats.kstest(pvalues, "uniform").pvalue > 0.01
 
 
@@ -196,14 +196,16 @@ def test_table_prints_in_every_format(air):
 
 def test_checks_run_once_and_only_on_demand(monkeypatch):
     calls = []
-    monkeypatch.setattr(residual_checks, "examined", lambda n: calls.append(n) or verdicts.examined(n))
+    monkeypatch.setattr(
+        residual_checks, "examined", lambda n: calls.append(n) or verdicts.examined(n)
+    )
 
     def use():
         res = fitted(sample(), "y ~ x")
         mean = res.mean()
         assert not calls
         mean.summary(), res.diagnostics(), res.mean(estimator="adaptive")
-        return weakref.ref(res._source.fit)
+        return weakref.ref(res._fitted.fit)
 
     fit = use()
     assert len(calls) == 1

@@ -15,7 +15,7 @@ from scipy.special import expit
 from marreg.double_sum import choose_route
 from marreg.double_sum.choose_route import double_sums
 from marreg.double_sum.interface import NotFiniteError, Pairs, Weighting, difference_step
-from marreg.double_sum.residual_views import Cases
+from marreg.double_sum.residual_views import ResidualViews
 
 ALL = slice(None)
 
@@ -383,6 +383,6 @@ def test_ranking_sorts_any_residuals(values):
     response, none = np.array(values), np.zeros((len(values), 0))
     pairs = Pairs(response, none, None, 1, response, 0 * response, none)
     with np.errstate(over="ignore"):
-        ranking = Cases(pairs).ranking
+        ranking = ResidualViews(pairs).ranking
     assert_array_equal(response[ranking.order], np.sort(response))
     assert len(ranking.atom_edges) == len(set(values)) + 1

@@ -10,14 +10,14 @@ from scipy import stats
 from marreg.fitting.onestep import score as score_module
 from marreg.fitting.onestep.kernel import Windows, kernel_scores
 from marreg.fitting.onestep.score import estimate_score
-from marreg.fitting.onestep.ties import Sample, describe_sample, lattice_width
+from marreg.fitting.onestep.ties import EffectiveSample, describe_sample, lattice_width
 
 WINDOWS = Windows(np.array([[0.0], [-1.0]]), np.array([[2.0], [0.5]]), np.array([[0.2], [0.4]]))
 
 
 def equal_masses(m):
     mass = np.full(m, 1 / m)
-    return Sample(mass, mass, m)
+    return EffectiveSample(mass, mass, m)
 
 
 def describe(response, residuals=None, clusters=None):
@@ -42,7 +42,7 @@ def test_binned_scores_and_slopes_match_the_plain_double_sum(k):
     rng = np.random.default_rng(0)
     points, mass = rng.standard_t(3, 150), rng.dirichlet(np.full(150, 4.0))
     values, slopes = kernel_scores(points, mass, mass, WINDOWS, 0.003)
-    window = WINDOWS.centre[k, 0], WINDOWS.spread[k, 0], WINDOWS.bandwidth[k, 0]
+    window = WINDOWS.centre[k, 0], WINDOWS.scale[k, 0], WINDOWS.bandwidth[k, 0]
     exact, above, below = (
         plain_score(points + shift, points, mass, window, 0.003) for shift in (0, 1e-5, -1e-5)
     )

@@ -25,9 +25,9 @@ def standardised(columns: Floats) -> Floats:
     size = np.abs(values).max(axis=1, keepdims=True)
     values /= np.where(size > 0, size, 1.0)
     values -= values.mean(axis=1, keepdims=True)
-    spread = np.sqrt(np.einsum("ij,ij->i", values, values) / values.shape[1])
-    varies = spread > 1e-13  # less is rounding in a constant
-    return values[varies] / spread[varies, None]
+    sd = np.sqrt(np.einsum("ij,ij->i", values, values) / values.shape[1])
+    varies = sd > 1e-13  # less is rounding in a constant
+    return values[varies] / sd[varies, None]
 
 
 def leading_covariates(columns: Floats) -> Floats:

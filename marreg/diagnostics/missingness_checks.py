@@ -14,7 +14,7 @@ from marreg.diagnostics.directions import (
     standardised,
 )
 from marreg.diagnostics.score_tests import TOO_FEW, Units, score_test
-from marreg.diagnostics.verdicts import Figure, NotApplicable, Test, examined, per_fit
+from marreg.diagnostics.verdicts import NotApplicable, RuleOfThumb, Test, examined, per_fit
 from marreg.fitting.fit import Fit
 from marreg.inference.influence import Subset
 
@@ -98,14 +98,14 @@ def _response_test(
 
 
 @per_fit
-def overlap_check(fit: Fit) -> Figure | NotApplicable:
+def overlap_check(fit: Fit) -> RuleOfThumb | NotApplicable:
     """Kish's share of the effective sample that inverse probability weights keep."""
     sample = fit.sample
     if sample.cases.members is None:
         return _NOTHING_MISSING
     if isinstance(fit.propensity, str):
         text = f"Weighting is impossible, because {fit.propensity}"
-        return Figure(0.0, True, text) if "overlap" in text else NotApplicable(text)
+        return RuleOfThumb(0.0, True, text) if "overlap" in text else NotApplicable(text)
     probability, masses = fit.propensity.probability, fit.plain_masses
     inverse = 1 / sample.cases.of(probability)
     realised = (masses @ inverse) ** 2 / (masses @ (inverse * inverse))
@@ -119,7 +119,7 @@ def overlap_check(fit: Fit) -> Figure | NotApplicable:
         f"{inverse.max():.3g}; the weights keep {share:.0%} of the effective sample."
     )
     extreme = share < _LEAST_EFFECTIVE_SHARE and share * len(inverse) < _AMPLE_CASES
-    return Figure(share, extreme, text)
+    return RuleOfThumb(share, extreme, text)
 
 
 @per_fit
@@ -139,7 +139,7 @@ def _outside(fit: Fit) -> tuple[Bools, float]:
     return outside, limits / (cases + 1) * (1 - cases / len(sample))
 
 
-def range_check(fit: Fit, rows: Subset | None = None) -> Figure | NotApplicable:
+def range_check(fit: Fit, rows: Subset | None = None) -> RuleOfThumb | NotApplicable:
     """The share of the population, or of some `rows`, that is imputed by extrapolation."""
     sample = fit.sample
     if sample.cases.members is None:
@@ -152,4 +152,6 @@ def range_check(fit: Fit, rows: Subset | None = None) -> Figure | NotApplicable:
         f"Rows imputed outside the range of the complete cases: {count:,} ({share:.1%} of the "
         "population)."
     )
-    return Figure(share, share > _MOST_EXTRAPOLATED and count > 3 + 3 * by_chance * len(rows), text)
+    return RuleOfThumb(
+        share, share > _MOST_EXTRAPOLATED and count > 3 + 3 * by_chance * len(rows), text
+    )

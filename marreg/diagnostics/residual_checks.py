@@ -21,7 +21,7 @@ from marreg.diagnostics.score_tests import (
     score_test,
     zero_mean_test,
 )
-from marreg.diagnostics.verdicts import Figure, NotApplicable, Test, examined, per_fit
+from marreg.diagnostics.verdicts import NotApplicable, RuleOfThumb, Test, examined, per_fit
 from marreg.fitting.fit import Fit
 
 # Relative to the range of the fitted values, smaller residuals can be the optimiser's or float32's.
@@ -44,7 +44,7 @@ class ResidualChecks:
 
 
 @dataclass(frozen=True)
-class _Cases:
+class _ExaminedCases:
     """The complete cases that are examined; functions of them are (k, cases)."""
 
     units: Units
@@ -55,7 +55,7 @@ class _Cases:
     precision: Floats | None  # of the errors, in a weighted fit
 
     @classmethod
-    def of(cls, fit: Fit) -> "_Cases":
+    def of(cls, fit: Fit) -> "_ExaminedCases":
         sample, size = fit.sample, len(fit.residuals)
         rows, variance = examined(size), fit.relative_variance
         residuals = fit.residuals[rows]
@@ -74,7 +74,7 @@ def residual_checks(fit: Fit) -> ResidualChecks:
     noise = _NUMERICAL_NOISE * np.ptp(fit.case_fitted)
     if fit.is_perfect or np.abs(fit.residuals).max() <= noise:
         return ResidualChecks(_PERFECT, _PERFECT, _PERFECT)
-    cases = _Cases.of(fit)
+    cases = _ExaminedCases.of(fit)
     estimated = len(fit.residuals) - fit.df_resid
     if cases.units.most_directions == 0 or len(fit.residuals) < 3 * estimated:
         return ResidualChecks(TOO_FEW, TOO_FEW, TOO_FEW)
@@ -87,7 +87,7 @@ def _in_basis(fit: Fit, gradient: Floats) -> Floats:
     return fit.theta.to_params.T @ gradient.T
 
 
-def _mean_form(cases: _Cases, estimated: bool) -> Test | NotApplicable:
+def _mean_form(cases: _ExaminedCases, estimated: bool) -> Test | NotApplicable:
     """Ramsey's RESET with the covariates and their squares added, as a robust score test."""
     units = cases.units if cases.precision is None else cases.units.reweighted(cases.precision)
     mass, index = units.mass, clipped(cases.index)
@@ -118,7 +118,7 @@ def _less_fit(residuals: Floats, basis: Floats, mass: Floats) -> Floats:
     return residuals - (basis @ (mass * residuals)) @ basis
 
 
-def _spread_and_shape(cases: _Cases) -> tuple[Test | NotApplicable, Test | NotApplicable]:
+def _spread_and_shape(cases: _ExaminedCases) -> tuple[Test | NotApplicable, Test | NotApplicable]:
     """Glejser's test with bounded scores: the square and the cube of tanh(residual / width).
 
     Under skewed errors those scores react to the error in theta. Taking away the multiple of
@@ -194,16 +194,16 @@ def step_check(fit: Fit) -> Test | NotApplicable:
     return Test(*zero_mean_test(totals), float(np.sqrt(gap @ gap / (mass @ residuals**2))))
 
 
-def weight_check(fit: Fit) -> Figure | NotApplicable:
+def weight_check(fit: Fit) -> RuleOfThumb | NotApplicable:
     """The share of the effective sample that the empirical-likelihood weights keep."""
     if fit.is_perfect:
         return _PERFECT
     weights = fit.centring
     if weights is None:
-        return Figure(0.0, True, "No weights centre the residuals, which all have one sign.")
+        return RuleOfThumb(0.0, True, "No weights centre the residuals, which all have one sign.")
     share = float(1 / (fit.plain_masses @ (weights * weights)))
     text = (
         f"The weights run from {weights.min():.3g} to {weights.max():.3g} and keep {share:.1%} "
         "of the effective sample."
     )
-    return Figure(share, share < _LEAST_EFFECTIVE_SHARE, text)
+    return RuleOfThumb(share, share < _LEAST_EFFECTIVE_SHARE, text)

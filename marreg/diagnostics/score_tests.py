@@ -70,8 +70,8 @@ def zero_mean_test(totals: Floats) -> tuple[float, int, float]:
 
 def without_skew(ratio: Floats, skewness: Floats) -> Floats:
     """Hall's transformation of a t ratio; `skewness` is that of the sum, not of its terms."""
-    lean = skewness * ratio / 3
-    return ratio * (1 + lean + lean * lean / 3) + skewness / 6
+    correction = skewness * ratio / 3
+    return ratio * (1 + correction + correction * correction / 3) + skewness / 6
 
 
 def level_test(direction: Floats, score: Floats, units: Units) -> Test:
@@ -79,10 +79,10 @@ def level_test(direction: Floats, score: Floats, units: Units) -> Test:
     test = score_test(direction[None], score, units)
     (totals,) = units.totals((direction * score)[None])
     centred = totals - totals.mean()
-    spread = np.sqrt(centred @ centred)
-    if test.df == 0 or spread == 0:
+    std_err = np.sqrt(centred @ centred)
+    if test.df == 0 or std_err == 0:
         return test
-    ratio = float(without_skew(totals.sum() / spread, np.sum((centred / spread) ** 3)))
+    ratio = float(without_skew(totals.sum() / std_err, np.sum((centred / std_err) ** 3)))
     pvalue = float(special.fdtrc(1, units.count - 1, ratio**2))
     return replace(test, statistic=ratio**2, pvalue=pvalue)
 

@@ -37,7 +37,7 @@ class Test:
 
 
 @dataclass(frozen=True)
-class Figure:
+class RuleOfThumb:
     """A measurement with a rule of thumb in the place of a p-value."""
 
     value: float
@@ -52,7 +52,7 @@ class NotApplicable:
     pvalue = math.nan
 
 
-Check = Test | Figure | NotApplicable
+Check = Test | RuleOfThumb | NotApplicable
 
 
 def per_fit(compute: Callable[[Fit], Result]) -> Callable[[Fit], Result]:

@@ -15,7 +15,7 @@ from marreg.double_sum.chebyshev_panels import (
 from marreg.double_sum.error_budget import (
     Goal,
     Pilot,
-    Profile,
+    ResidualProfile,
     allowed_errors,
     first_pilot,
     first_rows,
@@ -69,10 +69,10 @@ def smooth_attempt(task: Task, pilot: Pilot | None) -> Attempt | None:
         return None
 
 
-def _profile(task: Task) -> Profile:
+def _profile(task: Task) -> ResidualProfile:
     edges = graded_edges(task.cases.size, 24)
     middles = (edges[:-1] + edges[1:] - 1) / 2
-    return Profile(task.cases.sketch.at(middles), np.diff(edges) / task.cases.size)
+    return ResidualProfile(task.cases.sketch.at(middles), np.diff(edges) / task.cases.size)
 
 
 def _sum_over_cases(task: Task, pilot: Pilot, panels: Panels, values: PilotValues) -> _CaseSums:
@@ -113,7 +113,9 @@ def _in_turn(coefficients: Floats, basis: Floats) -> Floats:
     )
 
 
-def _sum_over_nodes(task: Task, panels: Panels, case_sums: _CaseSums, profile: Profile) -> Attempt:
+def _sum_over_nodes(
+    task: Task, panels: Panels, case_sums: _CaseSums, profile: ResidualProfile
+) -> Attempt:
     nodes, transform, moments = panels.nodes(), panels.to_coefficients(), case_sums.moments
     derivative = panels.differentiate() @ transform
     rule = Rule(

@@ -10,7 +10,7 @@ import numpy as np
 
 from marreg._typing import Bools, Floats, Ints
 from marreg.double_sum.partial_sums import Attempt, Task, lines_of
-from marreg.double_sum.residual_views import spread_out
+from marreg.double_sum.residual_views import scattered_places
 from marreg.double_sum.row_pass import RowSums
 
 # A weighted sum of a few hundred values of h is not surer than this, relative to their size.
@@ -28,7 +28,7 @@ class Goal:
 
 
 @dataclass(frozen=True)
-class Profile:
+class ResidualProfile:
     """A few residuals that stand for all, with the share of the cases that each stands for."""
 
     residuals: Floats  # (c,)
@@ -43,7 +43,9 @@ class Pilot:
     weights: Floats  # (P, k)
 
 
-def allowed_errors(task: Task, goal: Goal, sums: RowSums, hbar: Floats, profile: Profile) -> Floats:
+def allowed_errors(
+    task: Task, goal: Goal, sums: RowSums, hbar: Floats, profile: ResidualProfile
+) -> Floats:
     """The error allowed in each total, (U, G, k), given hbar over the profile, (U, c, G, k).
 
     Row weights of both signs, as in the doubly robust estimator, cancel in hbar although the
@@ -55,15 +57,17 @@ def allowed_errors(task: Task, goal: Goal, sums: RowSums, hbar: Floats, profile:
             # That variance now comes from the observed responses, which may all miss a rare event.
             # A trace of it stays, or an intercept-only model would be allowed no error at all.
             of_cases[u][_rests_on_few(task, hbar[u], profile)] *= 1e-4
-    return goal.tolerance * np.sqrt(sums.spread + of_cases) + _ROUNDING * sums.size + _TINY
+    return goal.tolerance * np.sqrt(sums.variance + of_cases) + _ROUNDING * sums.size + _TINY
 
 
 def first_rows(task: Task, count: int) -> Ints:
     """The rows of a first pilot, which knows nothing of h."""
-    return spread_out(task.size, count)
+    return scattered_places(task.size, count)
 
 
-def first_pilot(task: Task, goal: Goal, rows: Ints, values: Floats, profile: Profile) -> Pilot:
+def first_pilot(
+    task: Task, goal: Goal, rows: Ints, values: Floats, profile: ResidualProfile
+) -> Pilot:
     """Weigh `rows` by their values of h over the profile, (c, P, k), for a typical group."""
     chi = np.tensordot(profile.masses, values, axes=1)
     size = _typical_size(task)
@@ -105,7 +109,7 @@ def _draw_rows(odds: Floats, count: int) -> tuple[Ints, Floats]:
     return rows, repeats / (count * chances[rows])
 
 
-def _rests_on_few(task: Task, hbar: Floats, profile: Profile) -> Bools:
+def _rests_on_few(task: Task, hbar: Floats, profile: ResidualProfile) -> Bools:
     """Whether a few cases make up the variance of hbar, (c, G, k), as for a rare event: (G, k)."""
     squares = (hbar - np.tensordot(profile.masses, hbar, axes=1)) ** 2
     shares = squares / np.tensordot(profile.masses, squares, axes=1)
@@ -127,7 +131,7 @@ def _typical_size(task: Task) -> float:
     return min(sizes, default=float(task.size))
 
 
-def _variance_of_cases(task: Task, hbar: Floats, profile: Profile) -> Floats:
+def _variance_of_cases(task: Task, hbar: Floats, profile: ResidualProfile) -> Floats:
     """The variance that the residuals give a total, from hbar over the profile, (c, ...)."""
     masses = profile.masses
     centred = hbar - np.tensordot(masses, hbar, axes=1)

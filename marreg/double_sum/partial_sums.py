@@ -7,7 +7,7 @@ import numpy as np
 
 from marreg._typing import Bools, Floats, Ints, Rows
 from marreg.double_sum.interface import DoubleSum, Integrand, Pairs, SharedWeights
-from marreg.double_sum.residual_views import Cases
+from marreg.double_sum.residual_views import ResidualViews
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Task:
     h: Integrand
     pairs: Pairs
     weights: SharedWeights
-    cases: Cases
+    cases: ResidualViews
     rows: Ints | None  # None for all
     groups: Ints
     components: Ints
@@ -25,7 +25,13 @@ class Task:
     @classmethod
     def whole(cls, h: Integrand, pairs: Pairs, weights: SharedWeights) -> "Task":
         return cls(
-            h, pairs, weights, Cases(pairs), None, np.arange(pairs.n_groups), np.arange(h.width)
+            h,
+            pairs,
+            weights,
+            ResidualViews(pairs),
+            None,
+            np.arange(pairs.n_groups),
+            np.arange(h.width),
         )
 
     @property

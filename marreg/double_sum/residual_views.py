@@ -51,7 +51,7 @@ class Ranking:
         return np.diff(np.searchsorted(self.atom_edges, edges)) == 1
 
 
-class Cases:
+class ResidualViews:
     """The complete cases of `pairs`."""
 
     def __init__(self, pairs: Pairs) -> None:
@@ -61,7 +61,7 @@ class Cases:
         self.residuals = pairs.residuals
         self._theta_known = pairs.theta_known
         self.size = len(self.residuals)
-        self._sample = spread_out(self.size, _SAMPLE)
+        self._sample = scattered_places(self.size, _SAMPLE)
         self._magnitude = float(np.abs(self.response[self._sample]).max())
 
     @cached_property
@@ -146,7 +146,7 @@ def _sort(values: Floats) -> tuple[Ints, Floats]:
     return order[last], nearly[last]
 
 
-def spread_out(size: int, count: int) -> Ints:
+def scattered_places(size: int, count: int) -> Ints:
     """At most `count` distinct places among `size`, evenly spread but with no period."""
     if size <= count:
         return np.arange(size)

@@ -37,7 +37,7 @@ class RowSums:
     """Sums over the rows of each group, all (U, G, k), with chi under the first case weights."""
 
     size: Floats  # of |A| |chi|
-    spread: Floats  # of A^2 (chi less its A^2-weighted mean)^2
+    variance: Floats  # of A^2 (chi less its A^2-weighted mean)^2
     errors: Floats  # of |A| times the error of chi
     squared_errors: Floats  # of the squares of those terms
 
@@ -177,7 +177,7 @@ class _Running:
         row_terms = np.split(self.row_terms, len(uses), axis=1)
         size, errors = np.split(self.plain_sums.swapaxes(0, 1), 2, axis=2)
         zeroth, first, second, squared = np.split(self.squared_sums.swapaxes(0, 1), 4, axis=2)
-        spread = np.maximum(second - first * first / np.where(zeroth > 0, zeroth, 1), 0)
+        variance = np.maximum(second - first * first / np.where(zeroth > 0, zeroth, 1), 0)
         return Swept(
             chi=[each.T for each in self.chi],
             row_errors=self.row_errors.T,
@@ -187,7 +187,7 @@ class _Running:
                 row_term - np.tensordot(hbar[u], self.rule.case_slopes[v], axes=(0, 0))
                 for row_term, (u, v) in zip(row_terms, uses, strict=True)
             ],
-            row_sums=RowSums(size, spread, errors, squared),
+            row_sums=RowSums(size, variance, errors, squared),
         )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from marreg._typing import Floats, Ints
-from marreg.double_sum.residual_views import Cases
+from marreg.double_sum.residual_views import ResidualViews
 
 # The difference treats each cell of the sorted cases as one point.
 _BODY_CELLS = 4096
@@ -29,7 +29,7 @@ class Sidesteps:
     shifts: Floats
 
 
-def cell_edges(cases: Cases, strata: Ints) -> Ints:
+def cell_edges(cases: ResidualViews, strata: Ints) -> Ints:
     """Ranks that cut the strata into cells, which split no atom and are finer in the tails."""
     m = cases.size
     tail = np.geomspace(1, m / 2, _TAIL_CELLS)
@@ -37,7 +37,9 @@ def cell_edges(cases: Cases, strata: Ints) -> Ints:
     return np.union1d(strata, cases.ranking.snap(ranks))
 
 
-def choose_sidesteps(cases: Cases, cells: Ints, centres: Floats, changes: Floats) -> Sidesteps:
+def choose_sidesteps(
+    cases: ResidualViews, cells: Ints, centres: Floats, changes: Floats
+) -> Sidesteps:
     """Steps beyond both extremes, and from the atoms whose difference is most in doubt.
 
     `changes`, (S - 1, k), is how much h changes between the `centres` of adjacent strata.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from marreg._typing import Bools, Floats, Ints
-from marreg.double_sum.error_budget import Goal, Pilot, Profile, first_pilot, first_rows
+from marreg.double_sum.error_budget import Goal, Pilot, ResidualProfile, first_pilot, first_rows
 from marreg.double_sum.interface import NotFiniteError
 from marreg.double_sum.partial_sums import Task
 from marreg.double_sum.residual_views import graded_edges
@@ -45,7 +45,7 @@ def design_strata(
     bins = np.union1d(ranking.snap(graded_edges(m, max(closer, _BINS))), ends)
     values = _sample(task, rows, bins, rng)
     if pilot is None:
-        profile = Profile(ranking.residuals[(bins[:-1] + bins[1:]) // 2], np.diff(bins) / m)
+        profile = ResidualProfile(ranking.residuals[(bins[:-1] + bins[1:]) // 2], np.diff(bins) / m)
         pilot = first_pilot(task, STRATA_GOAL, rows, values, profile)
     activity = _Activity.of(bins, values, pilot)
     count, fewest, most = activity.count_for(_AIM), max(limits[0], _FEWEST), limits[1]

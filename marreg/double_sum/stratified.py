@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from marreg._typing import Floats, Ints, Rows
-from marreg.double_sum.error_budget import Pilot, Profile, allowed_errors
+from marreg.double_sum.error_budget import Pilot, ResidualProfile, allowed_errors
 from marreg.double_sum.partial_sums import Attempt, Task
-from marreg.double_sum.residual_views import Cases
+from marreg.double_sum.residual_views import ResidualViews
 from marreg.double_sum.row_blocks import Columns
 from marreg.double_sum.row_pass import Rule, attempt_from, sweep
 from marreg.double_sum.strata_derivative import (
@@ -99,7 +99,7 @@ def strata_attempt(
     return replace(attempt, excess=np.maximum(attempt.excess, blur)), float(blur.max()) * count
 
 
-def can_share_draws(cases: Cases, first: Floats, other: Floats) -> bool:
+def can_share_draws(cases: ResidualViews, first: Floats, other: Floats) -> bool:
     """Whether draws by the `first` case weights serve the `other` too.
 
     They do if the two have nearly the same shape within a stratum, as weights that differ by a
@@ -114,7 +114,7 @@ def can_share_draws(cases: Cases, first: Floats, other: Floats) -> bool:
     return bool(gap <= 0.02 * np.sqrt(other @ other))
 
 
-def _cells(cases: Cases, strata: Strata, edges: Ints, weights: Floats) -> _Cells:
+def _cells(cases: ResidualViews, strata: Strata, edges: Ints, weights: Floats) -> _Cells:
     """`weights` are in the order of the residuals."""
     ranking, m = cases.ranking, cases.size
     masses = np.add.reduceat(weights, edges[:-1]) + _TINY  # a cell without weight has a mean too
@@ -135,12 +135,12 @@ def _times_columns(matrix: sparse.csr_array, values: Floats) -> Floats:
     return np.column_stack([matrix @ column for column in values.T])
 
 
-def _profile(cases: Cases, strata: Strata, cells: _Cells) -> Profile:
+def _profile(cases: ResidualViews, strata: Strata, cells: _Cells) -> ResidualProfile:
     """The mean residual and mass of each stratum. An atom's mean is exactly its residual."""
     residuals, edges = cases.ranking.residuals, strata.edges
     masses = np.bincount(cells.strata, cells.masses).astype(float)
     means = np.bincount(cells.strata, cells.masses * cells.means) / masses
-    return Profile(np.clip(means, residuals[edges[:-1]], residuals[edges[1:] - 1]), masses)
+    return ResidualProfile(np.clip(means, residuals[edges[:-1]], residuals[edges[1:] - 1]), masses)
 
 
 def _means(cells: _Cells, centres: Floats) -> Floats:
@@ -190,7 +190,7 @@ def _draw(edges: Ints, weights: Floats, classes: int, rng: np.random.Generator) 
     return rng.permuted(ranks, axis=1, out=ranks)
 
 
-def _blur(task: Task, strata: Strata, profile: Profile, levels: Floats) -> Floats:
+def _blur(task: Task, strata: Strata, profile: ResidualProfile, levels: Floats) -> Floats:
     """The variance of a total that hides inside the strata, (U, G, k), from levels, (U, S, G, k).
 
     Where rows share their covariates, hbar has steps. Each shows as a level off the line between
@@ -205,7 +205,7 @@ def _blur(task: Task, strata: Strata, profile: Profile, levels: Floats) -> Float
     return np.einsum("s,usgk->ugk", sampled, off_line**2) * (weights @ weights)
 
 
-def _lines(cases: Cases, strata: Strata, levels: Floats, centres: Floats) -> list[_Broken]:
+def _lines(cases: ResidualViews, strata: Strata, levels: Floats, centres: Floats) -> list[_Broken]:
     """hbar for each of the row weights, from its levels, (U, S, G, k)."""
     count, tilt = len(centres), _tilt(centres)
     labels = np.arange(count, dtype=np.min_scalar_type(count))

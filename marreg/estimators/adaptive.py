@@ -53,5 +53,5 @@ def adapt(
         error=np.maximum(robust.error, efficient.error),
         notes=gap.notes,
         theta_share=None,
-        allowance=gap.mapped(gap.value, sparse.diags(thresholds, format="csr")),
+        bias_bound=gap.mapped(gap.value, sparse.diags(thresholds, format="csr")),
     )

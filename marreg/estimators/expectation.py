@@ -102,7 +102,7 @@ class _Assembly:
         if plan.propensity is not None and plan.propensity.design is not None:
             terms.append(self._propensity_term(plan.propensity))
         notes = [] if sums is None or sums.converged else [_NOT_CONVERGED]
-        scarcity = plan.scarcity
+        inverse_df = plan.inverse_df
         return Estimate(
             np.where(plan.undefined_groups[:, None], np.nan, self.value).ravel(),
             TermSum(terms, self.shape),
@@ -110,7 +110,7 @@ class _Assembly:
             (np.zeros(self.shape) if sums is None else sums.error).ravel(),
             (*notes, *plan.notes),
             share if plan.estimator == "full" else None,
-            scarcity=None if scarcity is None else np.repeat(scarcity, self.shape[1]),
+            inverse_df=None if inverse_df is None else np.repeat(inverse_df, self.shape[1]),
         )
 
     def _row_term(self) -> Term:
@@ -119,11 +119,13 @@ class _Assembly:
         scale = self.nobs * self.plan.shares(rows)
 
         def values(members: Rows, corrected: bool) -> Floats:
-            centred = -rows.spread(self.value, members)
+            centred = -rows.per_member(self.value, members)
             if sums is not None and imputed is not None:
                 centred = centred + imputed[members, None] * sums.chi(members)
             factor = scale[members, None]
-            return centred * (factor * rows.spread(self.bessel, members) if corrected else factor)
+            return centred * (
+                factor * rows.per_member(self.bessel, members) if corrected else factor
+            )
 
         return Term(rows.subset, values, rows.groups, "covariates")
 
@@ -136,7 +138,7 @@ class _Assembly:
             for shift, weights in self.plan.direct:
                 observed = self.observed[shift](members)
                 if self.plan.scheme.is_ratio:
-                    observed = observed - respondents.spread(self.value, members)
+                    observed = observed - respondents.per_member(self.value, members)
                 elif corrected and self.sums is not None and shift == 0:
                     surprise = observed - self._baseline(members)
                     observed = (
@@ -145,7 +147,9 @@ class _Assembly:
                     )
                 total = total + weights[members, None] * observed
             return (
-                self.nobs * total * (respondents.spread(self.bessel, members) if corrected else 1.0)
+                self.nobs
+                * total
+                * (respondents.per_member(self.bessel, members) if corrected else 1.0)
             )
 
         return Term(respondents.subset, values, respondents.groups)
@@ -155,7 +159,7 @@ class _Assembly:
         if self.sums is not None:
             return self.sums.chi(self.population.respondents_among_rows[respondents])
         centre = self.value if self.plan.scheme.is_ratio else np.zeros(self.shape)
-        return self.population.respondents.spread(centre, respondents)
+        return self.population.respondents.per_member(centre, respondents)
 
     def _regression_terms(self, sums: DoubleSum) -> tuple[list[Term], ThetaShare]:
         """What the residuals' distribution adds, and what theta adds."""

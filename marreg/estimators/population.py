@@ -41,7 +41,7 @@ class Members:
         )
         return (indicator @ values.reshape(size, -1)).reshape(self.n_groups, *values.shape[1:])
 
-    def spread(self, by_group: Floats, members: slice | Ints = slice(None)) -> Floats:
+    def per_member(self, by_group: Floats, members: slice | Ints = slice(None)) -> Floats:
         """Each member's group's value, or for one group a row that broadcasts."""
         return by_group if self.groups is None else by_group[self.groups[members]]
 

@@ -115,6 +115,6 @@ class AtMost:
     def observed(self, shift: float) -> Callable[[Rows], Floats]:
         values, members = responses(self.population) + shift, self.population.respondents
         thresholds = self.thresholds
-        return lambda block: (values[block, None] <= members.spread(thresholds, block)).astype(
+        return lambda block: (values[block, None] <= members.per_member(thresholds, block)).astype(
             float
         )

@@ -64,7 +64,7 @@ class Plan:
         return np.where(mass > 0, mass, 1.0)
 
     def shares(self, members: Members) -> Floats:
-        return members.weights / members.spread(self._group_mass)
+        return members.weights / members.per_member(self._group_mass)
 
     @cached_property
     def weighting(self) -> Weighting | None:
@@ -123,7 +123,7 @@ class Plan:
         return np.sqrt(factor)[:, None]
 
     @property
-    def scarcity(self) -> Floats | None:
+    def inverse_df(self) -> Floats | None:
         if self.population.codes is None:
             return None
         # An imputed mean draws on every residual, however small its group is.

@@ -48,12 +48,12 @@ def _orthonormal(covariates: Floats) -> Floats:
     centred = covariates - covariates[0]  # exactly zero for a constant column
     centred -= np.ones(rows) @ centred / rows
     gram = centred.T @ centred / rows
-    spread = np.sqrt(np.diag(gram))
-    spread[spread == 0] = 1.0
-    variances, directions = np.linalg.eigh(gram / np.outer(spread, spread))
+    sd = np.sqrt(np.diag(gram))
+    sd[sd == 0] = 1.0
+    variances, directions = np.linalg.eigh(gram / np.outer(sd, sd))
     kept = variances > _RANK_TOLERANCE * variances.max(initial=0.0)
     design = np.ones((rows, 1 + kept.sum()), order="F")
-    design[:, 1:] = centred @ (directions[:, kept] / np.sqrt(variances[kept]) / spread[:, None])
+    design[:, 1:] = centred @ (directions[:, kept] / np.sqrt(variances[kept]) / sd[:, None])
     return design
 
 

@@ -152,10 +152,10 @@ def _with_influence(
         influence * inflation[:, None], alone, fit, sample, precision
     )
     # Survey weights do not describe the errors' variance, so they stay in a sandwich.
-    spread = np.eye(size)
+    sandwich = np.eye(size)
     if survey is not None and weights is not None:
-        spread = (gradient.T * (weights * survey)) @ gradient / cases
-    model_cov = spread * (weighted @ residuals) / (cases - size) / cases
+        sandwich = (gradient.T * (weights * survey)) @ gradient / cases
+    model_cov = sandwich * (weighted @ residuals) / (cases - size) / cases
     return Theta(
         fit.params,
         fit.basis.to_params,

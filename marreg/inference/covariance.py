@@ -20,7 +20,7 @@ _FEWEST_DEGREES = 3.0  # reached when one row dominates; fewer would make the in
 
 
 @dataclass(frozen=True)
-class Spread:
+class StandardErrors:
     """Standard errors, with the degrees of freedom of each t statistic (infinite for z)."""
 
     std_errs: Floats
@@ -73,13 +73,15 @@ class Covariance:
         total = sum(np.einsum("ij,ij->j", rows, rows) for rows in self._roots(estimate))
         return np.where(np.isnan(estimate.value), np.nan, total)
 
-    def spread(self, estimate: Estimate) -> Spread:
+    def standard_errors(self, estimate: Estimate) -> StandardErrors:
         """Skewed influence values cost degrees of freedom: 1 / df grows by skewness^2 / n.
 
         That matches the skewness term in the Edgeworth expansion of a two-sided t interval.
         """
         if np.isinf(self.degrees_of_freedom):
-            return Spread(np.sqrt(self.variances(estimate)), np.full(len(estimate.value), np.inf))
+            return StandardErrors(
+                np.sqrt(self.variances(estimate)), np.full(len(estimate.value), np.inf)
+            )
         squares, cubes = np.zeros((2, len(estimate.value)))
         with np.errstate(all="ignore"):
             for rows in self._roots(estimate):
@@ -90,20 +92,20 @@ class Covariance:
         base = 1 / self.symmetric_df(estimate, self.degrees_of_freedom)
         df = 1 / np.minimum(base + skewness**2, np.maximum(base, 1 / _FEWEST_DEGREES))
         std_errs = np.where(np.isnan(estimate.value), np.nan, np.sqrt(squares))
-        return Spread(std_errs, df)
+        return StandardErrors(std_errs, df)
 
     @staticmethod
     def symmetric_df(estimate: Estimate, most: float) -> Floats:
         """Each quantity's degrees of freedom: `most`, or fewer in a small group."""
-        if estimate.scarcity is None or np.isinf(most):
+        if estimate.inverse_df is None or np.isinf(most):
             return np.full(len(estimate.value), float(most))
-        return 1 / np.maximum(1 / most, estimate.scarcity)
+        return 1 / np.maximum(1 / most, estimate.inverse_df)
 
     def _roots(self, estimate: Estimate) -> Iterator[Floats]:
         """Blocks of rows whose cross-products add up to the covariance."""
         nobs, width = estimate.nobs, len(estimate.value)
-        if estimate.allowance is not None:
-            yield from self._roots(estimate.allowance)
+        if estimate.bias_bound is not None:
+            yield from self._roots(estimate.bias_bound)
         if self.clusters is not None:
             count = self.degrees_of_freedom + 1
             # The corrected values carry n / (n - 1) already; G / (G - 1) takes its place.

@@ -30,23 +30,23 @@ def require_consistent(matrix: Floats, null: Floats) -> None:
         raise ValueError("The constraints contradict each other. Test them apart, with t_test.")
 
 
-def t_test(effect: Floats, spread: Floats, null: Floats, df: Floats) -> ContrastResults:
-    ratios = t_ratios(effect - null, spread)
+def t_test(effect: Floats, std_errs: Floats, null: Floats, df: Floats) -> ContrastResults:
+    ratios = t_ratios(effect - null, std_errs)
     if np.isfinite(df).all():
-        return ContrastResults(effect=effect, t=ratios, sd=spread, df_denom=df.squeeze()[()])
-    return ContrastResults(effect=effect, statistic=ratios, sd=spread, distribution="norm")
+        return ContrastResults(effect=effect, t=ratios, sd=std_errs, df_denom=df.squeeze()[()])
+    return ContrastResults(effect=effect, statistic=ratios, sd=std_errs, distribution="norm")
 
 
 def wald_test(effect: Floats, cov: Floats, null: Floats, df: float) -> ContrastResults:
     """F with `df` in the denominator, or chi-squared if that is infinite."""
-    spread = np.sqrt(np.maximum(np.diag(cov), 0.0))
-    if not np.all(spread > 0):
+    std_errs = np.sqrt(np.maximum(np.diag(cov), 0.0))
+    if not np.all(std_errs > 0):
         raise ValueError(
             "A constraint has no standard error, so it cannot be tested. Leave it out."
         )
-    variances, directions = np.linalg.eigh(cov / np.outer(spread, spread))
+    variances, directions = np.linalg.eigh(cov / np.outer(std_errs, std_errs))
     kept = variances > 1e-14 * variances.max()  # repeated constraints count once
-    rotated = directions.T @ ((effect - null) / spread)
+    rotated = directions.T @ ((effect - null) / std_errs)
     statistic, rank = float(np.sum(rotated[kept] ** 2 / variances[kept])), int(kept.sum())
     if np.isfinite(df):
         return ContrastResults(F=statistic / rank, df_denom=df, df_num=rank)

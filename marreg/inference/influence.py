@@ -111,7 +111,7 @@ class _Mapped:
 
 
 @dataclass(frozen=True)
-class _Stacked:
+class _SideBySide:
     parts: Sequence[Influence]
 
     def rows(self, block: Rows, view: View) -> Floats:
@@ -145,8 +145,8 @@ class Estimate:
     error: Floats  # numerical error of `value`
     notes: tuple[Note, ...] = ()
     theta_share: ThetaShare | None = None  # where the model gives a variance formula
-    allowance: "Estimate | None" = None  # its covariance is added, to allow for a bounded bias
-    scarcity: Floats | None = None  # 1 / degrees of freedom, where a group's size limits them
+    bias_bound: "Estimate | None" = None  # its covariance is added, to allow for a bounded bias
+    inverse_df: Floats | None = None  # 1 / degrees of freedom, where a group's size limits them
 
     @classmethod
     def unavailable(cls, shape: tuple[int, int], nobs: int, note: Note) -> "Estimate":
@@ -163,8 +163,8 @@ class Estimate:
             abs(jacobian) @ self.error,
             (*self.notes, *notes),
             share and ThetaShare(share.root @ jacobian.T, share.source),
-            self.allowance and self.allowance.mapped(value, jacobian),
-            None if self.scarcity is None else _largest_among_inputs(jacobian, self.scarcity),
+            self.bias_bound and self.bias_bound.mapped(value, jacobian),
+            None if self.inverse_df is None else _largest_among_inputs(jacobian, self.inverse_df),
         )
 
     def mapped_by_group(
@@ -184,16 +184,16 @@ def stacked(parts: Sequence[Estimate]) -> Estimate:
     joint = len(shares) == len(parts) and all(s.source is shares[0].source for s in shares)
     return Estimate(
         np.concatenate([part.value for part in parts]),
-        _Stacked([part.influence for part in parts]),
+        _SideBySide([part.influence for part in parts]),
         parts[0].nobs,
         np.concatenate([part.error for part in parts]),
         tuple(dict.fromkeys(note for part in parts for note in part.notes)),
         ThetaShare(np.hstack([s.root for s in shares]), shares[0].source) if joint else None,
-        scarcity=None
-        if all(part.scarcity is None for part in parts)
+        inverse_df=None
+        if all(part.inverse_df is None for part in parts)
         else np.concatenate(
             [
-                np.zeros_like(part.error) if part.scarcity is None else part.scarcity
+                np.zeros_like(part.error) if part.inverse_df is None else part.inverse_df
                 for part in parts
             ]
         ),

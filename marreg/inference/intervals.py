@@ -37,11 +37,11 @@ def pointwise_alpha(cov: Floats, alpha: float) -> float:
     It comes from the largest |z|, simulated with a fixed seed so that bands are repeatable.
     """
     check_alpha(alpha)
-    spread = np.sqrt(np.diag(cov))
-    varies = spread > 0
+    std_errs = np.sqrt(np.diag(cov))
+    varies = std_errs > 0
     if varies.sum() < 2:
         return alpha
-    correlation = cov[np.ix_(varies, varies)] / np.outer(spread[varies], spread[varies])
+    correlation = cov[np.ix_(varies, varies)] / np.outer(std_errs[varies], std_errs[varies])
     variances, directions = np.linalg.eigh(correlation)
     root = (directions * np.sqrt(np.maximum(variances, 0.0))) @ directions.T
     rng, batch = np.random.default_rng(0), 2_000

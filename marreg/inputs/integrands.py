@@ -4,6 +4,7 @@ import ast
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -17,7 +18,7 @@ from marreg.inputs.data.columns import holds_numbers, read_numbers
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.expressions import Expression, names_in, require_complete
 from marreg.inputs.formulas.name_resolution import parse
-from marreg.inputs.formulas.precomputed import stage
+from marreg.inputs.formulas.precomputed import Staged, stage
 from marreg.inputs.formulas.scope import Scope
 from marreg.inputs.integrand_probe import Probe
 from marreg.inputs.model_spec import Specification
@@ -28,7 +29,7 @@ _TEST_FOR_MISSING = re.compile(r"\b(isna|isnull|isnan|notna|notnull|fillna)$")
 _MOST_TIES = 1024  # the commonest values; any other has less than a thousandth of the mass
 
 
-class Part(Protocol):
+class Component(Protocol):
     names: list[str]
     notes: list[Note]
 
@@ -68,11 +69,10 @@ class ExpressionIntegrand:
         self.is_response = is_name and bool(self._response) and self._scale is IDENTITY
 
     def on(self, rows: Rows) -> Callable[[Floats], Floats]:
-        staged = self._staged.take(rows)
-        return lambda y: self._evaluate(staged, self._inverted(y))
+        return partial(self._values, self._staged.take(rows), self._inverted)
 
     def as_entered(self, rows: Rows) -> Floats:
-        return self._evaluate(self._staged.take(rows), self._original[rows])
+        return self._values(self._staged.take(rows), np.asarray, self._original[rows])
 
     def _inverted(self, y: Floats) -> Floats:
         with np.errstate(all="ignore"):
@@ -83,10 +83,12 @@ class ExpressionIntegrand:
         nearest = np.searchsorted(self._modelled[:-1], y)
         return np.where(self._modelled[nearest] == y, self._entered[nearest], original)
 
-    def _evaluate(self, staged: Any, original: Floats) -> Floats:
+    def _values(self, staged: Staged, invert: Callable[[Floats], Floats], y: Floats) -> Floats:
+        original = invert(y)
         # A Series, which is slower, has the methods that other columns have: y.between(1, 5).
         response = pd.Series(original) if self._needs_series else original
-        value = np.asarray(staged(dict.fromkeys(self._response, response)))
+        names = staged.constants | staged.by_row | dict.fromkeys(self._response, response)
+        value = np.asarray(staged.expression.run(staged.code, names))
         if value.shape not in ((), original.shape) or value.dtype.kind not in "fiub":
             raise ValueError(
                 f"{self.names[0]!r} must give one number for each row. For several quantities, "
@@ -145,7 +147,7 @@ def _inexact_inverses(spec: Specification) -> Floats:
 class UserIntegrand:
     """All components of h, on the model's rows."""
 
-    parts: list[Part]
+    parts: list[Component]
     names: list[str]
     probe: Probe
     fingerprint: Floats
@@ -199,7 +201,7 @@ def read_integrand(
     return UserIntegrand(parts, names, probe, fingerprint)
 
 
-def _read_part(h: Any, spec: Specification, table: Table, scope: Scope, probe: Probe) -> Part:
+def _read_part(h: Any, spec: Specification, table: Table, scope: Scope, probe: Probe) -> Component:
     if isinstance(h, str):
         return ExpressionIntegrand(h, spec, table, scope)
     if callable(h):

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from marreg.inputs.arrays import array_table, new_array_table
 from marreg.inputs.data.frames import as_frame, has_fields, snapshot
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.callables import accepts, frozen
-from marreg.inputs.formulas.design_matrix import Design
+from marreg.inputs.formulas.design_matrix import DesignMatrix
 from marreg.inputs.formulas.expressions import Expression
 from marreg.inputs.formulas.name_resolution import parse
 from marreg.inputs.formulas.patsy_terms import IF_NONLINEAR
@@ -91,11 +90,14 @@ class Specification:
             raise ValueError(
                 f"No response is observed: {self.left.text!r} is missing on every row."
             )
-        responses = self.left.values(self.table.take(np.flatnonzero(self.observed)))
-        self.response = np.full(len(self.table), np.nan)
-        self.response[self.observed] = responses
+        cases = self.table.take(np.flatnonzero(self.observed))
+        self.response = self.original_response = np.full(len(self.table), np.nan)
+        self.response[self.observed] = responses = self.left.values(cases)
+        if self.left.expression is not None and self.left.scale is not None:
+            self.original_response = self.response.copy()  # as entered, before the left side
+            self.original_response[self.observed] = self.left.original(cases)
         self.exog = covariates.matrix(self.table, self.observed)
-        if given.func is None and isinstance(covariates, Design):
+        if given.func is None and isinstance(covariates, DesignMatrix):
             refuse_clashing_names(covariates, self.declared_names)
         self.propensity = self._propensity()
         self.notes += data_warnings.probabilities_as_covariate(given.propensity, self.table)
@@ -106,15 +108,6 @@ class Specification:
     @property
     def covariate_names(self) -> list[Hashable]:
         return list(dict.fromkeys(ref.column for ref in self.mean.covariates.references))
-
-    @cached_property
-    def original_response(self) -> Floats:
-        """As entered, where the left side can be inverted; NaN where missing."""
-        if self.left.expression is None or self.left.scale is None:
-            return self.response
-        values = self.response.copy()
-        values[self.observed] = self.left.original(self.table.take(np.flatnonzero(self.observed)))
-        return values
 
     def new_table(self, data: Any) -> Table:
         """Rows to predict for."""
@@ -153,7 +146,7 @@ class Specification:
             expressions = [parse(right_side, table, scope, free=names, advice=IF_NONLINEAR)]
             covariates = NonlinearFormula(expressions[0], names)
         else:
-            covariates = design = Design(right_side, table, scope)
+            covariates = design = DesignMatrix(right_side, table, scope)
             expressions = design.expressions
         response = parse(left_side, table, scope)
         left = LeftSide.of(response, [reference.column for reference in covariates.references])
@@ -165,11 +158,11 @@ class Specification:
         _require_rows(table)
         return table, LeftSide.column(response), covariates
 
-    def _read_propensity_formula(self, table: Table, scope: Scope) -> Design | None:
+    def _read_propensity_formula(self, table: Table, scope: Scope) -> DesignMatrix | None:
         text = self.arguments.propensity
         if not isinstance(text, str):
             return None
-        design = Design(sides(text)[1], table, scope)
+        design = DesignMatrix(sides(text)[1], table, scope)
         if any(reference.column in self.left.columns for reference in design.references):
             raise ValueError("propensity= cannot depend on the response. Use covariates only.")
         return design

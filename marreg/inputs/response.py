@@ -23,11 +23,7 @@ class Scale:
     lowest: float  # where the domain of `forward` starts
 
 
-def _unchanged(values: Any) -> Any:
-    return values
-
-
-IDENTITY = Scale(_unchanged, _unchanged, -np.inf)
+IDENTITY = Scale(np.asarray, np.asarray, -np.inf)
 SQUARE_ROOT = Scale(np.sqrt, np.square, 0.0)
 _SCALES = (
     Scale(np.log, np.exp, 0.0),
@@ -42,12 +38,13 @@ _SCALES = (
 class LeftSide:
     text: str
     references: list[Reference]  # the response's own columns: those not also covariates
+    columns: list[Hashable]  # their names
     expression: Expression | None  # None for a plain column
     scale: Scale | None  # None if it cannot be inverted
 
     @classmethod
     def column(cls, name: Hashable) -> "LeftSide":
-        return cls(str(name), [Reference(name, False)], None, IDENTITY)
+        return cls(str(name), [Reference(name, False)], [name], None, IDENTITY)
 
     @classmethod
     def of(cls, expression: Expression, covariates: Collection[Hashable]) -> "LeftSide":
@@ -60,11 +57,8 @@ class LeftSide:
                 "side too. Remove the response from the covariates."
             )
         scale = _scale_of(expression.tree, expression)
-        return cls(expression.text, own, None if scale is IDENTITY else expression, scale)
-
-    @property
-    def columns(self) -> list[Hashable]:
-        return [reference.column for reference in self.references]
+        columns = [reference.column for reference in own]
+        return cls(expression.text, own, columns, None if scale is IDENTITY else expression, scale)
 
     def observed(self, table: Table, indicator: Any) -> Bools:
         """From the raw columns, so that no transformation can hide or create nonresponse."""

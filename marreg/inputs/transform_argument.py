@@ -9,12 +9,12 @@ import pandas as pd
 
 from marreg._messages import unknown_name
 from marreg._typing import Floats
-from marreg.inputs.data import limits
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.callables import frozen
 from marreg.inputs.formulas.expressions import compiled
 from marreg.inputs.formulas.name_resolution import parse
 from marreg.inputs.formulas.scope import Scope
+from marreg.inputs.formulas.syntax import without_quoted
 
 
 def read_transform(
@@ -52,7 +52,7 @@ def _from_text(text: str, names: list[str], scope: Scope) -> Callable[[Floats], 
     """Names such as mean(y)[sex=1] may be written as they are printed."""
     awkward = sorted((name for name in names if not name.isidentifier()), key=len, reverse=True)
     aliases = {name: f"_estimate{position}" for position, name in enumerate(awkward)}
-    code, bare = text, limits.without_quoted(text)
+    code, bare = text, without_quoted(text)
     if awkward:
         pattern = r"(?<![\w.])(" + "|".join(map(re.escape, awkward)) + r")(?![\w.])"
         code = re.sub(pattern, lambda m: aliases[m[0]] if bare[m.start()] != " " else m[0], text)

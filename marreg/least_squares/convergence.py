@@ -11,7 +11,7 @@ from marreg._typing import Bools, Floats
 from marreg.least_squares.curve import Bounds
 from marreg.least_squares.levenberg_marquardt import descend
 from marreg.least_squares.orthonormal_basis import COLLINEAR, spectrum_of
-from marreg.least_squares.sum_of_squares import Point, Problem
+from marreg.least_squares.sum_of_squares import Point, SumOfSquares
 
 # A fit has converged when a Gauss-Newton step would move it by less than this many standard
 # errors. Exact derivatives end near 1e-11; the margin is for noisy and float32 functions.
@@ -42,7 +42,7 @@ class Minimum:
         return self.kind not in ("degenerate", "unfinished")
 
 
-def minimise(problem: Problem, start: Point, most_steps: int = 1000) -> Minimum:
+def minimise(problem: SumOfSquares, start: Point, most_steps: int = 1000) -> Minimum:
     """Descend as far as rounding allows, and classify the result."""
     found = _settle(problem, start, most_steps)
     if found.kind == "unfinished":
@@ -57,7 +57,7 @@ def minimise(problem: Problem, start: Point, most_steps: int = 1000) -> Minimum:
     return found
 
 
-def assess(problem: Problem, point: Point, held: Bools | None = None) -> Minimum:
+def assess(problem: SumOfSquares, point: Point, held: Bools | None = None) -> Minimum:
     """Bates and Watts' relative offset, over the parameters that are free to move."""
     blocked = problem.blocked(point.params, point.downhill)
     held = blocked if held is None else held | blocked
@@ -77,12 +77,12 @@ def assess(problem: Problem, point: Point, held: Bools | None = None) -> Minimum
     return Minimum(point, "regular" if converged else "unfinished", offset, tolerance)
 
 
-def _settle(problem: Problem, start: Point, most_steps: int, noise: float = 0.0) -> Minimum:
+def _settle(problem: SumOfSquares, start: Point, most_steps: int, noise: float = 0.0) -> Minimum:
     end = descend(problem, start, most_steps=most_steps, tolerance=1e-12, noise=noise)
     return assess(problem, end)
 
 
-def _as_noisy(problem: Problem, found: Minimum) -> Minimum | None:
+def _as_noisy(problem: SumOfSquares, found: Minimum) -> Minimum | None:
     """Finish by the gradient where the function's own error, an ODE solver's say, hides gains."""
     if found.kind == "degenerate" or found.offset > 0.3:
         return None
@@ -90,7 +90,7 @@ def _as_noisy(problem: Problem, found: Minimum) -> Minimum | None:
     return finished if finished.converged else None
 
 
-def _derivative_noise(problem: Problem, point: Point, direction: Floats) -> float:
+def _derivative_noise(problem: SumOfSquares, point: Point, direction: Floats) -> float:
     """The error in J @ direction, from a second difference of J over a negligible distance.
 
     The distance is just enough to change how the values round. A true derivative does not
@@ -106,7 +106,7 @@ def _derivative_noise(problem: Problem, point: Point, direction: Floats) -> floa
     return min(noise, _CLEARLY_IDENTIFIED) if math.isfinite(noise) else 0.0
 
 
-def _as_fold(problem: Problem, found: Minimum) -> Minimum | None:
+def _as_fold(problem: SumOfSquares, found: Minimum) -> Minimum | None:
     """Recognise a minimum such as cos(b x) at b = 0, where the curve turns back on itself.
 
     The estimate is put a hair's breadth to one side, where the derivative has a direction.
@@ -133,7 +133,7 @@ def _as_fold(problem: Problem, found: Minimum) -> Minimum | None:
     return None
 
 
-def _fold_width(problem: Problem, point: Point, k: int, probe: float) -> float | None:
+def _fold_width(problem: SumOfSquares, point: Point, k: int, probe: float) -> float | None:
     """If moving parameter k either way changes the fit alike and for the worse, its scale.
 
     The scale is the distance that moves the fitted values by one standard error.
@@ -154,13 +154,13 @@ def _fold_width(problem: Problem, point: Point, k: int, probe: float) -> float |
     return None
 
 
-def _pin(problem: Problem, params: Floats, held: Bools) -> Problem:
+def _pin(problem: SumOfSquares, params: Floats, held: Bools) -> SumOfSquares:
     limits = problem.bounds or Bounds(np.full(len(held), -np.inf), np.full(len(held), np.inf))
     pinned = Bounds(np.where(held, params, limits.lower), np.where(held, params, limits.upper))
     return replace(problem, bounds=pinned)
 
 
-def _as_corner(problem: Problem, found: Minimum) -> Minimum | None:
+def _as_corner(problem: SumOfSquares, found: Minimum) -> Minimum | None:
     """Finish without derivatives at a kink, such as a break point that falls on a data value."""
     # A simplex can collapse on a ridge, so it alternates with descent until neither gains.
     for _ in range(6):
@@ -182,7 +182,7 @@ def _standard_axes(point: Point) -> Floats:
     return spectrum_of(point.root).whitener(0.0) * point.sigma
 
 
-def _simplex(problem: Problem, point: Point) -> Floats:
+def _simplex(problem: SumOfSquares, point: Point) -> Floats:
     """The parameters at which Nelder and Mead's method stops."""
     axes, count = _standard_axes(point), len(point.params)
 
@@ -204,7 +204,7 @@ def _simplex(problem: Problem, point: Point) -> Floats:
     return params_at(result.x)
 
 
-def _has_kink(problem: Problem, point: Point) -> bool:
+def _has_kink(problem: SumOfSquares, point: Point) -> bool:
     """Whether the derivative jumps along the Gauss-Newton step: it changes as much near as far."""
     axes = _standard_axes(point)
     step = axes @ (point.downhill @ axes)

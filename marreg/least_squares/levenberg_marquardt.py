@@ -14,7 +14,7 @@ import numpy as np
 
 from marreg._typing import Bools, Floats
 from marreg.least_squares.orthonormal_basis import spectrum_of
-from marreg.least_squares.sum_of_squares import Point, Problem
+from marreg.least_squares.sum_of_squares import Point, SumOfSquares
 
 # Directions with a smaller singular value are rounding error, and no step is taken along them.
 _NO_DIRECTION = 1e-14
@@ -66,7 +66,7 @@ class _Model:
 
 
 def descend(
-    problem: Problem, point: Point, *, most_steps: int, tolerance: float, noise: float = 0.0
+    problem: SumOfSquares, point: Point, *, most_steps: int, tolerance: float, noise: float = 0.0
 ) -> Point:
     """Go downhill until a full step would move the fit by `tolerance` times the residuals' length.
 
@@ -118,7 +118,7 @@ def _linearise(point: Point, scale: Floats, held: Bools) -> _Model:
 
 
 def _propose(
-    problem: Problem,
+    problem: SumOfSquares,
     point: Point,
     model: _Model,
     scale: Floats,

@@ -15,7 +15,7 @@ from marreg._typing import Floats, Ints
 from marreg.least_squares.convergence import Minimum, minimise
 from marreg.least_squares.levenberg_marquardt import descend
 from marreg.least_squares.start_guesses import Guesser
-from marreg.least_squares.sum_of_squares import Fit, Point, Problem
+from marreg.least_squares.sum_of_squares import Evaluation, Point, SumOfSquares
 from marreg.least_squares.variable_projection import Profile, linear_parameters
 
 _MOST_ROWS = 400
@@ -27,7 +27,7 @@ _MOST_ROUNDS = 10
 _FINALISTS = 4
 
 
-def search_minima(problem: Problem, count: int, start: Floats | None) -> list[Minimum]:
+def search_minima(problem: SumOfSquares, count: int, start: Floats | None) -> list[Minimum]:
     """Minima with distinct fitted values, lowest first; none if the curve is nowhere finite."""
     rows = _representative_rows(problem, max(_MOST_ROWS, 20 * count))
     sample = problem if rows is None else problem.take(rows)
@@ -49,7 +49,7 @@ def search_minima(problem: Problem, count: int, start: Floats | None) -> list[Mi
     return _finish(problem, [profile.complete(end) for end in ends])
 
 
-def _representative_rows(problem: Problem, size: int) -> Ints | None:
+def _representative_rows(problem: SumOfSquares, size: int) -> Ints | None:
     """Rows spread evenly over the response's ranks, and each covariate's extremes."""
     if len(problem.response) <= size:
         return None
@@ -61,7 +61,9 @@ def _representative_rows(problem: Problem, size: int) -> Ints | None:
     return order[np.unique(np.concatenate([evenly, ranked.argmin(axis=0), ranked.argmax(axis=0)]))]
 
 
-def _explore(problem: Problem, guesser: Guesser, count: int, hint: Floats | None) -> list[Point]:
+def _explore(
+    problem: SumOfSquares, guesser: Guesser, count: int, hint: Floats | None
+) -> list[Point]:
     """The ends of many short descents, lowest first."""
     effort = min(count + 1, 6)
     pool = [] if hint is None else _descend_from(problem, [problem.fit(hint)])
@@ -87,9 +89,11 @@ def _explore(problem: Problem, guesser: Guesser, count: int, hint: Floats | None
     return pool
 
 
-def _varied(problem: Problem, fits: list[Fit], known: list[Point], size: int) -> list[Fit]:
+def _varied(
+    problem: SumOfSquares, fits: list[Evaluation], known: list[Point], size: int
+) -> list[Evaluation]:
     """The best fits whose residuals differ in shape from each other's and from the known ones."""
-    chosen: list[Fit] = []
+    chosen: list[Evaluation] = []
     seen = np.array([point.resid for point in known]).reshape(-1, len(problem.response))
     for fit in fits:
         if len(chosen) == size or fit.ssr == math.inf:
@@ -100,12 +104,12 @@ def _varied(problem: Problem, fits: list[Fit], known: list[Point], size: int) ->
     return chosen
 
 
-def _descend_from(problem: Problem, fits: Iterable[Fit]) -> list[Point]:
+def _descend_from(problem: SumOfSquares, fits: Iterable[Evaluation]) -> list[Point]:
     points = filter(None, map(problem.point, fits))
     return [descend(problem, point, most_steps=30, tolerance=1e-5) for point in points]
 
 
-def _same_fit(first: Point, second: Fit, within: float = 0.1) -> bool:
+def _same_fit(first: Point, second: Evaluation, within: float = 0.1) -> bool:
     """Whether the fitted values agree to `within` standard errors."""
     gap = float(np.linalg.norm(first.resid - second.resid))
     return gap <= within * first.sigma + 10 * first.rounding
@@ -167,7 +171,7 @@ def _relabellings(params: Floats) -> Iterable[Floats]:
         yield from (flipped, swapped)
 
 
-def _finish(problem: Problem, starts: list[Floats]) -> list[Minimum]:
+def _finish(problem: SumOfSquares, starts: list[Floats]) -> list[Minimum]:
     """Descend in all parameters on all rows, from the starts that could be or rival the best."""
     minima: list[Minimum] = []
     for fit in sorted(map(problem.fit, starts), key=lambda fit: fit.ssr):

@@ -19,7 +19,7 @@ from marreg.least_squares.curve import Bounds, Curve, LinearCurve
 from marreg.least_squares.finite_differences import SINGLE
 from marreg.least_squares.multistart import search_minima
 from marreg.least_squares.orthonormal_basis import Basis, listed, orthonormal_basis
-from marreg.least_squares.sum_of_squares import Problem
+from marreg.least_squares.sum_of_squares import SumOfSquares
 
 # Two fits are about equally good if their sums of squares differ by less than this many error
 # variances: the 95% point of chi-squared on one degree of freedom.
@@ -61,7 +61,7 @@ def least_squares(
         if bounds is None or bounds.contain(unbounded.params):
             return unbounded
         start, search = np.clip(unbounded.params, bounds.lower, bounds.upper), False
-    problem = Problem(curve, response, None if weights is None else np.sqrt(weights), bounds)
+    problem = SumOfSquares(curve, response, None if weights is None else np.sqrt(weights), bounds)
     with np.errstate(all="ignore"):
         found, notes = _locate(problem, start, names, search)
         basis = _basis_at(problem, found, names)
@@ -88,7 +88,7 @@ def _solve_linear(
 
 
 def _locate(
-    problem: Problem, start: Floats | None, names: Sequence[str], search: bool
+    problem: SumOfSquares, start: Floats | None, names: Sequence[str], search: bool
 ) -> tuple[Minimum, list[Note]]:
     local = None if start is None else _from_start(problem, start, names)
     if local is not None and (not search or _succeeded(local, start)):
@@ -115,7 +115,7 @@ def _locate(
     return best, notes
 
 
-def _from_start(problem: Problem, start: Floats, names: Sequence[str]) -> Minimum | None:
+def _from_start(problem: SumOfSquares, start: Floats, names: Sequence[str]) -> Minimum | None:
     fit = problem.fit(problem.clip(np.array(start, dtype=np.float64)))
     if fit.ssr == np.inf and (broken := np.count_nonzero(~np.isfinite(fit.values))):
         raise ValueError(
@@ -130,7 +130,7 @@ def _from_start(problem: Problem, start: Floats, names: Sequence[str]) -> Minimu
     return _with_signs_of(fit.params, problem, found) if found.converged else found
 
 
-def _with_signs_of(start: Floats, problem: Problem, found: Minimum) -> Minimum:
+def _with_signs_of(start: Floats, problem: SumOfSquares, found: Minimum) -> Minimum:
     """Undo changes of sign that leave the curve as it is, such as a width's in exp(-(x/s)**2)."""
     crossed = np.flatnonzero(found.point.params * start < 0).tolist()
     # Pairs matter because one sign may cancel another, as in (a/s) exp(-(x/s)**2).
@@ -163,7 +163,7 @@ def _equally_good(best: Minimum, other: Minimum) -> bool:
     return other.point.ssr - best.point.ssr <= _EQUALLY_GOOD * best.point.sigma**2
 
 
-def _basis_at(problem: Problem, found: Minimum, names: Sequence[str]) -> Basis:
+def _basis_at(problem: SumOfSquares, found: Minimum, names: Sequence[str]) -> Basis:
     point = found.point
     try:
         basis = orthonormal_basis(point.jacobian, None, names, tolerance=found.tolerance)
@@ -211,7 +211,7 @@ def _kind_notes(found: Minimum, names: Sequence[str]) -> list[Note]:
     return []
 
 
-def _precision_notes(problem: Problem, found: Minimum) -> list[Note]:
+def _precision_notes(problem: SumOfSquares, found: Minimum) -> list[Note]:
     """With under four digits left for the curve's shape, its derivatives have about three."""
     values = found.point.values
     if found.kind == "fold" or not 0 < np.ptp(values) < 1e4 * SINGLE * np.abs(values).max():

@@ -51,7 +51,7 @@ class Guesser:
     def _numbers(self, size: int) -> Floats:
         rng = self.rng
 
-        def spread(low: float, high: float) -> Floats:
+        def log_uniform(low: float, high: float) -> Floats:
             return np.where(rng.random(size) < _POSITIVE, 1, -1) * 10 ** rng.uniform(
                 low, high, size
             )
@@ -66,17 +66,17 @@ class Guesser:
             [-2, -1, 1, 2], size
         )
         shares, roles = zip(
-            (0.18, spread(-1, 1.2)),  # an exponent, a shape or a phase
+            (0.18, log_uniform(-1, 1.2)),  # an exponent, a shape or a phase
             (0.16, place),
-            (0.14, extent * spread(-2, 0.7)),  # a width or a period
-            (0.20, spread(-1, 2) / extent),  # a rate or a frequency
-            (0.04, spread(-1, 1.5) / extent ** rng.choice([2, 3], size)),
+            (0.14, extent * log_uniform(-2, 0.7)),  # a width or a period
+            (0.20, log_uniform(-1, 2) / extent),  # a rate or a frequency
+            (0.04, log_uniform(-1, 1.5) / extent ** rng.choice([2, 3], size)),
             (0.04, level),
-            (0.04, height ** rng.choice([-1, 1, 1], size) * spread(-1, 1)),
+            (0.04, height ** rng.choice([-1, 1, 1], size) * log_uniform(-1, 1)),
             (0.04, np.log(np.abs(level)) * rng.choice([-1, 1, 1], size)),
             (0.02, np.log(np.abs(place))),
-            (0.06, compound * spread(-1, 1)),
-            (0.03, spread(-6, 6)),
+            (0.06, compound * log_uniform(-1, 1)),
+            (0.03, log_uniform(-6, 6)),
             (0.05, np.zeros(size)),
             strict=True,
         )

@@ -15,7 +15,7 @@ _HUGE = 1e140
 
 
 @dataclass(frozen=True)
-class Fit:
+class Evaluation:
     """The curve at `params`. `resid`, (m,), is weighted; `ssr` is infinite if it is not finite."""
 
     params: Floats
@@ -25,7 +25,7 @@ class Fit:
 
 
 @dataclass(frozen=True)
-class Point(Fit):
+class Point(Evaluation):
     """A fit with its weighted Jacobian J, (m, p).
 
     `root` is J's `gram_root`, `lengths` its column lengths and `downhill` is J' resid. `rounding`
@@ -51,7 +51,7 @@ class Point(Fit):
 
 
 @dataclass(frozen=True)
-class Problem:
+class SumOfSquares:
     """Minimise the sum of (root_weights * (response - curve))**2 within the bounds.
 
     Callers silence NumPy's floating-point warnings: overflow is routine at trial values.
@@ -71,17 +71,17 @@ class Problem:
             return params
         return np.clip(params, self.bounds.lower, self.bounds.upper)
 
-    def take(self, rows: Ints) -> "Problem":
+    def take(self, rows: Ints) -> "SumOfSquares":
         root_weights = None if self.root_weights is None else self.root_weights[rows]
-        return Problem(self.curve.take(rows), self.response[rows], root_weights, self.bounds)
+        return SumOfSquares(self.curve.take(rows), self.response[rows], root_weights, self.bounds)
 
-    def fit(self, params: Floats) -> Fit:
+    def fit(self, params: Floats) -> Evaluation:
         values = np.asarray(self.curve.values(params), dtype=np.float64)
         resid = self.weigh(self.response - values)
         ssr = float(resid @ resid)
-        return Fit(params, values, resid, ssr if ssr < _HUGE**2 else math.inf)
+        return Evaluation(params, values, resid, ssr if ssr < _HUGE**2 else math.inf)
 
-    def point(self, fit: Fit) -> Point | None:
+    def point(self, fit: Evaluation) -> Point | None:
         """Add the derivatives, or return None if anything is not finite."""
         if fit.ssr == math.inf:
             return None
@@ -100,7 +100,7 @@ class Problem:
             fit.params, fit.values, fit.resid, fit.ssr, jacobian, root, lengths, downhill, rounding
         )
 
-    def precision(self, fit: Fit) -> float:
+    def precision(self, fit: Evaluation) -> float:
         """The relative rounding error of the curve's values."""
         return precision_of(self.curve.values, fit.params, fit.values, self.bounds)
 

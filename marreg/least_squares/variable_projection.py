@@ -6,7 +6,7 @@ import numpy as np
 
 from marreg._typing import Bools, Floats, Ints
 from marreg.least_squares.curve import Bounds, Curve
-from marreg.least_squares.sum_of_squares import Problem
+from marreg.least_squares.sum_of_squares import SumOfSquares
 
 # Any step gives a linear parameter's column. A long one stands clear of rounding in the rest of
 # the curve whatever the units, and exposes a parameter that is only nearly linear.
@@ -16,7 +16,7 @@ _LONG_STEP = 2.0**40
 _LINEAR = 1e-5
 
 
-def linear_parameters(problem: Problem, probes: Floats) -> Bools:
+def linear_parameters(problem: SumOfSquares, probes: Floats) -> Bools:
     """A set of parameters in which the curve is jointly affine at most `probes`, (any, p)."""
     count = probes.shape[1]
     linear = np.zeros(count, dtype=bool)
@@ -27,7 +27,7 @@ def linear_parameters(problem: Problem, probes: Floats) -> Bools:
     return linear
 
 
-def _affine(problem: Problem, chosen: Bools, probes: Floats) -> bool:
+def _affine(problem: SumOfSquares, chosen: Bools, probes: Floats) -> bool:
     profile = Profile(problem, chosen)
     count = np.count_nonzero(chosen)
     votes = []
@@ -59,7 +59,7 @@ class Profile:
     This is variable projection, with Kaufman's approximation to the Jacobian.
     """
 
-    problem: Problem
+    problem: SumOfSquares
     linear: Bools
     anchor: Floats = field(init=False)
     steps: Floats = field(init=False)
@@ -74,12 +74,12 @@ class Profile:
         self.steps = np.where(up >= down, np.minimum(up, _LONG_STEP), -np.minimum(down, _LONG_STEP))
         self._latest: tuple[bytes, tuple[Floats, Floats, Floats]] | None = None
 
-    def reduced(self) -> Problem:
+    def reduced(self) -> SumOfSquares:
         """The problem in the nonlinear parameters alone."""
         if not self.linear.any():
             return self.problem
         bounds = None if self.problem.bounds is None else self._others
-        return Problem(self, self.problem.response, self.problem.root_weights, bounds)
+        return SumOfSquares(self, self.problem.response, self.problem.root_weights, bounds)
 
     def embed(self, nonlinear: Floats) -> Floats:
         """All parameters, with the linear ones at their anchor."""

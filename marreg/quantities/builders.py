@@ -18,52 +18,58 @@ from marreg.inputs.integrands import read_integrand
 from marreg.inputs.response import IDENTITY, SQUARE_ROOT, Scale
 from marreg.quantities.distribution import Cdf, Gini, Quantiles
 from marreg.quantities.expectations import Algorithm, Expectation, Moment, SecondMoments
-from marreg.quantities.fitted_model import Axis, Described, Measured, Request, Source
+from marreg.quantities.fitted_model import (
+    Axis,
+    FittedModel,
+    LabelledMeasure,
+    LabelledQuantity,
+    Request,
+)
 
 _FEWEST_FOR_A_CURVE = 4
 
 
 @dataclass(frozen=True)
 class Catalogue:
-    source: Source
+    fitted_model: FittedModel
     request: Request
     algorithm: Algorithm = "auto"
 
     def __post_init__(self) -> None:
         check_choice("algorithm", self.algorithm, ("auto", "exact"))
 
-    def expectation(self, h: Any) -> Described:
-        source, scope = self.source, Scope.of_caller()
+    def expectation(self, h: Any) -> LabelledQuantity:
+        fitted_model, scope = self.fitted_model, Scope.of_caller()
 
-        def measure_on(table: Table) -> Measured:
-            integrand = read_integrand(h, source.spec, table, scope, source.fit)
-            return Measured(
+        def measure_on(table: Table) -> LabelledMeasure:
+            integrand = read_integrand(h, fitted_model.spec, table, scope, fitted_model.fit)
+            return LabelledMeasure(
                 Expectation(integrand, self.algorithm),
                 integrand.names,
                 [*integrand.notes, *self._negative_root_notes],
             )
 
-        return source.describe(measure_on, self.request, scope, any_column=True)
+        return fitted_model.describe(measure_on, self.request, scope, any_column=True)
 
-    def moment(self, power: Any) -> Described:
+    def moment(self, power: Any) -> LabelledQuantity:
         if not (isinstance(power, Real) and np.isfinite(float(power))):
             raise ValueError(f"k must be a number, such as 2; got {power!r}.")
         of = self._response if power == 1 else f"{self._response}**{_number(power)}"
         return self._describe(Moment(float(power), self._scale, self.algorithm), [f"mean({of})"])
 
-    def spread(self, statistic: Literal["var", "std"]) -> Described:
+    def spread(self, statistic: Literal["var", "std"]) -> LabelledQuantity:
         measure = SecondMoments(statistic, self._scale, self.algorithm)
         return self._describe(measure, [f"{statistic}({self._response})"])
 
     def association(
         self, statistic: Literal["covariance", "correlation"], column: Hashable
-    ) -> Described:
-        spec = self.source.spec
+    ) -> LabelledQuantity:
+        spec = self.fitted_model.spec
         name = spec.table.require(column)
         if name in spec.left.columns:
             raise ValueError(f"{name!r} is the response. Name a covariate, or use var().")
 
-        def measure_on(table: Table) -> Measured:
+        def measure_on(table: Table) -> LabelledMeasure:
             other = read_numbers(table.raw(name), repr(name))
             if not np.isfinite(other).all():
                 raise ValueError(
@@ -71,20 +77,20 @@ class Catalogue:
                     "Only the response may be missing: fill it in, or refit with subset=."
                 )
             label = f"{'cov' if statistic == 'covariance' else 'corr'}({self._response}, {name})"
-            return Measured(
+            return LabelledMeasure(
                 SecondMoments(statistic, self._scale, self.algorithm, other), [label], self._notes
             )
 
-        return self.source.describe(measure_on, self.request, Scope.of_caller())
+        return self.fitted_model.describe(measure_on, self.request, Scope.of_caller())
 
-    def cdf(self, t: Any) -> Described:
+    def cdf(self, t: Any) -> LabelledQuantity:
         points = read_grid(t, "t")
         names = [f"P({self._response} <= {_number(point)})" for point in points]
         axis = Axis(points, "t", f"P({self._response} <= t)", is_share=True)
         return self._describe(Cdf(points, self._scale), names, axis=axis)
 
-    def quantile(self, q: Any) -> Described:
-        levels, spec = read_grid(q, "q"), self.source.spec
+    def quantile(self, q: Any) -> LabelledQuantity:
+        levels, spec = read_grid(q, "q"), self.fitted_model.spec
         if not np.all((levels > 0) & (levels < 1)):
             raise ValueError(
                 f"q must lie strictly between 0 and 1, as 0.5 does for the median; got {q!r}."
@@ -94,7 +100,7 @@ class Catalogue:
         axis = Axis(levels, "level", f"quantile of {self._response}", is_share=False)
         return self._describe(measure, names, axis=axis)
 
-    def gini(self) -> Described:
+    def gini(self) -> LabelledQuantity:
         notes = []
         if self._scale.lowest < 0 and self._share_below_zero() > 0.01:
             text = (
@@ -109,15 +115,15 @@ class Catalogue:
 
     @property
     def _scale(self) -> Scale:
-        return self.source.spec.left.scale or IDENTITY
+        return self.fitted_model.spec.left.scale or IDENTITY
 
     @property
     def _response(self) -> str:
-        return self.source.response_name
+        return self.fitted_model.response_name
 
     @property
     def _notes(self) -> list[Note]:
-        left = self.source.spec.left
+        left = self.fitted_model.spec.left
         if left.scale is None:
             return [Note(f"The left side cannot be inverted, so this is about {left.text} itself.")]
         return self._negative_root_notes
@@ -134,7 +140,7 @@ class Catalogue:
 
     def _share_below_zero(self) -> float:
         """Of the imputed responses, on the scale of the left side."""
-        fit = self.source.fit
+        fit = self.fitted_model.fit
         return float(
             np.searchsorted(np.sort(fit.residuals), -np.sort(fit.fitted)).mean()
             / len(fit.residuals)
@@ -142,10 +148,12 @@ class Catalogue:
 
     def _describe(
         self, measure: Any, names: list[str], *notes: Note, axis: Axis | None = None
-    ) -> Described:
+    ) -> LabelledQuantity:
         is_curve = len(names) >= _FEWEST_FOR_A_CURVE
-        measured = Measured(measure, names, [*self._notes, *notes], axis if is_curve else None)
-        return self.source.describe(lambda _: measured, self.request, Scope.of_caller())
+        measured = LabelledMeasure(
+            measure, names, [*self._notes, *notes], axis if is_curve else None
+        )
+        return self.fitted_model.describe(lambda _: measured, self.request, Scope.of_caller())
 
 
 def _number(value: Any) -> str:

@@ -7,10 +7,10 @@ import pandas as pd
 
 from marreg._notes import Note
 from marreg._typing import Floats
-from marreg.inference.covariance import Covariance, Spread
+from marreg.inference.covariance import Covariance, StandardErrors
 from marreg.inference.influence import Estimate
 from marreg.quantities.evaluation import all_estimates
-from marreg.quantities.fitted_model import Described
+from marreg.quantities.fitted_model import LabelledQuantity
 from marreg.quantities.recipe import AS_OBSERVED
 
 
@@ -18,17 +18,19 @@ from marreg.quantities.recipe import AS_OBSERVED
 class Comparison:
     names: list[str]
     estimates: dict[str, Estimate]  # "full" first
-    spreads: list[Spread]  # one an estimator
+    errors: list[StandardErrors]  # one an estimator
 
     @classmethod
-    def of(cls, described: Described, covariance: Covariance) -> "Comparison":
-        estimates = all_estimates(described.quantity, AS_OBSERVED, covariance)
-        return cls(described.names, estimates, list(map(covariance.spread, estimates.values())))
+    def of(cls, labelled: LabelledQuantity, covariance: Covariance) -> "Comparison":
+        estimates = all_estimates(labelled.quantity, AS_OBSERVED, covariance)
+        return cls(
+            labelled.names, estimates, list(map(covariance.standard_errors, estimates.values()))
+        )
 
     @property
     def variances(self) -> Floats:
         """(quantities, estimators)."""
-        return np.column_stack([spread.std_errs for spread in self.spreads]) ** 2
+        return np.column_stack([errors.std_errs for errors in self.errors]) ** 2
 
     @property
     def notes(self) -> list[Note]:
@@ -44,8 +46,10 @@ class Comparison:
 
     def frame(self, alpha: float) -> pd.DataFrame:
         values = np.column_stack([estimate.value for estimate in self.estimates.values()])
-        df = np.column_stack([spread.df for spread in self.spreads])
-        columns = Spread(np.sqrt(self.variances).ravel(), df.ravel()).columns(values.ravel(), alpha)
+        df = np.column_stack([errors.df for errors in self.errors])
+        columns = StandardErrors(np.sqrt(self.variances).ravel(), df.ravel()).columns(
+            values.ravel(), alpha
+        )
         full = self.variances[:, :1]
         with np.errstate(divide="ignore", invalid="ignore"):
             columns["variance_ratio"] = np.where(

@@ -73,19 +73,19 @@ def measure_gap(
     clusters, df = covariance.clusters, max(min(fit.df_resid for fit in fits), 1)
     covariance = Covariance("robust" if clusters is None else "cluster", clusters, df)
     gap = _given_responders(difference(own, robust), fits)
-    spread = covariance.spread(gap)
+    errors = covariance.standard_errors(gap)
     rounding = _IDENTICAL * np.sqrt(covariance.variances(own)) + 1e-13 * np.abs(own.value)
     identical = (np.abs(gap.value) <= rounding + 4 * gap.error) & (
-        spread.std_errs <= rounding + gap.error
+        errors.std_errs <= rounding + gap.error
     )
     varies = np.sqrt(covariance.variances(observed)) > rounding
-    testable = ~identical & varies & (spread.std_errs > 0)
-    std_err = np.hypot(spread.std_errs, gap.error)
+    testable = ~identical & varies & (errors.std_errs > 0)
+    std_err = np.hypot(errors.std_errs, gap.error)
     ratios = np.divide(gap.value, std_err, out=np.zeros(len(std_err)), where=testable)
     # Skewness costs degrees of freedom. Heavy tails only mimic it, so in simulations a lone ratio
     # needs half of that cost; a joint test looks further into the tails, and needs it all.
-    halved = 2 / (1 / spread.df + 1 / covariance.degrees_of_freedom)
-    degrees = spread.df if testable.sum() > 1 else halved
+    halved = 2 / (1 / errors.df + 1 / covariance.degrees_of_freedom)
+    degrees = errors.df if testable.sum() > 1 else halved
     tails = special.stdtr(degrees, -np.abs(ratios))
     # Where the tail underflows, the t ratio itself serves.
     sizes = np.where(tails > 0, -special.ndtri(tails), np.abs(ratios))

@@ -87,7 +87,7 @@ class SecondMoments:
 
         def group_means(values: Floats) -> Floats:
             means = members.totals(members.weights * values) / members.totals(members.weights)
-            return np.broadcast_to(members.spread(means), len(values))
+            return np.broadcast_to(members.per_member(means), len(values))
 
         centre = group_means(self.scale.inverse(context.population.pairs.fitted))
         other = None if self.other is None else self.other[context.original(slice(None))]
@@ -120,12 +120,12 @@ class SecondMoments:
             elif self.statistic != "var":
                 value, slopes = central(4, 0, 2)
             if self.statistic == "correlation":
-                spread, spread_slopes = central(3, 2, 2)
-                norm = np.sqrt(variance * spread)
+                x_variance, x_variance_slopes = central(3, 2, 2)
+                norm = np.sqrt(variance * x_variance)
                 value = np.where(norm > 0, value / norm, np.nan)
                 slopes = (
                     slopes / norm
-                    - value * (variance_slopes / variance + spread_slopes / spread) / 2
+                    - value * (variance_slopes / variance + x_variance_slopes / x_variance) / 2
                 )
         undefined = (np.isnan(value) & ~np.isnan(variance)).any()
         return estimate.mapped_by_group(

@@ -46,7 +46,7 @@ class Axis:
 
 
 @dataclass(frozen=True)
-class Measured:
+class LabelledMeasure:
     """A measure with the names of its components."""
 
     measure: Measure
@@ -56,12 +56,12 @@ class Measured:
 
 
 @dataclass(frozen=True)
-class Described:
+class LabelledQuantity:
     """A quantity with what a report says about it."""
 
     quantity: Quantity
     labels: list[tuple[str, str]]  # what each component is, and for which rows
-    sources: list["Source"]
+    fitted_models: list["FittedModel"]
     notes: list[Note]
     axis: Axis | None = None
 
@@ -75,7 +75,7 @@ class Described:
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class FittedModel:
     spec: Specification
     mean: MeanFunction
     fit: Fit
@@ -94,7 +94,7 @@ class Source:
         left = self.spec.left
         return left.text if left.scale is None else str(left.columns[0])
 
-    def require_same_sample(self, other: "Source") -> None:
+    def require_same_sample(self, other: "FittedModel") -> None:
         """Influence values can be joined only if row i is the same unit in both."""
         mine, theirs = self.spec.table, other.spec.table
         shared = [name for name in mine.names if name in theirs.names] if mine is not theirs else []
@@ -108,12 +108,12 @@ class Source:
 
     def describe(
         self,
-        measure_on: Callable[[Table], Measured],
+        measure_on: Callable[[Table], LabelledMeasure],
         request: Request,
         scope: Scope,
         *,
         any_column: bool = False,
-    ) -> Described:
+    ) -> LabelledQuantity:
         """A measure for each setting of the covariates, within each group."""
         check_choice("estimator", request.estimator, (*ESTIMATORS, "adaptive"))
         if request.at is not None and request.estimator not in FULLY_IMPUTED:
@@ -136,7 +136,9 @@ class Source:
                 qualifier = ", ".join(filter(None, (label, groups.condition, setting.label)))
                 labels += [(name, qualifier) for name in measured.names]
             notes += [*setting.notes, *measured.notes]
-        return Described(Stacked(leaves), labels, [self], list(dict.fromkeys(notes)), measured.axis)
+        return LabelledQuantity(
+            Stacked(leaves), labels, [self], list(dict.fromkeys(notes)), measured.axis
+        )
 
 
 def _equal(first: Any, second: Any) -> bool:

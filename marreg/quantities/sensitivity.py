@@ -15,7 +15,7 @@ from marreg.exceptions import UnavailableError
 from marreg.inference.covariance import Covariance
 from marreg.inputs.grids import read_grid
 from marreg.quantities.evaluation import own_estimate
-from marreg.quantities.fitted_model import Described
+from marreg.quantities.fitted_model import LabelledQuantity
 from marreg.quantities.recipe import Scenario
 
 
@@ -51,14 +51,14 @@ class SensitivityTable(pd.DataFrame):
 
 
 def sensitivity_table(
-    described: Described, covariance: Covariance, deltas: Any, alpha: float, null: float
+    labelled: LabelledQuantity, covariance: Covariance, deltas: Any, alpha: float, null: float
 ) -> SensitivityTable:
-    shifts, names = read_grid(deltas, "deltas", finite=True), described.names
+    shifts, names = read_grid(deltas, "deltas", finite=True), labelled.names
     if not isinstance(null, Real):
         raise TypeError(
             f"null must be one number; got {null!r}. Use transform() to subtract several."
         )
-    if any(leaf.estimator == "complete_case" for leaf in described.quantity.leaves):
+    if any(leaf.estimator == "complete_case" for leaf in labelled.quantity.leaves):
         raise UnavailableError(
             "The complete-case mean ignores the missing responses. Use another estimator."
         )
@@ -66,9 +66,9 @@ def sensitivity_table(
 
     @cache
     def columns_at(shift: float) -> dict[str, Floats]:
-        estimate = own_estimate(described.quantity, Scenario(shift=shift), covariance)
+        estimate = own_estimate(labelled.quantity, Scenario(shift=shift), covariance)
         notes.update(dict.fromkeys(estimate.notes))
-        return covariance.spread(estimate).columns(estimate.value, alpha)
+        return covariance.standard_errors(estimate).columns(estimate.value, alpha)
 
     rows = [columns_at(shift) for shift in shifts]
     index = pd.Index(shifts, name="delta")

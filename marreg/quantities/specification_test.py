@@ -11,7 +11,7 @@ from marreg.exceptions import UnavailableError
 from marreg.inference.covariance import Covariance
 from marreg.quantities.estimator_gap import Gap, measure_gap
 from marreg.quantities.evaluation import evaluate, fits_of, is_counterfactual
-from marreg.quantities.fitted_model import Described
+from marreg.quantities.fitted_model import LabelledQuantity
 from marreg.quantities.recipe import AS_OBSERVED
 
 # A component with a share s of the leading one's variance rests on about s m of the m complete
@@ -54,8 +54,8 @@ class SpecificationTest:
         return "\n".join(textwrap.fill(line, WIDTH, subsequent_indent="    ") for line in lines)
 
 
-def specification_test(described: Described, covariance: Covariance) -> SpecificationTest:
-    quantity = described.quantity
+def specification_test(labelled: LabelledQuantity, covariance: Covariance) -> SpecificationTest:
+    quantity = labelled.quantity
     if is_counterfactual(quantity):
         raise UnavailableError(
             'The test needs "aipw", which needs responses observed at the covariates in at=. '
@@ -67,7 +67,7 @@ def specification_test(described: Described, covariance: Covariance) -> Specific
         raise UnavailableError(f'The test needs "aipw". {reasons}')
     fits = fits_of(quantity)
     gap = measure_gap(full, robust, observed, covariance, fits)
-    left_out = [described.names[k] for k in np.flatnonzero(~(gap.testable | gap.identical))]
+    left_out = [labelled.names[k] for k in np.flatnonzero(~(gap.testable | gap.identical))]
     notes = [_left_out(left_out)] if left_out else []
     if not gap.testable.any():
         if left_out:

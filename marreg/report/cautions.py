@@ -10,7 +10,7 @@ from scipy import special
 from marreg._typing import Floats
 from marreg.diagnostics import missingness_checks
 from marreg.diagnostics.residual_checks import residual_checks, step_check
-from marreg.diagnostics.verdicts import FAILING_LEVEL, Figure
+from marreg.diagnostics.verdicts import FAILING_LEVEL, RuleOfThumb
 from marreg.fitting.fit import Fit
 from marreg.inference.covariance import Covariance
 from marreg.inference.influence import Estimate
@@ -68,7 +68,7 @@ class _Part:
 
     def _weighting(self) -> Iterator[str]:
         overlap = missingness_checks.overlap_check(self.fit)
-        if isinstance(overlap, Figure) and overlap.fails:
+        if isinstance(overlap, RuleOfThumb) and overlap.fails:
             yield (
                 "Caution: the inverse probability weights are extreme, and keep "
                 f"{overlap.value:.0%} of the effective sample, so the estimate and its interval "
@@ -112,7 +112,7 @@ class _Part:
             return
         for population in dict.fromkeys(leaf.population for leaf in self.quantity.leaves):
             outside = missingness_checks.range_check(self.fit, population.rows.subset)
-            if isinstance(outside, Figure) and outside.fails:
+            if isinstance(outside, RuleOfThumb) and outside.fails:
                 yield (
                     f"Caution: {outside.value:.0%} of the population is imputed outside the range "
                     "of the complete cases, where no check can test the model. Narrow it with "

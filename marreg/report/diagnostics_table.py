@@ -11,12 +11,12 @@ from marreg.diagnostics.verdicts import (
     MATERIAL_EFFECT,
     MOST_ROWS,
     Check,
-    Figure,
     NotApplicable,
+    RuleOfThumb,
     Test,
 )
 from marreg.fitting.fit import Fit
-from marreg.quantities.fitted_model import Source
+from marreg.quantities.fitted_model import FittedModel
 from marreg.report import numbers
 from marreg.report.layout import Grid
 from marreg.report.regression_summary import model_facts, sample_facts
@@ -40,7 +40,7 @@ class Row:
             return "n/a"
         if check.fails:
             return "fails"
-        if isinstance(check, Figure) or check.pvalue >= _DOUBTFUL_LEVEL:
+        if isinstance(check, RuleOfThumb) or check.pvalue >= _DOUBTFUL_LEVEL:
             return "ok"
         return "doubtful" if check.effect > MATERIAL_EFFECT else "slight"
 
@@ -48,7 +48,7 @@ class Row:
     def detail(self) -> str:
         if isinstance(self.check, Test):
             return ""
-        return self.check.text if isinstance(self.check, Figure) else self.check.reason
+        return self.check.text if isinstance(self.check, RuleOfThumb) else self.check.reason
 
     @property
     def cells(self) -> list[str]:
@@ -56,7 +56,7 @@ class Row:
         if isinstance(check, Test):
             pvalue = numbers.probability(check.pvalue)
             figures = [numbers.statistic(check.statistic), str(check.df), pvalue]
-        elif isinstance(check, Figure):
+        elif isinstance(check, RuleOfThumb):
             figures[0] = f"{check.value:.1%}"
         return [self.name, *figures, self.verdict]
 
@@ -70,7 +70,7 @@ class Row:
     def record(self) -> dict[str, object]:
         check = self.check
         test = check if isinstance(check, Test) else None
-        figure = check.value if isinstance(check, Figure) else math.nan
+        figure = check.value if isinstance(check, RuleOfThumb) else math.nan
         return {
             "statistic": test.statistic if test else figure,
             "df": test.df if test else math.nan,
@@ -100,17 +100,17 @@ class Diagnostics(Summary):
         return pd.DataFrame([row.record for row in self.rows], index)
 
 
-def diagnostics_table(source: Source) -> Diagnostics:
-    rows = [*_regression_rows(source.fit), *_missingness_rows(source.fit)]
+def diagnostics_table(fitted_model: FittedModel) -> Diagnostics:
+    rows = [*_regression_rows(fitted_model.fit), *_missingness_rows(fitted_model.fit)]
     header = ["check", "F or share", "df", "p-value", "verdict"]
     notes = [row.note for row in rows]
     notes.append(
         'A test "fails" at p < 0.01 and is "doubtful" at p < 0.05, unless the departure is '
         '"slight". None can tell whether responses are missing at random; see sensitivity().'
     )
-    if len(source.fit.sample) > MOST_ROWS:
+    if len(fitted_model.fit.sample) > MOST_ROWS:
         notes.append(f"Each test uses at most {MOST_ROWS:,} rows, in a fixed random draw.")
-    facts = [*model_facts(source), *sample_facts(source)]
+    facts = [*model_facts(fitted_model), *sample_facts(fitted_model)]
     grid = Grid(header, [row.cells for row in rows])
     return Diagnostics("MAR Regression Diagnostics", facts, [grid], notes, rows)
 

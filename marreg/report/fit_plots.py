@@ -7,7 +7,7 @@ from scipy import ndimage, special
 
 from marreg._typing import Floats, Ints
 from marreg.fitting.fit import Fit
-from marreg.quantities.fitted_model import Source
+from marreg.quantities.fitted_model import FittedModel
 from marreg.report.canvas import BLUE, GREY, ORANGE, label, panels
 
 if TYPE_CHECKING:
@@ -17,10 +17,10 @@ _MOST_POINTS = 2_000
 _GRID = 400
 
 
-def diagnostic_figure(source: Source) -> "Figure":
-    fit = source.fit
+def diagnostic_figure(fitted_model: FittedModel) -> "Figure":
+    fit = fitted_model.fit
     figure, (data, spread, overlap, density, score, quantiles) = panels(6, 4.2, 3.4)
-    _data_and_fit(data, source)
+    _data_and_fit(data, fitted_model)
     _residuals(spread, fit)
     _overlap(overlap, fit)
     if fit.is_perfect or np.ptp(fit.residuals) == 0:
@@ -53,8 +53,8 @@ def _scatter(axes: Any, x: Floats, y: Floats, name: str, **style: Any) -> None:
     )
 
 
-def _data_and_fit(axes: Any, source: Source) -> None:
-    spec, fit = source.spec, source.fit
+def _data_and_fit(axes: Any, fitted_model: FittedModel) -> None:
+    spec, fit = fitted_model.spec, fitted_model.fit
     x, name, observed = fit.fitted, "fitted value", fit.sample.observed
     if len(spec.covariate_names) == 1:
         values = spec.table.raw(spec.covariate_names[0])

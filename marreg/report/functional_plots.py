@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from marreg._typing import Floats
-from marreg.quantities.fitted_model import Described
+from marreg.quantities.fitted_model import LabelledQuantity
 from marreg.quantities.sensitivity import SensitivityTable
 from marreg.report.canvas import BLUE, GREY, ORANGE, PALETTE, label, panels
 
@@ -19,26 +19,28 @@ MOST_PANELS = 9
 _MOST_LABELLED_ROWS = 60
 
 
-def estimator_figure(comparison: pd.DataFrame, described: Described, alpha: float) -> "Figure":
+def estimator_figure(
+    comparison: pd.DataFrame, labelled: LabelledQuantity, alpha: float
+) -> "Figure":
     """A panel for each quantity, with the chosen estimator marked."""
-    names = described.names
+    names = labelled.names
     figure, grid = panels(len(names), 6.0 if len(names) == 1 else 4.6, 3.4)
     for axes, name in zip(grid, names, strict=True):
         table = comparison if len(names) == 1 else comparison.loc[name]
-        colours = [ORANGE if row in described.estimators else BLUE for row in table.index]
+        colours = [ORANGE if row in labelled.estimators else BLUE for row in table.index]
         _forest(axes, list(table.index), table, colours, alpha)
         axes.set_title(label(name))
     return figure
 
 
-def group_figure(table: pd.DataFrame, described: Described, alpha: float) -> "Figure":
+def group_figure(table: pd.DataFrame, labelled: LabelledQuantity, alpha: float) -> "Figure":
     """A panel for each kind of quantity, with a row for each group or setting."""
     by_kind: dict[str, list[int]] = {}
-    for position, (kind, _) in enumerate(described.labels):
+    for position, (kind, _) in enumerate(labelled.labels):
         by_kind.setdefault(kind, []).append(position)
-    rows = [qualifier or "all rows" for _, qualifier in described.labels]
+    rows = [qualifier or "all rows" for _, qualifier in labelled.labels]
     if len(by_kind) > MOST_PANELS:
-        by_kind, rows = {"": list(range(len(table)))}, described.names
+        by_kind, rows = {"": list(range(len(table)))}, labelled.names
     tallest = min(max(map(len, by_kind.values())), _MOST_LABELLED_ROWS)
     figure, grid = panels(
         len(by_kind), 6.0 if len(by_kind) == 1 else 4.6, max(2.6, 1.2 + 0.22 * tallest)
@@ -49,15 +51,17 @@ def group_figure(table: pd.DataFrame, described: Described, alpha: float) -> "Fi
     return figure
 
 
-def curve_figure(values: Floats, band: Floats, described: Described, alpha: float) -> "Figure":
+def curve_figure(
+    values: Floats, band: Floats, labelled: LabelledQuantity, alpha: float
+) -> "Figure":
     """A distribution or quantile function for each group, with a band that holds jointly."""
-    assert described.axis is not None
-    axis, size = described.axis, len(described.axis.points)
+    assert labelled.axis is not None
+    axis, size = labelled.axis, len(labelled.axis.points)
     order = np.argsort(axis.points)
     figure, (axes,) = panels(1, 6.4, 4.2)
     band = np.clip(band, 0, 1) if axis.is_share else band
     for start, colour in zip(range(0, len(values), size), itertools.cycle(PALETTE)):
-        name = label(described.labels[start][1])
+        name = label(labelled.labels[start][1])
         axes.plot(axis.points[order], values[start + order], color=colour, label=name)
         axes.fill_between(
             axis.points[order], *band[start + order].T, color=colour, alpha=0.2, linewidth=0
@@ -69,8 +73,10 @@ def curve_figure(values: Floats, band: Floats, described: Described, alpha: floa
     return figure
 
 
-def sensitivity_figure(table: SensitivityTable, described: Described, alpha: float) -> "Figure":
-    names = described.names
+def sensitivity_figure(
+    table: SensitivityTable, labelled: LabelledQuantity, alpha: float
+) -> "Figure":
+    names = labelled.names
     figure, grid = panels(len(names), 6.0 if len(names) == 1 else 4.6, 3.8)
     for axes, name, tipping in zip(grid, names, np.atleast_1d(table.tipping_point), strict=True):
         rows = (table if len(names) == 1 else table.loc[name]).sort_index()
@@ -92,7 +98,7 @@ def sensitivity_figure(table: SensitivityTable, described: Described, alpha: flo
             )
         if rows["ci_lower"].min() <= table.null <= rows["ci_upper"].max():
             axes.axhline(table.null, color="black", linewidth=0.8)
-        shifted = described.sources[0].spec.left.text
+        shifted = labelled.fitted_models[0].spec.left.text
         axes.set(title=label(name), xlabel=label(f"delta added to each missing {shifted}"))
         axes.legend(fontsize="small")
     return figure

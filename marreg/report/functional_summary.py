@@ -5,7 +5,7 @@ import pandas as pd
 
 from marreg.inference.influence import Estimate
 from marreg.quantities.comparison import Comparison
-from marreg.quantities.fitted_model import Described
+from marreg.quantities.fitted_model import LabelledQuantity
 from marreg.report import numbers, regression_summary
 from marreg.report.cautions import cautions
 from marreg.report.layout import Grid
@@ -41,21 +41,21 @@ _ADAPTIVE_INTERVAL = (
 
 
 def functional_summary(
-    described: Described,
+    labelled: LabelledQuantity,
     estimate: Estimate,
     table: pd.DataFrame,
     comparison: Comparison,
     alpha: float,
 ) -> Summary:
-    source = described.sources[0]
+    fitted_model = labelled.fitted_models[0]
     error = estimate.error.max()
     facts = [
-        *functional_facts(described),
+        *functional_facts(labelled),
         ("Double Sum", f"error {error:.0e}" if error else "exact"),
     ]
     grids = [regression_summary.estimate_grid(table, "estimate", alpha)]
-    carried = [*(note for each in described.sources for note in each.notes), *described.notes]
-    notes = cautions(described.quantity, source.covariance)
+    carried = [*(note for each in labelled.fitted_models for note in each.notes), *labelled.notes]
+    notes = cautions(labelled.quantity, fitted_model.covariance)
     notes += [note.text for note in (*carried, *estimate.notes, *comparison.notes)]
     if len(table) <= _MOST_COMPARED:
         grids.append(_comparison_grid(comparison.frame(alpha), alpha))
@@ -63,20 +63,20 @@ def functional_summary(
         notes.append("For the other estimators of these many quantities, see comparison().")
     if np.any(table["std_err"] == 0):
         notes.append("A standard error of 0 means only that h takes a single value in this sample.")
-    notes += [f"The estimate assumes {_ASSUMPTIONS[name]}." for name in described.estimators]
-    notes.append(regression_summary.standard_error_note(source))
-    if "adaptive" in described.estimators:
+    notes += [f"The estimate assumes {_ASSUMPTIONS[name]}." for name in labelled.estimators]
+    notes.append(regression_summary.standard_error_note(fitted_model))
+    if "adaptive" in labelled.estimators:
         notes.append(_ADAPTIVE_INTERVAL)
     return Summary("MAR Functional Results", facts, grids, list(dict.fromkeys(notes)))
 
 
-def functional_facts(described: Described) -> list[tuple[str, str]]:
+def functional_facts(labelled: LabelledQuantity) -> list[tuple[str, str]]:
     return [
         *dict.fromkeys(
-            fact for each in described.sources for fact in regression_summary.model_facts(each)
+            fact for each in labelled.fitted_models for fact in regression_summary.model_facts(each)
         ),
-        ("Estimator", ", ".join(_ESTIMATORS[name] for name in described.estimators)),
-        *regression_summary.sample_facts(described.sources[0]),
+        ("Estimator", ", ".join(_ESTIMATORS[name] for name in labelled.estimators)),
+        *regression_summary.sample_facts(labelled.fitted_models[0]),
     ]
 
 

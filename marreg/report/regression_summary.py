@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from marreg.quantities.fitted_model import Source
+from marreg.quantities.fitted_model import FittedModel
 from marreg.report import numbers
 from marreg.report.layout import Grid
 from marreg.report.summary import Summary
@@ -22,16 +22,16 @@ _STANDARD_ERRORS = {
 }
 
 
-def regression_summary(source: Source, table: pd.DataFrame, alpha: float) -> Summary:
-    fit = source.fit
+def regression_summary(fitted_model: FittedModel, table: pd.DataFrame, alpha: float) -> Summary:
+    fit = fitted_model.fit
     facts = [
-        *model_facts(source),
+        *model_facts(fitted_model),
         ("Converged", "yes" if fit.theta.converged else "NO"),
-        *sample_facts(source),
+        *sample_facts(fitted_model),
         ("Df Residuals", f"{fit.df_resid:,}"),
         ("Residual Std. Err.", numbers.significant(np.sqrt(fit.ssr / fit.df_resid))),
     ]
-    notes = [note.text for note in source.notes]
+    notes = [note.text for note in fitted_model.notes]
     if fit.method.theta_method == "fixed":
         notes.append("The parameters are taken as known, so they have no standard errors.")
         table = table.assign(**dict.fromkeys(table.columns[1:], np.nan))
@@ -42,15 +42,15 @@ def regression_summary(source: Source, table: pd.DataFrame, alpha: float) -> Sum
         )
     elif fit.method.theta_method == "onestep" and not notes:
         notes.append("The residuals offer no gain over least squares, so the step is zero.")
-    notes.append(standard_error_note(source))
+    notes.append(standard_error_note(fitted_model))
     return Summary("MAR Regression Results", facts, [estimate_grid(table, "coef", alpha)], notes)
 
 
-def model_facts(source: Source) -> list[tuple[str, str]]:
-    spec, fit = source.spec, source.fit
-    form = "linear" if source.mean.is_linear else "user function"
+def model_facts(fitted_model: FittedModel) -> list[tuple[str, str]]:
+    spec, fit = fitted_model.spec, fitted_model.fit
+    form = "linear" if fitted_model.mean.is_linear else "user function"
     model = spec.formula or form
-    if spec.formula and source.mean.func is not None:
+    if spec.formula and fitted_model.mean.func is not None:
         model = f"user function of {spec.formula}"
     return [
         ("Model", model),
@@ -60,8 +60,8 @@ def model_facts(source: Source) -> list[tuple[str, str]]:
     ]
 
 
-def sample_facts(source: Source) -> list[tuple[str, str]]:
-    sample = source.fit.sample
+def sample_facts(fitted_model: FittedModel) -> list[tuple[str, str]]:
+    sample = fitted_model.fit.sample
     rows, cases = len(sample), len(sample.cases)
     facts = [
         ("No. Observations", f"{rows:,}"),
@@ -69,15 +69,15 @@ def sample_facts(source: Source) -> list[tuple[str, str]]:
         ("Responses Missing", f"{rows - cases:,} ({1 - cases / rows:.1%})"),
     ]
     if sample.weights is not None:
-        given = source.spec.arguments.sample_weights
+        given = fitted_model.spec.arguments.sample_weights
         facts.append(("Survey Weights", given if isinstance(given, str) else "yes"))
-    if source.covariance.n_clusters is not None:
-        facts.append(("No. Clusters", f"{source.covariance.n_clusters:,}"))
+    if fitted_model.covariance.n_clusters is not None:
+        facts.append(("No. Clusters", f"{fitted_model.covariance.n_clusters:,}"))
     return facts
 
 
-def standard_error_note(source: Source) -> str:
-    return _STANDARD_ERRORS[source.fit.method.cov_type]
+def standard_error_note(fitted_model: FittedModel) -> str:
+    return _STANDARD_ERRORS[fitted_model.fit.method.cov_type]
 
 
 def limit_headers(alpha: float) -> list[str]:

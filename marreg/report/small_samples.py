@@ -16,17 +16,17 @@ def small_sample_notes(
     rule = (
         covariance if covariance.cov_type == "cluster" else replace(covariance, cov_type="robust")
     )
-    df = rule.spread(estimate).df
+    df = rule.standard_errors(estimate).df
     rough = int((df < _FEW_DEGREES).sum())
     if rough == 0:
         return []
     subject = f"The interval for {names[int(df.argmin())]}" if len(names) > 1 else "The interval"
     if rough > 1:
         subject += f", like {rough - 1} more,"
-    source = "" if estimate.allowance is None else ' with estimator="aipw"'
+    option = "" if estimate.bias_bound is None else ' with estimator="aipw"'
     return [
         Note(
             f"{subject} rests on few responses or a few influential rows, and may cover too "
-            f"rarely. Prefer the studentized interval from bootstrap(){source}."
+            f"rarely. Prefer the studentized interval from bootstrap(){option}."
         )
     ]

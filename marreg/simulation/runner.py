@@ -74,7 +74,7 @@ class MonteCarloResults:
         for key, row in self.summary_frame().iterrows():
             name = ", ".join(filter(None, map(str, key))) if isinstance(key, tuple) else str(key)
             measures = [numbers.significant(row[c]) for c in ("bias", "mse")]
-            spreads = [f"({row[f'{c}_mcse']:.2g})" for c in ("bias", "mse")]
+            mc_errors = [f"({row[f'{c}_mcse']:.2g})" for c in ("bias", "mse")]
             coverage = [
                 numbers.probability(row["coverage"]),
                 f"({numbers.probability(row['coverage_mcse'])})",
@@ -83,9 +83,9 @@ class MonteCarloResults:
                 [
                     name,
                     measures[0],
-                    spreads[0],
+                    mc_errors[0],
                     measures[1],
-                    spreads[1],
+                    mc_errors[1],
                     *coverage,
                     f"{row['failed']:.0f}",
                 ]
@@ -154,12 +154,13 @@ def monte_carlo(
     """
     check_alpha(alpha)
     return MonteCarloResults(
-        replicate(_Trial(generate, analyse, truth, alpha), reps, rng, n_jobs, "simulation"), truth
+        replicate(_Replication(generate, analyse, truth, alpha), reps, rng, n_jobs, "simulation"),
+        truth,
     )
 
 
 @dataclass(frozen=True)
-class _Trial:
+class _Replication:
     generate: Callable[[np.random.Generator], Any]
     analyse: Callable[[Any], Any]
     truth: Any

@@ -85,7 +85,7 @@ def load_results(path: str | os.PathLike[str], model_class: type) -> Any:
         ),
     )
     results = model._results(FitOptions(**part("options")), theta)
-    _require_same_fit(results._source.fit.fitted, saved["fittedvalues"], path)
+    _require_same_fit(results._fitted.fit.fitted, saved["fittedvalues"], path)
     return results
 
 

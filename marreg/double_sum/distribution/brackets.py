@@ -21,7 +21,7 @@ _FEWEST_FOR_SLOPE = 16
 _MOST_HEAPED = 1 << 21
 
 
-class Point(NamedTuple):
+class BracketEnd(NamedTuple):
     """The distribution functions at some thresholds, all (G, k)."""
 
     at: Floats
@@ -30,18 +30,20 @@ class Point(NamedTuple):
     possible: Ints  # the number that are below, or within rounding
     direct_ends: Ints  # where the direct atoms that are below end
 
-    def replaced(self, where: Bools, other: "Point") -> "Point":
-        return Point._make(np.where(where, new, old) for old, new in zip(self, other, strict=True))
+    def replaced(self, where: Bools, other: "BracketEnd") -> "BracketEnd":
+        return BracketEnd._make(
+            np.where(where, new, old) for old, new in zip(self, other, strict=True)
+        )
 
 
 def narrow(
-    evaluate: Callable[[Floats, Bools], Point],
+    evaluate: Callable[[Floats, Bools], BracketEnd],
     direct: SortedAtoms,
     targets: Floats,
-    ends: tuple[Point, Point],
+    ends: tuple[BracketEnd, BracketEnd],
     guesses: Sequence[Floats],
     most_atoms: Ints,
-) -> tuple[Point, Point, Bools]:
+) -> tuple[BracketEnd, BracketEnd, Bools]:
     """Shrink the brackets lower.mass < targets <= upper.mass until they hold `most_atoms`.
 
     `evaluate` takes thresholds and which of them are wanted. The mass that it returns is that of
@@ -84,8 +86,8 @@ def narrow(
 def _secant_root(
     direct: SortedAtoms,
     targets: Floats,
-    bracket: tuple[Point, Point],
-    recent: tuple[Point, Point],
+    bracket: tuple[BracketEnd, BracketEnd],
+    recent: tuple[BracketEnd, BracketEnd],
     most_atoms: Ints,
 ) -> Floats:
     """Where the direct atoms, plus a secant of the rest of the mass, reach the targets.

@@ -55,7 +55,7 @@ class _Distribution:
         moments = cumulated(self.weights * offsets)
         # Past the first i atoms, the mean distance from t is a line in t - centre.
         self.slopes, self._intercepts = 2 * below - 1, moments[-1] - 2 * moments
-        self.spread = float(np.abs(self.weights * offsets).sum())
+        self.deviation = float(np.abs(self.weights * offsets).sum())
         self.mean_difference = 2 * (below[1:-1] * (1 - below[1:-1])) @ np.diff(self.values)
 
     def distance(self, points: Floats) -> Floats:
@@ -85,28 +85,28 @@ class _ExactDistance:
 
 
 class _TabulatedDistance:
-    """Knots equally spaced in asinh((T(y) - centre) / spread), so that no search is needed."""
+    """Knots equally spaced in asinh((T(y) - centre) / deviation), so that no search is needed."""
 
     def __init__(self, n_groups: int) -> None:
         self._lines = _Lines(*np.empty((3, n_groups, _CELLS + 2)))
-        self._centres, self._spreads, self._origins, self._widths = np.empty((4, n_groups))
+        self._centres, self._deviations, self._origins, self._widths = np.empty((4, n_groups))
 
     def fill(self, group: int, distribution: _Distribution) -> None:
-        centre, spread = distribution.centre, distribution.spread or 1.0
-        first, last = np.arcsinh((distribution.values[[0, -1]] - centre) / spread)
+        centre, deviation = distribution.centre, distribution.deviation or 1.0
+        first, last = np.arcsinh((distribution.values[[0, -1]] - centre) / deviation)
         width = (last - first) / _CELLS or 1.0
-        knots = centre + spread * np.sinh(first + width * np.arange(_CELLS + 1))
+        knots = centre + deviation * np.sinh(first + width * np.arange(_CELLS + 1))
         heights, gaps = distribution.distance(knots), np.diff(knots)
         slopes = np.divide(np.diff(heights), gaps, out=np.zeros(_CELLS), where=gaps > 0)
         self._lines.knots[group] = np.append(knots[0], knots)
         self._lines.heights[group] = np.append(heights[0], heights)
         self._lines.slopes[group] = np.concatenate([[-1.0], slopes, [1.0]])
-        self._centres[group], self._spreads[group] = centre, spread
+        self._centres[group], self._deviations[group] = centre, deviation
         self._origins[group], self._widths[group] = first - width, width
 
     def __call__(self, groups: Ints | int, values: Floats) -> Floats:
         cells = values - self._centres[groups]
-        cells /= self._spreads[groups]
+        cells /= self._deviations[groups]
         np.arcsinh(cells, out=cells)
         cells -= self._origins[groups]
         cells /= self._widths[groups]
@@ -170,7 +170,7 @@ def _atoms_by_group(mixture: Mixture, listed: bool) -> Iterator[tuple[Floats, Fl
         return
     rows, case_weights = mixture.pairs.rows, imputed.case_mass.weights
     residual_rule = cache(lambda size: compressed(cases.residuals, case_weights, size))
-    residual_spread = _spread(cases.residuals, case_weights)
+    residual_deviation = _deviation(cases.residuals, case_weights)
     for group, group_size in enumerate(np.diff(rows.runs.bounds[rows.bounds])):
         part, own = slice(*rows.bounds[group:][:2]), slice(*direct.bounds[group:][:2])
         fitted, weights = rows.fitted[part], imputed.row_mass.weights[part]
@@ -178,7 +178,7 @@ def _atoms_by_group(mixture: Mixture, listed: bool) -> Iterator[tuple[Floats, Fl
         residuals, masses = cases.residuals, case_weights
         if not listed and len(fitted):
             pairs = _PAIRS_KEPT[bisect(_GROUP_SIZES, group_size)]
-            size = _row_points(pairs, _spread(fitted, weights), residual_spread, len(cases))
+            size = _row_points(pairs, _deviation(fitted, weights), residual_deviation, len(cases))
             fitted, weights = compressed(fitted, weights, size)
             # Powers of 2 let groups share a rule.
             residuals, masses = residual_rule(2 ** round(np.log2(pairs / len(fitted))))
@@ -188,14 +188,14 @@ def _atoms_by_group(mixture: Mixture, listed: bool) -> Iterator[tuple[Floats, Fl
         )
 
 
-def _spread(values: Floats, weights: Floats) -> float:
+def _deviation(values: Floats, weights: Floats) -> float:
     """The mean absolute deviation."""
     shares = np.abs(weights) / np.abs(weights).sum()
     return float(shares @ np.abs(values - shares @ values))
 
 
-def _row_points(pairs: int, row_spread: float, residual_spread: float, n_cases: int) -> int:
+def _row_points(pairs: int, row_deviation: float, residual_deviation: float, n_cases: int) -> int:
     """Share out the pairs so that points lie about equally close on both sides."""
     most = pairs // min(_FEWEST_POINTS, n_cases)
-    even = np.sqrt(pairs * row_spread / residual_spread) if residual_spread else most
+    even = np.sqrt(pairs * row_deviation / residual_deviation) if residual_deviation else most
     return int(min(max(even, pairs // n_cases, _FEWEST_POINTS), most))

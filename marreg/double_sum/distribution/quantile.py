@@ -11,7 +11,7 @@ import numpy as np
 
 from marreg._typing import Bools, Floats, Ints
 from marreg.double_sum.distribution.atoms import Atoms, SortedAtoms
-from marreg.double_sum.distribution.brackets import Point, narrow
+from marreg.double_sum.distribution.brackets import BracketEnd, narrow
 from marreg.double_sum.distribution.cdf import SortedPairs
 from marreg.double_sum.distribution.pair_counts import Sweep, shorter_sweep
 from marreg.double_sum.distribution.segments import expand_ranges, slices
@@ -148,25 +148,29 @@ class Mixture:
             np.copyto(quantiles[:, columns], found, where=~np.isnan(found))
         return quantiles
 
-    def _outer_points(self, imputed: Imputed, shape: tuple[int, ...]) -> tuple[Point, Point]:
+    def _outer_points(
+        self, imputed: Imputed, shape: tuple[int, ...]
+    ) -> tuple[BracketEnd, BracketEnd]:
         """The distribution function below all atoms, and above them."""
         lowest = np.nextafter(self.direct.values.min(initial=self.pairs.span[0]), -np.inf)
         highest = self.direct.values.max(initial=self.pairs.span[1])
         none, every = np.zeros(shape, dtype=np.intp), np.full(shape, self._atom_counts(imputed))
         first, last = none + self.direct.bounds[:-1, None], none + self.direct.bounds[1:, None]
         return (
-            Point(np.full(shape, lowest), np.zeros(shape), none, none, first),
-            Point(np.full(shape, highest), np.full(shape, self._total_mass), every, every, last),
+            BracketEnd(np.full(shape, lowest), np.zeros(shape), none, none, first),
+            BracketEnd(
+                np.full(shape, highest), np.full(shape, self._total_mass), every, every, last
+            ),
         )
 
-    def _evaluate(self, imputed: Imputed, thresholds: Floats, wanted: Bools) -> Point:
+    def _evaluate(self, imputed: Imputed, thresholds: Floats, wanted: Bools) -> BracketEnd:
         mass, certain, possible = imputed.sweep.counted_total(
             thresholds, wanted, imputed.row_mass, imputed.case_mass
         )
         ends = self.direct.ends(thresholds)
         direct = ends - self.direct.bounds[:-1, None]
         mass += self.direct.mass(ends)
-        return Point(thresholds, mass, certain + direct, possible + direct, ends)
+        return BracketEnd(thresholds, mass, certain + direct, possible + direct, ends)
 
     def _atoms_between(
         self, imputed: Imputed, lower: Floats, upper: Floats, wanted: Bools

@@ -12,7 +12,7 @@ import numpy as np
 
 from marreg._typing import Floats
 from marreg.fitting.onestep.score import Score
-from marreg.fitting.onestep.ties import Sample
+from marreg.fitting.onestep.ties import EffectiveSample
 
 # A case that alone fixes a parameter has leverage 1 and a residual of rounding error.
 LEAST_SLACK = 1e-4
@@ -22,31 +22,37 @@ _BLOCK = 8192  # rows at a time, to stay in the cache
 
 
 @dataclass(frozen=True)
-class Design:
+class CentredGradient:
     """An orthonormal gradient (m, p), split into its mean (p,) and the rest.
 
-    `to_basis` (p, p) takes its coordinates to those of the starting basis. `spread` is the variance
-    of the gradient along `mean`, exactly 0 with an intercept. `leverage` (m,) is that of the
-    centred gradient, for a case with its copies.
+    `to_basis` (p, p) takes its coordinates to those of the starting basis. `variance_along_mean` is
+    the gradient's, exactly 0 with an intercept. `leverage` (m,) is that of the centred gradient,
+    for a case with its copies.
     """
 
     gradient: Floats
     to_basis: Floats
     mean: Floats
-    spread: float
+    variance_along_mean: float
     leverage: Floats
 
 
-def split_gradient(gradient: Floats, to_basis: Floats, sample: Sample) -> Design:
+def split_gradient(gradient: Floats, to_basis: Floats, sample: EffectiveSample) -> CentredGradient:
     """Centre an orthonormal gradient, without making a centred copy."""
     mean = sample.mass @ gradient
     length = float(mean @ mean)
     along = gradient @ mean - length
-    spread = float(sample.mass @ (along * along)) / length if length > 1e-20 else 1.0
+    variance_along_mean = float(sample.mass @ (along * along)) / length if length > 1e-20 else 1.0
     squares = np.einsum("ij,ij->i", gradient, gradient) - 2 * along - length
     leverage = np.minimum(squares * sample.own, 1 - LEAST_SLACK)
     # The threshold is above the squared error of a numerical derivative of a constant.
-    return Design(gradient, to_basis, mean, spread if spread > 1e-12 else 0.0, leverage)
+    return CentredGradient(
+        gradient,
+        to_basis,
+        mean,
+        variance_along_mean if variance_along_mean > 1e-12 else 0.0,
+        leverage,
+    )
 
 
 @dataclass(frozen=True)
@@ -59,7 +65,7 @@ class Equation:
     `inverse_information` (p, p) estimates E(zeta zeta')^-1.
     """
 
-    design: Design
+    design: CentredGradient
     score: Score
     fitted_scores: Floats
     variance: float
@@ -71,7 +77,9 @@ class Equation:
     inverse_information: Floats
 
 
-def linearise(design: Design, score: Score, residuals: Floats, sample: Sample) -> Equation:
+def linearise(
+    design: CentredGradient, score: Score, residuals: Floats, sample: EffectiveSample
+) -> Equation:
     """Invert the equation's derivative; `residuals` are those that the score was learnt from."""
     mass, mean = sample.mass, design.mean
     variance = float(mass @ score.values**2)
@@ -82,9 +90,9 @@ def linearise(design: Design, score: Score, residuals: Floats, sample: Sample) -
     length = float(mean @ mean)
     parallel = mean[:, None] * mean / (length or 1.0)
     across = np.eye(len(mean)) - parallel
-    along = design.spread + ratio * length
+    along = design.variance_along_mean + ratio * length
     whiten = across + parallel / math.sqrt(along)
-    whiten_centred = whiten if design.spread else across
+    whiten_centred = whiten if design.variance_along_mean else across
 
     factor, shift, roughness = _dependence(design, score.slopes, mass, whiten_centred)
     back = whiten @ design.to_basis.T
@@ -104,7 +112,7 @@ def linearise(design: Design, score: Score, residuals: Floats, sample: Sample) -
 
 
 def _dependence(
-    design: Design, slopes: Floats, mass: Floats, whiten: Floats
+    design: CentredGradient, slopes: Floats, mass: Floats, whiten: Floats
 ) -> tuple[Floats, Floats, float]:
     """The whitened derivative's inverse, the shift in the gradient's centre, and sd(slopes).
 
@@ -113,9 +121,9 @@ def _dependence(
     is shrunk by the size that it would have by chance.
     """
     p = len(design.mean)
-    wobble = slopes - 1
-    excess = mass * wobble
-    noise = float(excess @ wobble)
+    slope_deviations = slopes - 1
+    excess = mass * slope_deviations
+    noise = float(excess @ slope_deviations)
     offset = (whiten @ design.mean)[:, None]
     second = np.zeros((p, p))
     for first_row in range(0, len(excess), _BLOCK):
@@ -149,7 +157,7 @@ def influence_values(equation: Equation, residuals: Floats, mass: Floats) -> tup
     weights = mass * m
     usual_leverage = float(mass @ equation.design.leverage)
     level = weights * residuals
-    widening = _skew_widening(level, equation.score.lean)
+    widening = _skew_widening(level, equation.score.decile_skewness)
     offset = (equation.centre @ equation.by_score)[:, None]
     # Rows of length m broadcast much faster than rows of length p.
     plain, corrected = np.empty((p, m)), np.empty((p, m))
@@ -182,7 +190,7 @@ def _cautious_scores(equation: Equation, rows: slice, usual_leverage: float) -> 
     return np.copysign(np.sqrt(squares, out=squares), values) * (1 + 2 * equation.score.optimism)
 
 
-def _skew_widening(level: Floats, lean: float) -> float:
+def _skew_widening(level: Floats, decile_skewness: float) -> float:
     """The factor by which a symmetric interval for the mean of skewed errors has to grow.
 
     Edgeworth's expansion gives 1 + 1.1 skewness^2 / m at 95%. The sample skewness is under half
@@ -192,5 +200,5 @@ def _skew_widening(level: Floats, lean: float) -> float:
     squares = level * level
     variance = float(squares.sum()) / len(level)
     skewness = float(squares @ (level / math.sqrt(variance))) / variance / len(level)
-    support = max(math.copysign(1, skewness) * lean - 0.2, 0.0)
+    support = max(math.copysign(1, skewness) * decile_skewness - 0.2, 0.0)
     return 1 + min(5 * skewness**2, 400 * support**2) / len(level)

@@ -8,7 +8,7 @@ from scipy.special import chdtri
 
 from marreg._typing import Floats
 from marreg.fitting.onestep.estimating_equation import Equation
-from marreg.fitting.onestep.ties import Sample
+from marreg.fitting.onestep.ties import EffectiveSample
 
 # A false alarm forfeits the whole gain, so both levels are small.
 _SPREAD_LEVEL = 1e-3
@@ -17,7 +17,7 @@ _DISAGREEMENT_LEVEL = 1e-4
 _MATERIAL_SHARE = 0.04
 
 
-def spread_varies(equation: Equation, residuals: Floats, sample: Sample) -> bool:
+def spread_varies(equation: Equation, residuals: Floats, sample: EffectiveSample) -> bool:
     """Whether the gradient explains a material share of a bounded measure of the errors' size."""
     score, mass = equation.score, sample.mass
     size = np.tanh((residuals - score.median) * (2.56 / score.span))
@@ -33,7 +33,9 @@ def spread_varies(equation: Equation, residuals: Floats, sample: Sample) -> bool
     return bool(material and explained > chance * _critical_ratio(equation, level))
 
 
-def step_is_too_long(equation: Equation, before: Floats, after: Floats, sample: Sample) -> bool:
+def step_is_too_long(
+    equation: Equation, before: Floats, after: Floats, sample: EffectiveSample
+) -> bool:
     """Hausman's test: whether the two sets of residuals differ by more than chance."""
     mass = sample.mass
     change = after - before
@@ -44,12 +46,12 @@ def step_is_too_long(equation: Equation, before: Floats, after: Floats, sample: 
     return bool(mass @ (change * change) > chance * _critical_ratio(equation, _DISAGREEMENT_LEVEL))
 
 
-def _cluster_effect(sample: Sample) -> float:
+def _cluster_effect(sample: EffectiveSample) -> float:
     """The variance inflation from clusters; leverage already holds that of weights and copies."""
     return 1 / (float(sample.mass @ sample.own) * sample.size)
 
 
 def _critical_ratio(equation: Equation, level: float) -> float:
     """The upper quantile of a chi-square over its mean, on the rank of the centred gradient."""
-    rank = max(len(equation.design.mean) - (equation.design.spread == 0), 1)
+    rank = max(len(equation.design.mean) - (equation.design.variance_along_mean == 0), 1)
     return float(chdtri(rank, level)) / rank

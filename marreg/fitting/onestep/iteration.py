@@ -9,7 +9,7 @@ from marreg._typing import Floats, Ints
 from marreg.exceptions import FallbackWarning
 from marreg.fitting.onestep.estimating_equation import (
     LEAST_SLACK,
-    Design,
+    CentredGradient,
     Equation,
     influence_values,
     linearise,
@@ -18,7 +18,7 @@ from marreg.fitting.onestep.estimating_equation import (
 )
 from marreg.fitting.onestep.independence_tests import spread_varies, step_is_too_long
 from marreg.fitting.onestep.score import estimate_score
-from marreg.fitting.onestep.ties import Sample, describe_sample, lattice_width
+from marreg.fitting.onestep.ties import EffectiveSample, describe_sample, lattice_width
 from marreg.least_squares.curve import Bounds, Curve, LinearCurve
 from marreg.least_squares.orthonormal_basis import Basis
 
@@ -56,7 +56,7 @@ class _Abandoned(Exception):
 
 
 @dataclass(frozen=True)
-class _Problem:
+class _StepInputs:
     curve: Curve
     response: Floats
     basis: Basis
@@ -88,7 +88,7 @@ def one_step(
     mass = np.full(m, 1 / m) if weights is None else weights / m
     origin = _Position(start, response - curve.values(start))
     magnitude = float(np.abs(response).sum() + np.abs(origin.residuals).sum()) / m
-    problem = _Problem(curve, response, basis, bounds, resolution=1e-13 * magnitude)
+    problem = _StepInputs(curve, response, basis, bounds, resolution=1e-13 * magnitude)
     try:
         solution = _solve(problem, origin, mass, clusters)
     except _Abandoned as reason:
@@ -115,7 +115,7 @@ def _least_squares(
 
 
 def _solve(
-    problem: _Problem, origin: _Position, mass: Floats, clusters: Ints | None
+    problem: _StepInputs, origin: _Position, mass: Floats, clusters: Ints | None
 ) -> tuple[_Position, Equation] | None:
     """The improved fit, or None if least squares leaves nothing to gain."""
     gradient = problem.basis.gradient
@@ -149,7 +149,7 @@ def _solve(
 
 
 def _fit_without_lattice(
-    problem: _Problem, origin: _Position, sample: Sample
+    problem: _StepInputs, origin: _Position, sample: EffectiveSample
 ) -> tuple[_Position, Equation] | None:
     """Fit, and fit afresh with wider kernels if the steps have lined the residuals up in heaps."""
     gradient = problem.basis.gradient
@@ -165,7 +165,7 @@ def _fit_without_lattice(
 
 
 def _iterate(
-    problem: _Problem, position: _Position, design: Design, sample: Sample
+    problem: _StepInputs, position: _Position, design: CentredGradient, sample: EffectiveSample
 ) -> tuple[_Position, Equation] | None:
     """Learn the score and step, again while that still sharpens the residuals."""
     left_out = position.residuals / (1 - design.leverage)
@@ -192,7 +192,7 @@ def _iterate(
 
 
 def _advance(
-    problem: _Problem, position: _Position, step: Floats, design: Design
+    problem: _StepInputs, position: _Position, step: Floats, design: CentredGradient
 ) -> tuple[_Position, bool]:
     """Take the step, halved until it is safe. The flag says whether it was taken whole."""
     move = problem.basis.to_params @ step
@@ -212,7 +212,7 @@ def _advance(
     raise _Abandoned("the step runs into a bound, or the curve cannot be followed that far")
 
 
-def _design_at(problem: _Problem, params: Floats, sample: Sample) -> Design:
+def _design_at(problem: _StepInputs, params: Floats, sample: EffectiveSample) -> CentredGradient:
     """A nonlinear curve's gradient at new parameters, made orthonormal again."""
     jacobian = problem.curve.jacobian(params)
     if not np.isfinite(jacobian).all():

@@ -17,13 +17,13 @@ _DERIVATIVES = (_KERNEL, -_TANH * _KERNEL, (3 * _TANH**2 - 1) / 2 * _KERNEL)
 
 @dataclass(frozen=True)
 class Windows:
-    """k variable-width smoothers, each a fixed `bandwidth` on asinh((e - centre) / spread).
+    """k variable-width smoothers, each a fixed `bandwidth` on asinh((e - centre) / scale).
 
-    The width in e is bandwidth * hypot(spread, e - centre). Each field is (k, 1).
+    The width in e is bandwidth * hypot(scale, e - centre). Each field is (k, 1).
     """
 
     centre: Floats
-    spread: Floats
+    scale: Floats
     bandwidth: Floats
 
 
@@ -36,16 +36,16 @@ def kernel_scores(
     out of the density at that point. b is the peak density of a point whose mass is `floor`.
     """
     offset = points - windows.centre
-    radius = np.sqrt(offset * offset + windows.spread**2)
-    position = np.arcsinh(offset / windows.spread) / windows.bandwidth
+    radius = np.sqrt(offset * offset + windows.scale**2)
+    position = np.arcsinh(offset / windows.scale) / windows.bandwidth
     density, first, second = _densities(position, mass, own)
     density = np.maximum(density, 0) + floor * _KERNEL[_REACH]
     ratio = first / density
     # The change of variable adds the score of its Jacobian, offset / radius^2.
-    lean = offset / radius
-    inner = lean - ratio / windows.bandwidth
+    sine = offset / radius
+    inner = sine - ratio / windows.bandwidth
     curvature = (ratio * ratio - second / density) / windows.bandwidth**2
-    return inner / radius, (curvature + 1 - lean * (lean + inner)) / (radius * radius)
+    return inner / radius, (curvature + 1 - sine * (sine + inner)) / (radius * radius)
 
 
 def _densities(position: Floats, mass: Floats, own: Floats) -> tuple[Floats, Floats, Floats]:

@@ -8,7 +8,7 @@ from scipy.optimize import nnls
 
 from marreg._typing import Floats, Ints
 from marreg.fitting.onestep.kernel import Windows, kernel_scores
-from marreg.fitting.onestep.ties import Sample
+from marreg.fitting.onestep.ties import EffectiveSample
 
 # The constants here are set by simulation; docs/onestep.md says what each is for.
 _BANDWIDTHS = np.array([[0.4], [0.5], [0.17], [0.7], [0.7]])  # times size^(-1/7)
@@ -36,7 +36,7 @@ class Score:
     `values` (m,) has mean 0 and the units of the residuals, which it equals for normal errors.
     `slopes` (m,) is its derivative. `optimism` is the share by which the mean slope is overstated
     because the blend was chosen on these residuals. `median` is theirs, `span` is the distance
-    between their outer deciles, and `lean`, in [-1, 1], is the skewness of those three.
+    between their outer deciles, and `decile_skewness`, in [-1, 1], is the skewness of those three.
     """
 
     values: Floats
@@ -44,10 +44,10 @@ class Score:
     optimism: float
     median: float
     span: float
-    lean: float
+    decile_skewness: float
 
 
-def estimate_score(residuals: Floats, sample: Sample) -> Score | None:
+def estimate_score(residuals: Floats, sample: EffectiveSample) -> Score | None:
     """The score at the residuals, or None where it cannot be told from the normal one."""
     if len(residuals) <= _MOST_POINTS:
         return _score_at(residuals, sample)
@@ -85,7 +85,7 @@ def _bins(residuals: Floats) -> Ints:
     return np.rint(position, out=position).astype(np.intp)
 
 
-def _score_at(points: Floats, sample: Sample) -> Score | None:
+def _score_at(points: Floats, sample: EffectiveSample) -> Score | None:
     """Work is on the points' standard scale, where the normal score is e."""
     mass = sample.mass
     mean = float(mass @ points)
@@ -120,7 +120,7 @@ def _score_at(points: Floats, sample: Sample) -> Score | None:
         optimism=optimism / mean_slope,
         median=mean + median * sd,
         span=span * sd,
-        lean=(lower + upper - 2 * median) / span,
+        decile_skewness=(lower + upper - 2 * median) / span,
     )
 
 
@@ -132,9 +132,9 @@ def _windows(quantiles: list[float], size: float, min_width: float) -> Windows:
     left = max((q35 - q05) / 1.26, scale / 100)
     right = max((q95 - q65) / 1.26, scale / 100)
     centre = np.array([median, median, median, q05, q95])[:, None]
-    spread = np.array([2 * scale, scale, 2 * scale, left, right])[:, None]
+    scales = np.array([2 * scale, scale, 2 * scale, left, right])[:, None]
     bandwidth = _BANDWIDTHS * size ** (-1 / 7)
-    return Windows(centre, np.maximum(spread, min_width / bandwidth), bandwidth)
+    return Windows(centre, np.maximum(scales, min_width / bandwidth), bandwidth)
 
 
 def _blend(
@@ -146,8 +146,11 @@ def _blend(
     constant. It is minimised with penalties that grow with the noise in the gain E[q'].
     """
     gain = slopes @ mass
-    wobble = slopes - gain[:, None]
-    error = np.sqrt((wobble * wobble / size + values * values / min(size, _SURE_SIZE)) @ mass)
+    slope_deviations = slopes - gain[:, None]
+    error = np.sqrt(
+        (slope_deviations * slope_deviations / size + values * values / min(size, _SURE_SIZE))
+        @ mass
+    )
     if not error.all():
         return None
     statistic = gain / error
@@ -156,17 +159,17 @@ def _blend(
         return None
 
     # In units of their errors, the remainders give a well-conditioned system whatever the tails.
-    values, wobble = values / error[:, None], wobble / error[:, None]
-    weighted_wobble = wobble * (mass / size)
+    values, slope_deviations = values / error[:, None], slope_deviations / error[:, None]
+    weighted_deviations = slope_deviations * (mass / size)
     curvature = (values * mass) @ values.T
     information = 1 + (statistic * statistic / curvature.diagonal()).max()
-    curvature += _ROUGHNESS_PENALTY / information * (weighted_wobble @ wobble.T)
+    curvature += _ROUGHNESS_PENALTY / information * (weighted_deviations @ slope_deviations.T)
     curvature.flat[:: len(gain) + 1] *= 1 + _RIDGE
     root = np.linalg.cholesky(curvature)
     shares = trust * nnls(root.T, np.linalg.solve(root, statistic - _LASSO))[0]
 
     # Leaving a case out moves the shares by its pull; that changes its slope by this on average.
     used = shares > 0
-    pull = (wobble - values * (shares @ values))[used]
-    optimism = np.linalg.solve(curvature[used][:, used], pull @ weighted_wobble[used].T).trace()
+    pull = (slope_deviations - values * (shares @ values))[used]
+    optimism = np.linalg.solve(curvature[used][:, used], pull @ weighted_deviations[used].T).trace()
     return shares / error, max(float(optimism), 0.0)

@@ -15,7 +15,7 @@ _MOST_TIES = 0.05
 
 
 @dataclass(frozen=True)
-class Sample:
+class EffectiveSample:
     """How much independent information m cases hold.
 
     `mass` (m,) sums to 1, and `own` (m,) adds to each case's mass that of its exact copies.
@@ -32,7 +32,7 @@ class Sample:
 
 def describe_sample(
     response: Floats, residuals: Floats, mass: Floats, clusters: Ints | None, resolution: float
-) -> Sample:
+) -> EffectiveSample:
     """Find the copies, heaps and dependence among the cases, from least squares' residuals.
 
     Values within `resolution` of each other count as equal.
@@ -47,7 +47,7 @@ def describe_sample(
         heaped = tie_rate > _MOST_TIES or _has_spike(counts)
     size = 1 / float(mass @ own)
     if clusters is None and tie_rate == 0:
-        return Sample(mass, own, size, heaped)
+        return EffectiveSample(mass, own, size, heaped)
 
     lower, upper = np.quantile(residuals, [0.25, 0.75])
     scale = float(upper - lower) / 1.35
@@ -56,7 +56,7 @@ def describe_sample(
         standardised = (residuals - (lower + upper) / 2) / scale
         size = min(size, _clustered_size(standardised, mass, clusters))
         width = max(width, _cluster_width(standardised, mass, clusters))
-    return Sample(mass, own, size, heaped, width * scale)
+    return EffectiveSample(mass, own, size, heaped, width * scale)
 
 
 def _tie_counts(values: Floats, resolution: float) -> Ints | None:
@@ -133,7 +133,7 @@ def _cluster_width(standardised: Floats, mass: Floats, clusters: Ints) -> float:
     return float(np.sqrt(max(_heap_width(together) ** 2 - within, 0.0)))
 
 
-def lattice_width(residuals: Floats, sample: Sample, span: float) -> float:
+def lattice_width(residuals: Floats, sample: EffectiveSample, span: float) -> float:
     """The kernel width that hides evenly spaced heaps in the residuals; 0 if there are none.
 
     Such heaps make the characteristic function rise again after it has fallen. `span` is the

@@ -1,37 +1,10 @@
-"""Limits on formulas and designs: far above real use, and checked before any large work."""
+"""Limits on designs: far above real use, and checked before any large work."""
 
 import math
-import re
 from typing import Any
 
-MAX_CHARACTERS = 50_000
-MAX_BRACKETS = 50
-MAX_OPERATION_DEPTH = 200
 MAX_COLUMNS = 5_000
 MAX_CELLS = 500_000_000
-
-_QUOTED = re.compile(r"\"[^\"]*\"|'[^']*'")
-
-
-def without_quoted(text: str) -> str:
-    """Blank out string literals, keeping positions."""
-    return _QUOTED.sub(lambda match: " " * len(match.group()), text)
-
-
-def check_text(text: str) -> None:
-    if len(text) > MAX_CHARACTERS:
-        raise ValueError(
-            f"The formula or expression has {len(text):,} characters; the limit is "
-            f"{MAX_CHARACTERS:,}. Compute its parts as columns, or pass arrays."
-        )
-    depth = 0
-    for bracket in re.findall(r"[][(){}]", without_quoted(text)):
-        depth += 1 if bracket in "([{" else -1
-        if depth > MAX_BRACKETS:
-            raise ValueError(
-                f"The formula or expression nests brackets more than {MAX_BRACKETS} deep. "
-                "Compute its inner parts as columns."
-            )
 
 
 def check_design(rows: int, columns: float, widest: str) -> None:

@@ -113,7 +113,7 @@ class Factor:
         return pd.Categorical.from_codes(codes, pd.Index(self.levels, dtype=object))
 
 
-class Design:
+class DesignMatrix:
     """Built once on all rows; later calls of `matrix` reuse its levels, knots and centres."""
 
     def __init__(self, right_side: str, table: Table, scope: Scope) -> None:

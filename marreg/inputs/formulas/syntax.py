@@ -3,7 +3,10 @@
 import ast
 import re
 
-from marreg.inputs.data import limits
+MAX_CHARACTERS = 50_000
+MAX_BRACKETS = 50
+MAX_OPERATION_DEPTH = 200
+_QUOTED = re.compile(r"\"[^\"]*\"|'[^']*'")
 
 QUOTING = 'Write a name that holds spaces or punctuation, or is a Python keyword, as Q("my name").'
 
@@ -34,8 +37,8 @@ FOREIGN_NAMES = {
 
 
 def check_text(text: str) -> None:
-    limits.check_text(text)
-    bare = limits.without_quoted(text)
+    _check_size(text)
+    bare = without_quoted(text)
     for mark, advice in _FOREIGN_MARKS.items():
         if mark in bare:
             raise ValueError(f"Could not read {shown(text)}, because of its {mark!r}. {advice}")
@@ -43,6 +46,27 @@ def check_text(text: str) -> None:
         raise ValueError(f"Could not read {shown(text)}. {FOREIGN_NAMES['factor']}")
     if len(re.findall(r"[([{]", bare)) != len(re.findall(r"[)\]}]", bare)):
         raise ValueError(f"Could not read {shown(text)}: its brackets do not match.")
+
+
+def without_quoted(text: str) -> str:
+    """Blank out string literals, keeping positions."""
+    return _QUOTED.sub(lambda match: " " * len(match.group()), text)
+
+
+def _check_size(text: str) -> None:
+    if len(text) > MAX_CHARACTERS:
+        raise ValueError(
+            f"The formula or expression has {len(text):,} characters; the limit is "
+            f"{MAX_CHARACTERS:,}. Compute its parts as columns, or pass arrays."
+        )
+    depth = 0
+    for bracket in re.findall(r"[][(){}]", without_quoted(text)):
+        depth += 1 if bracket in "([{" else -1
+        if depth > MAX_BRACKETS:
+            raise ValueError(
+                f"The formula or expression nests brackets more than {MAX_BRACKETS} deep. "
+                "Compute its inner parts as columns."
+            )
 
 
 def shown(text: str) -> str:
@@ -53,7 +77,7 @@ def shown(text: str) -> str:
 def outside_brackets(text: str) -> str:
     """Blank out strings and whatever stands in brackets, keeping positions."""
     depth, kept = 0, []
-    for mark in limits.without_quoted(text):
+    for mark in without_quoted(text):
         depth += (mark in "([{") - (mark in ")]}")
         kept.append(mark if depth == 0 else " ")
     return "".join(kept)
@@ -76,7 +100,7 @@ def syntax_tree(text: str) -> ast.expr:
     if not text.strip():
         raise ValueError('The expression is empty. Write one such as "y > 3".')
     too_deep = ValueError(
-        f"The expression chains more than {limits.MAX_OPERATION_DEPTH} operations. "
+        f"The expression chains more than {MAX_OPERATION_DEPTH} operations. "
         "Compute its parts as columns, or pass a function."
     )
     try:
@@ -89,7 +113,7 @@ def syntax_tree(text: str) -> ast.expr:
     except (RecursionError, MemoryError):
         raise too_deep from None
     level: list[ast.AST] = [tree]
-    for _ in range(limits.MAX_OPERATION_DEPTH + 2):
+    for _ in range(MAX_OPERATION_DEPTH + 2):
         for node in level:
             _check_node(node, text)
         level = [child for node in level for child in ast.iter_child_nodes(node)]
@@ -100,7 +124,7 @@ def syntax_tree(text: str) -> ast.expr:
 
 def _as_python(text: str) -> str:
     pieces, start = [], 0
-    for match in _OPERATOR.finditer(limits.without_quoted(text)):
+    for match in _OPERATOR.finditer(without_quoted(text)):
         pieces += [text[start : match.start()], _OPERATORS[match[0][0]]]
         start = match.end()
     return "".join(pieces) + text[start:]
