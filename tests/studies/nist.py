@@ -1,9 +1,9 @@
-"""NIST's nonlinear regression problems through marreg, scipy's curve_fit and lmfit.
+"""NIST's nonlinear regression problems through marreg, scipy and lmfit.
 
     MARREG_REFERENCE_DATA=<folder> python -m tests.studies.nist
 
 The folder's nist/ holds a CSV file for each problem, and certified.json with the formulas, the
-starts and the certified values. Every fitter runs with its default settings.
+starts and the certified values. All but the tuned least_squares run with their default settings.
 """
 
 import json
@@ -18,7 +18,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import curve_fit
+from scipy.optimize import curve_fit, least_squares
 
 from marreg import MARNonlinearRegression
 
@@ -104,6 +104,21 @@ def scipy_curve_fit(problem, start):
     return params, np.sqrt(covariance.diagonal())
 
 
+def scipy_tuned(problem, start):
+    """least_squares with tolerances at rounding level, and exact derivatives by complex steps."""
+    y, exog, func = problem.arrays()
+    start = np.ones(len(problem.names)) if start is None else start
+
+    def jacobian(params):
+        steps = 1e-30j * np.eye(len(params))
+        return np.column_stack([func(params + step, exog).imag / 1e-30 for step in steps])
+
+    tight = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "max_nfev": 10_000}
+    found = least_squares(lambda params: func(params, exog) - y, start, jacobian, **tight)
+    scale = 2 * found.cost / (len(y) - len(start))
+    return found.x, np.sqrt(scale * np.sum(np.linalg.pinv(found.jac, 0) ** 2, axis=1))
+
+
 def lmfit_minimize(problem, start):
     import lmfit
 
@@ -118,6 +133,7 @@ FITTERS = {
     "marreg, formula": marreg_formula,
     "marreg, black box": marreg_black_box,
     "curve_fit": scipy_curve_fit,
+    "least_squares, tuned": scipy_tuned,
     "lmfit": lmfit_minimize,
 }
 
