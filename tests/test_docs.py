@@ -1,4 +1,7 @@
-"""The examples in the README, the docs and the docstrings run, and print what they show."""
+"""The examples in the README, the docs and the docstrings run, and print what they show.
+
+On the site, an example whose output is written ``<Figure ...>`` also shows its figure.
+"""
 
 import doctest
 import importlib
@@ -12,8 +15,12 @@ import pytest
 import marreg
 from tests.support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 OPTIONS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+
+
+def page_id(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def code_blocks(page, language):
@@ -23,12 +30,13 @@ def code_blocks(page, language):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if code_blocks(page, "pycon")], ids=lambda page: page.name
+    "page", [page for page in PAGES if code_blocks(page, "pycon")], ids=page_id
 )
-def test_examples_print_what_they_show(page, tmp_path, monkeypatch):
+def test_examples_print_what_they_show(page, tmp_path, monkeypatch, request):
     source = "\n".join(code_blocks(page, "pycon"))
     if ".plot" in source:
-        pytest.importorskip("matplotlib")
+        pyplot = pytest.importorskip("matplotlib.pyplot")
+        request.addfinalizer(lambda: pyplot.close("all"))
     monkeypatch.chdir(tmp_path)
     test = doctest.DocTestParser().get_doctest(
         source, {"__name__": "__main__"}, page.name, str(page), 0
@@ -70,14 +78,14 @@ def test_the_nhefs_example():
     assert names["quantiles"].params.iloc[:3].is_monotonic_increasing
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=page_id)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
 def test_the_reference_names_every_public_member():
-    text = (ROOT / "docs" / "api.md").read_text("utf-8")
+    text = (ROOT / "docs" / "reference" / "api.md").read_text("utf-8")
     classes = [marreg.MARNonlinearRegression, marreg.MARRegressionResults, marreg.FunctionalResults]
     members = [name for cls in classes for name in dir(cls) if not name.startswith("_")]
     names = [*marreg.__all__, *marreg.simulation.__all__, *members]

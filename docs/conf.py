@@ -1,0 +1,45 @@
+"""The manual as a site: sphinx-build -W docs build/site."""
+
+import sys
+from pathlib import Path
+
+import marreg
+
+sys.path.insert(0, str(Path(__file__).parent / "_ext"))
+
+project = "marreg"
+author = "the marreg developers"
+copyright = f"2026, {author}"
+release = marreg.__version__
+
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "numpydoc",
+    "example_figures",
+    "reference_pages",
+]
+
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+smartquotes = False  # option values are written in straight quotes
+
+default_role = "py:obj"
+add_module_names = False
+autodoc_typehints = "none"
+autosummary_generate = False
+numpydoc_show_class_members = False
+numpydoc_xref_param_type = True
+numpydoc_xref_ignore = {"of", "or", "optional", "default"}
+# numpydoc would look for these in the manuals of NumPy and Python, over the network.
+numpydoc_xref_aliases = {"array_like": "array_like", "bool": "bool"}
+toc_object_entries_show_parents = "hide"
+
+html_theme = "pydata_sphinx_theme"
+html_title = f"marreg {release}"
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
+html_show_sourcelink = False
+html_sidebars = {page.stem: [] for page in Path(__file__).parent.glob("*.md")}
+html_theme_options = {"header_links_before_dropdown": 6, "navbar_align": "left"}
