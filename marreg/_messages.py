@@ -9,20 +9,18 @@ from typing import Any
 import numpy as np
 
 WIDTH = 78  # of printed reports
-_MOST_SHOWN = 5
 _SCALAR_SYMPTOMS = re.compile(
     "truth value|length-1|size-1|0-dimensional|convert the series|not '?Series|__round__"
 )
 
 
-def listed(values: Iterable[Any]) -> str:
+def listed(values: Iterable[Any], most: int = 5, before_last: str = ", ") -> str:
     """The first few values, as the user would type them."""
     items = list(values)
-    shown = ", ".join(
-        repr(item.item() if isinstance(item, np.generic) else item) for item in items[:_MOST_SHOWN]
-    )
-    more = len(items) - _MOST_SHOWN
-    return f"{shown} and {more:,} more" if more > 0 else shown
+    shown = [repr(item.item() if isinstance(item, np.generic) else item) for item in items[:most]]
+    if len(items) > most:
+        return f"{', '.join(shown)} and {len(items) - most:,} more"
+    return before_last.join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
 def counted(count: int, noun: str) -> str:

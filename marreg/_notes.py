@@ -19,6 +19,10 @@ class Note:
     category: type[MarregWarning] | None = None
 
 
+class StepFallback(Note):
+    """Why theta is least squares, although the one-step was asked for."""
+
+
 _collector: ContextVar[list[Note] | None] = ContextVar("collector", default=None)
 
 

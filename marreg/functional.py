@@ -17,9 +17,8 @@ from marreg.inputs.formulas.scope import Scope
 from marreg.inputs.grids import read_grid
 from marreg.inputs.transform_argument import read_transform
 from marreg.quantities.comparison import Comparison
-from marreg.quantities.evaluation import own_estimate
 from marreg.quantities.fitted_model import LabelledQuantity
-from marreg.quantities.recipe import AS_OBSERVED, Stacked, Transformed
+from marreg.quantities.recipe import Stacked, Transformed, evaluate
 from marreg.quantities.resampling import resample
 from marreg.quantities.sensitivity import SensitivityTable, sensitivity_table
 from marreg.quantities.specification_test import SpecificationTest, specification_test
@@ -47,14 +46,12 @@ class FunctionalResults(ResultsBase):
     """
 
     def __init__(self, labelled: LabelledQuantity, *, quiet: bool = False) -> None:
-        fitted_model = labelled.fitted_models[0]
-        covariance = fitted_model.covariance
-        estimate = own_estimate(labelled.quantity, AS_OBSERVED, covariance)
+        (estimate,) = evaluate(labelled.quantity)
         if np.isnan(estimate.value).all():
             raise UnavailableError(" ".join(note.text for note in estimate.notes))
-        super().__init__(estimate, covariance, labelled.names)
+        super().__init__(estimate, labelled.covariance, labelled.names)
         self._labelled = labelled
-        self.model = _Labels(fitted_model.response_name, list(labelled.names))
+        self.model = _Labels(labelled.fitted_models[0].response_name, list(labelled.names))
         if not quiet:
             warn_of([*labelled.notes, *estimate.notes])
 
@@ -110,7 +107,7 @@ class FunctionalResults(ResultsBase):
         The result has `statistic`, `pvalue` and `df`. Several quantities are tested jointly.
         Raises UnavailableError where ``"aipw"`` is not defined, as with ``at=``.
         """
-        return specification_test(self._labelled, self._covariance)
+        return specification_test(self._labelled)
 
     def transform(self, g: Any) -> "FunctionalResults":
         """A smooth function of the estimates, by the delta method.
@@ -148,7 +145,7 @@ class FunctionalResults(ResultsBase):
         n_jobs : int, optional
             Workers, as in joblib; -1 uses every core.
         """
-        replicates = resample(self._labelled.quantity, self._covariance, reps, rng, n_jobs)
+        replicates = resample(self._labelled.quantity, reps, rng, n_jobs)
         return BootstrapResults(self._labelled, self._estimate.value, self._std_errs, replicates)
 
     def sensitivity(
@@ -159,7 +156,7 @@ class FunctionalResults(ResultsBase):
         Delta is on the scale of the formula's left side. The table's ``tipping_point`` is the
         delta nearest 0 at which `null` enters or leaves the interval.
         """
-        return sensitivity_table(self._labelled, self._covariance, deltas, alpha, null)
+        return sensitivity_table(self._labelled, deltas, alpha, null)
 
     def plot(self, alpha: float = 0.05) -> "Figure":
         """The estimators side by side, the groups, or a distribution with its simultaneous band."""
@@ -186,7 +183,7 @@ class FunctionalResults(ResultsBase):
 
     @cached_property
     def _comparison(self) -> Comparison:
-        comparison = Comparison.of(self._labelled, self._covariance)
+        comparison = Comparison.of(self._labelled)
         warn_of(note for note in comparison.notes if note not in self._estimate.notes)
         return comparison
 

@@ -2,28 +2,35 @@
 
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
 from marreg._notes import warn_of
-from marreg.fitting.theta import ThetaMethod
+from marreg.fitting.fit import Fit
+from marreg.fitting.sample import Sample
+from marreg.fitting.theta import Method, Theta, ThetaMethod
 from marreg.inference.covariance import CovType
 from marreg.inputs.data.frames import snapshot
 from marreg.inputs.fit_setup import (
     FitOptions,
     checked_curve,
-    fit_model,
+    is_row_wise,
     parameter_names,
+    read_fit,
     read_parameters,
 )
 from marreg.inputs.formulas.callables import frozen, read_only
 from marreg.inputs.formulas.scope import Scope
 from marreg.inputs.mean_functions import MeanFunction
 from marreg.inputs.model_spec import Arguments, Specification
+from marreg.inputs.user_curves import FunctionCurve
 from marreg.results import MARRegressionResults
 from marreg.storage.archive import load_results
 from marreg.storage.pickling import PicklesFunctions
+
+_MANY_ROWS = 20_000
 
 
 class MARNonlinearRegression(PicklesFunctions):
@@ -174,9 +181,10 @@ class MARNonlinearRegression(PicklesFunctions):
         )
         self._names = parameter_names(spec, self._mean())
 
-    def _results(self, options: FitOptions, saved: Any = None) -> MARRegressionResults:
+    def _results(self, options: FitOptions, saved: Theta | None = None) -> MARRegressionResults:
         mean = self._mean()
-        fit = fit_model(self._spec, mean, options, saved)
+        sample, method = read_fit(self._spec, mean, options)
+        fit = Fit(sample, method, saved) if saved else _fitted(self._spec, mean, sample, method)
         self._names = fit.method.names
         return MARRegressionResults(self, mean, fit, options)
 
@@ -195,6 +203,34 @@ class MARNonlinearRegression(PicklesFunctions):
 
         jac = method("jac_predict") if hasattr(self, "jac_predict") else None
         return MeanFunction(self._spec.mean.covariates, method("_predict"), jac)
+
+
+def _fitted(spec: Specification, mean: MeanFunction, sample: Sample, method: Method) -> Fit:
+    fit = _fit_on_selected_rows(spec, mean, sample, method) or Fit(sample, method)
+    if isinstance(sample.curve, FunctionCurve):
+        sample.curve.check_jac(fit.theta.params, method.names)
+    if not mean.is_linear:
+        not_finite = ~(np.isfinite(fit.fitted) & np.isfinite(fit.gradient).all(axis=1))
+        if not_finite.any():
+            raise ValueError(
+                "At the fitted parameters, the mean function or its gradient is not finite on "
+                f"{spec.table.describe(not_finite)}. Set bounds= that keep it defined on all rows."
+            )
+    return fit
+
+
+def _fit_on_selected_rows(
+    spec: Specification, mean: MeanFunction, sample: Sample, method: Method
+) -> Fit | None:
+    """On large data, spare a function the rows that are not needed, if that changes nothing."""
+    curve = sample.curve
+    if not isinstance(curve, FunctionCurve) or len(sample) < _MANY_ROWS:
+        return None
+    trial = np.linspace(0.3, 0.7, len(method.names)) if method.start is None else method.start
+    if not is_row_wise(spec, mean, trial, curve.values(trial)):
+        return None
+    fit = Fit(replace(sample, curve=replace(curve, row_wise=True)), method)
+    return fit if is_row_wise(spec, mean, fit.theta.params, fit.fitted) else None
 
 
 def load(path: str | os.PathLike[str]) -> MARRegressionResults:

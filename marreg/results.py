@@ -2,8 +2,8 @@
 
 import os
 from collections.abc import Hashable
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypedDict, Unpack
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import numpy as np
 import pandas as pd
@@ -19,9 +19,10 @@ from marreg.inference.influence import Estimate
 from marreg.inputs.fit_setup import FitOptions, curve_on
 from marreg.inputs.mean_functions import MeanFunction
 from marreg.inputs.row_options import missing_covariates
-from marreg.quantities.builders import Catalogue
-from marreg.quantities.expectations import Algorithm
-from marreg.quantities.fitted_model import FittedModel, Request
+from marreg.quantities.distribution import Cdf, Quantiles
+from marreg.quantities.fitted_model import FittedModel, MeasureOn, Options
+from marreg.quantities.inequality import Gini
+from marreg.quantities.moments import Expectation, Moment, SecondMoments
 from marreg.report.diagnostics_table import Diagnostics, diagnostics_table
 from marreg.report.fit_plots import diagnostic_figure
 from marreg.report.regression_summary import regression_summary
@@ -32,14 +33,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from marreg.model import MARNonlinearRegression
-
-
-class Options(TypedDict, total=False):
-    estimator: str
-    by: Any
-    where: Any
-    at: Any
-    algorithm: Algorithm
 
 
 class MARRegressionResults(ResultsBase):
@@ -54,7 +47,7 @@ class MARRegressionResults(ResultsBase):
         self.model = model
         self._fitted, self._options = FittedModel(model._spec, mean, fit), options
         theta = fit.linear_in_theta(fit.theta.params, fit.theta.to_params.T)
-        super().__init__(theta, self._fitted.covariance, fit.method.names)
+        super().__init__(theta, fit.covariance, fit.method.names)
 
     @property
     def theta_method(self) -> str:
@@ -87,7 +80,7 @@ class MARRegressionResults(ResultsBase):
     @property
     def el_weights(self) -> Any:
         """The empirical-likelihood weights that centre the residuals; NaN where missing."""
-        weights = self._fitted.fit.centring
+        weights = self._fitted.fit.law.centring
         return self._by_case(np.ones(self.nobs_observed) if weights is None else weights)
 
     @property
@@ -136,7 +129,7 @@ class MARRegressionResults(ResultsBase):
         by: Any = None,
         where: Any = None,
         at: Any = None,
-        algorithm: Algorithm = "auto",
+        algorithm: Literal["auto", "exact"] = "auto",
     ) -> FunctionalResults:
         """Estimate E h(X, Y) over all rows, with or without a response.
 
@@ -166,45 +159,45 @@ class MARRegressionResults(ResultsBase):
         >>> round(res.functional("Ozone > 70.5").estimate, 3)
         0.175
         """
-        return FunctionalResults(
-            self._catalogue(estimator, by, where, at, algorithm).expectation(h)
-        )
+        options = Options(estimator=estimator, by=by, where=where, at=at, algorithm=algorithm)
+        measure = partial(Expectation.labelled, h)
+        return FunctionalResults(self._fitted.quantity(measure, options, any_column=True))
 
     def mean(self, **options: Unpack[Options]) -> FunctionalResults:
         """E Y."""
-        return FunctionalResults(self._catalogue(**options).moment(1))
+        return self._functional(partial(Moment.labelled, 1), options)
 
     def moment(self, k: float, **options: Unpack[Options]) -> FunctionalResults:
         """E Y**k, about zero."""
-        return FunctionalResults(self._catalogue(**options).moment(k))
+        return self._functional(partial(Moment.labelled, k), options)
 
     def var(self, **options: Unpack[Options]) -> FunctionalResults:
         """The variance of Y."""
-        return FunctionalResults(self._catalogue(**options).spread("var"))
+        return self._functional(partial(SecondMoments.of_response, "var"), options)
 
     def std(self, **options: Unpack[Options]) -> FunctionalResults:
         """The standard deviation of Y."""
-        return FunctionalResults(self._catalogue(**options).spread("std"))
+        return self._functional(partial(SecondMoments.of_response, "std"), options)
 
     def covariance(self, column: Hashable, **options: Unpack[Options]) -> FunctionalResults:
         """The covariance of Y with a column."""
-        return FunctionalResults(self._catalogue(**options).association("covariance", column))
+        return self._functional(partial(SecondMoments.with_column, "cov", column), options)
 
     def correlation(self, column: Hashable, **options: Unpack[Options]) -> FunctionalResults:
         """The correlation of Y with a column."""
-        return FunctionalResults(self._catalogue(**options).association("correlation", column))
+        return self._functional(partial(SecondMoments.with_column, "corr", column), options)
 
     def cdf(self, t: Any, **options: Unpack[Options]) -> FunctionalResults:
         """P(Y <= t), for one t or several."""
-        return FunctionalResults(self._catalogue(**options).cdf(t))
+        return self._functional(partial(Cdf.labelled, t), options)
 
     def quantile(self, q: Any, **options: Unpack[Options]) -> FunctionalResults:
         """The smallest t with P(Y <= t) >= q, for one q or several."""
-        return FunctionalResults(self._catalogue(**options).quantile(q))
+        return self._functional(partial(Quantiles.labelled, q), options)
 
     def gini(self, **options: Unpack[Options]) -> FunctionalResults:
         """The Gini coefficient of Y."""
-        return FunctionalResults(self._catalogue(**options).gini())
+        return self._functional(Gini.labelled, options)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The report on theta; it has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
@@ -225,21 +218,8 @@ class MARRegressionResults(ResultsBase):
         """Write the data, the model and the fit to a file that `marreg.load` reads."""
         save_results(path, self.model, self._options, self._fitted.fit)
 
-    def _catalogue(
-        self,
-        estimator: str = "full",
-        by: Any = None,
-        where: Any = None,
-        at: Any = None,
-        algorithm: Algorithm = "auto",
-        **unknown: Any,
-    ) -> Catalogue:
-        if unknown:
-            raise TypeError(
-                f"Unknown option {next(iter(unknown))!r}. "
-                f"Use one of {list(Options.__annotations__)}."
-            )
-        return Catalogue(self._fitted, Request(estimator, by, where, at), algorithm)
+    def _functional(self, measure_on: MeasureOn, options: Options) -> FunctionalResults:
+        return FunctionalResults(self._fitted.quantity(measure_on, options))
 
     def _predict(self, exog: Any, *, with_errors: bool) -> tuple[Prediction, pd.Index | None]:
         fitted_model = self._fitted
@@ -252,7 +232,7 @@ class MARRegressionResults(ResultsBase):
                 kept = table if complete.all() else table.take(np.flatnonzero(complete))
                 curve = curve_on(kept, fitted_model.spec, fitted_model.mean, fitted_model.fit)
         prediction = predict(
-            fitted_model.fit, curve, complete, fitted_model.covariance if with_errors else None
+            fitted_model.fit, curve, complete, self._covariance if with_errors else None
         )
         return prediction, table.index if table.labelled else None
 

@@ -10,10 +10,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from marreg.double_sum.derivative_in_y import difference_step
 from marreg.double_sum.distribution.cdf import SortedPairs
 from marreg.double_sum.distribution.gini import mean_distance
 from marreg.double_sum.distribution.quantile import Atoms, Mixture
-from marreg.double_sum.interface import Pairs, Weighting, difference_step
+from marreg.double_sum.interface import Pairs, Weighting
 
 DESIGNS = ["normal", "heavy", "few_valued", "lattice", "heaped", "perfect", "precise", "decaying"]
 ESTIMATORS = ["full", "partial", "signed", "direct"]
@@ -85,7 +86,12 @@ def make(design, n, *, estimator="full", n_groups=1, seed=0, scale=1.0, shift=0.
     direct = share * observed * direct
     cases = rng.uniform(0.5, 1.5, observed.sum())
     labels = (groups, groups[observed]) if n_groups > 1 else (None, None)
-    complete = response[observed], fitted[observed], gradient[observed]
+    complete = (
+        response[observed],
+        fitted[observed],
+        gradient[observed],
+        (response - fitted)[observed],
+    )
     return Problem(
         Pairs(fitted, gradient, labels[0], n_groups, *complete),
         Weighting((share - direct) * (estimator != "direct"), cases / cases.sum()),
@@ -314,7 +320,7 @@ def test_equal_atoms_give_the_lower_quantile(size):
     steps = np.arange(float(size))
     ones, equal = np.ones((size, 1)), np.full(size, 1 / size)
     pairs = Pairs(
-        size * steps, ones, None, 1, steps, 0 * steps, ones
+        size * steps, ones, None, 1, steps, 0 * steps, ones, steps
     )  # atoms 0, 1, ..., size^2 - 1
     mixture = Mixture(SortedPairs(pairs), Weighting(equal, equal), None)
     levels = np.array([[-0.1, 0, 0.25, 0.5, 0.75, 1, 1.1]])

@@ -13,11 +13,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 
 from marreg.double_sum import choose_route
-from marreg.double_sum.choose_route import double_sums
-from marreg.double_sum.interface import NotFiniteError, Pairs, Weighting, difference_step
+from marreg.double_sum.derivative_in_y import difference_step
+from marreg.double_sum.interface import NotFiniteError, Pairs, Weighting
 from marreg.double_sum.residual_views import ResidualViews
 
 ALL = slice(None)
+
+
+def double_sums(h, pairs, weightings, algorithm):
+    route = choose_route.choose_route(pairs, exact=algorithm == "exact")
+    return route(h, pairs, choose_route.shared_weights(weightings))
 
 
 class Counted:
@@ -75,7 +80,16 @@ def simulate(n, *, errors="normal", levels=None, integers=False, groups=None, sh
     fitted = (design * np.linalg.lstsq(design[observed], y[observed], rcond=None)[0]).sum(axis=1)
     codes = None if groups is None else groups(x, rng)
     count = 1 if codes is None else codes.max() + 1
-    pairs = Pairs(fitted, design, codes, count, y[observed], fitted[observed], design[observed])
+    pairs = Pairs(
+        fitted,
+        design,
+        codes,
+        count,
+        y[observed],
+        fitted[observed],
+        design[observed],
+        (y - fitted)[observed],
+    )
     rows = np.full(n, 1 / n) if codes is None else 1 / np.bincount(codes)[codes]
     even = np.full(observed.sum(), 1 / observed.sum())
     tilted = 1 + np.tanh(pairs.residuals) / np.sqrt(n)
@@ -381,7 +395,7 @@ def test_results_repeat_pickle_and_let_go_of_h(n):
 @given(st.lists(st.floats(-1e60, 1e60), min_size=1, max_size=40))
 def test_ranking_sorts_any_residuals(values):
     response, none = np.array(values), np.zeros((len(values), 0))
-    pairs = Pairs(response, none, None, 1, response, 0 * response, none)
+    pairs = Pairs(response, none, None, 1, response, 0 * response, none, response)
     with np.errstate(over="ignore"):
         ranking = ResidualViews(pairs).ranking
     assert_array_equal(response[ranking.order], np.sort(response))

@@ -1,15 +1,18 @@
 """The layers of the source, as docs/development.md describes them."""
 
 import ast
+import sys
 from collections import Counter
+from pathlib import Path
 
-from tests.support import ROOT
+import marreg
+from tests.support import OZONE, OZONE_START, ROOT
 
 SOURCE = ROOT / "marreg"
 # A module imports from its own layer and from those before it.
 LAYERS = [
     *("_typing", "exceptions", "_notes", "_messages", "_progress", "_parallel", "datasets"),
-    *("least_squares", "inference", "double_sum", "double_sum.distribution"),
+    *("least_squares", "inference", "double_sum"),
     *("fitting", "diagnostics", "estimators", "inputs.data", "inputs.formulas", "inputs"),
     *("quantities", "report", "storage"),
     *("_results_base", "bootstrap", "functional", "results", "model", "simulation"),
@@ -59,3 +62,26 @@ def test_no_file_name_occurs_twice():
 def test_no_class_name_occurs_twice():
     nodes = [node for tree in MODULES.values() for node in ast.walk(tree)]
     assert repeated(n.name.lstrip("_") for n in nodes if isinstance(n, ast.ClassDef)) == []
+
+
+def test_the_way_from_a_call_to_a_standard_error_is_short(air):
+    res = marreg.MARNonlinearRegression(OZONE, data=air, start_params=OZONE_START).fit()
+    package, files, depths = Path(marreg.__file__).parent, set(), []
+
+    def depth(frame):
+        return 0 if frame.f_code.co_name == "functional" else 1 + depth(frame.f_back)
+
+    def record(frame, event, _):
+        name = frame.f_code.co_filename
+        if event == "call" and name.startswith(str(package)):
+            files.add(name)
+        elif event == "call" and name == "<expression>":
+            depths.append(depth(frame))
+
+    sys.setprofile(record)
+    try:
+        assert res.functional("Ozone > 70").std_err > 0
+    finally:
+        sys.setprofile(None)
+    assert 0 < len(files) <= 30
+    assert max(depths) <= 10

@@ -1,6 +1,7 @@
 """Programs and files of the release keep their numbers."""
 
 import json
+import pickle
 
 import numpy as np
 import pytest
@@ -35,3 +36,8 @@ def test_the_program_gives_the_released_numbers(sections, name):
 @pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
 def test_released_files_open_whole(path):
     assert_as_pinned(program.of_fit(marreg.load(path)), path.stem)
+
+
+def test_a_released_pickle_points_to_save():
+    with pytest.raises(ValueError, match=r"another version of marreg.*save"):
+        pickle.loads((program.FOLDER / "saved" / "model.pickle").read_bytes())

@@ -152,7 +152,7 @@ def rewritten(path, change):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "newer marreg"),
+        ('"version": 2', '"version": 3', "newer marreg"),
         ("marreg-results", "other", "of another kind"),
         ("x > cut", "x > 0", "no longer gives the fitted values"),
         ('"python": "3.', '"python": "2.', "Load it with Python 2"),
@@ -185,3 +185,11 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
         fitted(survey(seed=1)).save(tmp_path / "fit")
     assert [path.name for path in tmp_path.iterdir()] == ["fit"]
     assert_allclose(marreg.load(tmp_path / "fit").params, first.params)
+
+
+def test_the_reason_for_a_fallback_survives_in_every_format(tmp_path):
+    old = marreg.load(REFERENCE / "format-1-fallback.marreg")
+    old.save(tmp_path / "new")
+    for res in (old, marreg.load(tmp_path / "new")):
+        detail = res.diagnostics().summary_frame().loc["one-step vs least squares", "detail"]
+        assert "takes 20 complete cases, not 5" in detail

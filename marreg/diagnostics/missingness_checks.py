@@ -15,7 +15,9 @@ from marreg.diagnostics.directions import (
 )
 from marreg.diagnostics.score_tests import TOO_FEW, Units, score_test
 from marreg.diagnostics.verdicts import NotApplicable, RuleOfThumb, Test, examined, per_fit
+from marreg.exceptions import UnavailableError
 from marreg.fitting.fit import Fit
+from marreg.fitting.propensity import SeparationError
 from marreg.inference.influence import Subset
 
 _EVENTS_PER_DIRECTION = 5
@@ -39,7 +41,7 @@ def dependence_check(fit: Fit) -> Test | NotApplicable:
     linear = clipped(_covariates(fit, rows))
     if len(linear) == 0:
         return _NO_COVARIATE
-    units = Units.of(len(sample), rows, sample.weights, sample.clusters)
+    units = Units.of(len(sample), rows, sample.weights, sample.design.clusters)
     constant = np.ones((1, len(units.mass)))
     rate = (units.mass @ sample.observed[rows]) * constant[0]
     return _response_test(fit, rows, units, rate, np.vstack([linear, linear**2]), constant)
@@ -51,15 +53,15 @@ def propensity_check(fit: Fit) -> Test | NotApplicable:
     sample = fit.sample
     if sample.cases.members is None:
         return _NOTHING_MISSING
-    if isinstance(fit.propensity, str):
+    if isinstance(fit.propensity, UnavailableError):
         return NotApplicable(f"There are no propensities, because {fit.propensity}")
-    rows, design = examined(len(sample)), fit.propensity.design
+    rows, logistic = examined(len(sample)), fit.propensity.logistic
     probability, covariates = fit.propensity.probability[rows], _covariates(fit, rows)
     index = clipped(standardised(special.logit(probability.clip(1e-6, 1 - 1e-6))))
     constant = np.ones((1, len(probability)))
     candidates = np.vstack([constant, index**2, index**3, covariates, clipped(covariates) ** 2])
-    units = Units.of(len(sample), rows, sample.weights, sample.clusters)
-    fitted = constant[:0] if design is None else design[rows].T
+    units = Units.of(len(sample), rows, sample.weights, sample.design.clusters)
+    fitted = constant[:0] if logistic is None else logistic.design[rows].T
     return _response_test(fit, rows, units, probability, candidates, fitted)
 
 
@@ -69,7 +71,7 @@ def _covariates(fit: Fit, rows: Rows) -> Floats:
     columns = [sample.curve.covariates()[rows]]
     if not callable(sample.propensity):
         columns.append(sample.propensity[rows])
-    elif not isinstance(fit.propensity, str):
+    elif not isinstance(fit.propensity, UnavailableError):
         columns.append(sample.propensity()[rows])
     return leading_covariates(np.column_stack(columns))
 
@@ -103,9 +105,10 @@ def overlap_check(fit: Fit) -> RuleOfThumb | NotApplicable:
     sample = fit.sample
     if sample.cases.members is None:
         return _NOTHING_MISSING
-    if isinstance(fit.propensity, str):
+    if isinstance(fit.propensity, UnavailableError):
         text = f"Weighting is impossible, because {fit.propensity}"
-        return RuleOfThumb(0.0, True, text) if "overlap" in text else NotApplicable(text)
+        is_separated = isinstance(fit.propensity, SeparationError)
+        return RuleOfThumb(0.0, True, text) if is_separated else NotApplicable(text)
     probability, masses = fit.propensity.probability, fit.plain_masses
     inverse = 1 / sample.cases.of(probability)
     realised = (masses @ inverse) ** 2 / (masses @ (inverse * inverse))

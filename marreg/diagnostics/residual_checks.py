@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from marreg._notes import StepFallback
 from marreg._typing import Floats
 from marreg.diagnostics.directions import (
     clipped,
@@ -60,7 +61,7 @@ class _ExaminedCases:
         rows, variance = examined(size), fit.relative_variance
         residuals = fit.residuals[rows]
         return cls(
-            Units.of(size, rows, sample.case_weights, sample.cases.of(sample.clusters)),
+            Units.of(size, rows, sample.case_weights, sample.cases.of(sample.design.clusters)),
             residuals / (np.abs(residuals).max() or 1.0),
             _in_basis(fit, fit.case_gradient[rows]),
             standardised(fit.case_fitted[rows]),
@@ -171,11 +172,11 @@ def step_check(fit: Fit) -> Test | NotApplicable:
     if fit.method.theta_method != "onestep":
         return NotApplicable("Theta was not estimated by the one-step method.")
     if not fit.theta.improved:
-        reasons = [note.text for note in fit.theta.notes if "one-step" in note.text]
+        reasons = [note.text for note in fit.theta.notes if isinstance(note, StepFallback)]
         return NotApplicable(" ".join(reasons) or "The step is zero, so the two are the same.")
     sample, size = fit.sample, len(fit.residuals)
     rows = examined(size)
-    units = Units.of(size, rows, sample.case_weights, sample.cases.of(sample.clusters))
+    units = Units.of(size, rows, sample.case_weights, sample.cases.of(sample.design.clusters))
     mass, influence = units.mass, fit.theta.influence[rows].T
     if sample.case_weights is not None:
         influence = influence / sample.case_weights[rows]
@@ -198,7 +199,7 @@ def weight_check(fit: Fit) -> RuleOfThumb | NotApplicable:
     """The share of the effective sample that the empirical-likelihood weights keep."""
     if fit.is_perfect:
         return _PERFECT
-    weights = fit.centring
+    weights = fit.law.centring
     if weights is None:
         return RuleOfThumb(0.0, True, "No weights centre the residuals, which all have one sign.")
     share = float(1 / (fit.plain_masses @ (weights * weights)))

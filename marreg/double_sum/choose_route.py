@@ -5,8 +5,8 @@ that are left go on to the next, which is how a small group gets the accuracy th
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import replace
+from operator import is_
 
 import numpy as np
 
@@ -26,6 +26,7 @@ from marreg.double_sum.partial_sums import Task
 from marreg.double_sum.patchwork import Patch, join
 from marreg.double_sum.strata_design import STRATA_GOAL, STRATA_PILOT_ROWS
 from marreg.double_sum.stratified import can_share_draws, strata_attempt
+from marreg.double_sum.summands import General
 
 # Up to this many pairs the exact sum costs no more than finding out what h is like.
 _ALWAYS_EXACT = 250_000
@@ -43,21 +44,31 @@ _MOST_STRATA = 32768
 _MOST_LEVELS = 10**7
 
 
-def double_sums(
-    h: Integrand,
-    pairs: Pairs,
-    weightings: Sequence[Weighting],
-    algorithm: Literal["auto", "exact"],
-) -> list[DoubleSum]:
-    """The sums for each weighting, from one set of evaluations of h.
+def choose_route(
+    pairs: Pairs, *, exact: bool
+) -> Callable[[Integrand, Pairs, SharedWeights], list[DoubleSum]]:
+    """A route gives the sums for each weighting, from one set of evaluations of h.
 
-    Raises NotFiniteError if h is NaN or infinite at imputed responses.
+    It raises NotFiniteError if h is NaN or infinite at imputed responses.
     """
-    if not weightings:
-        return []
-    weights, n, m = SharedWeights.of(weightings), len(pairs.fitted), len(pairs.case_response)
-    if algorithm == "exact" or n * m <= _ALWAYS_EXACT:
-        return exact_sums(h, pairs, weights)
+    is_small = len(pairs.fitted) * len(pairs.residuals) <= _ALWAYS_EXACT
+    return exact_sums if exact or is_small else _refined_sums
+
+
+def shared_weights(weightings: Sequence[Weighting]) -> SharedWeights:
+    rows: list[Floats] = []
+    cases: list[Floats] = []
+
+    def place(array: Floats, known: list[Floats], same: Callable[..., bool]) -> int:
+        found = next((k for k, other in enumerate(known) if same(array, other)), len(known))
+        known += [array] * (found == len(known))
+        return found
+
+    uses = [(place(w.rows, rows, np.array_equal), place(w.cases, cases, is_)) for w in weightings]
+    return SharedWeights(rows, cases, uses)
+
+
+def _refined_sums(h: Integrand, pairs: Pairs, weights: SharedWeights) -> list[DoubleSum]:
     with np.errstate(all="ignore"):
         try:
             return _fast_sums(Task.whole(h, pairs, weights))
@@ -152,27 +163,20 @@ def _sums_apart(whole: Task) -> list[DoubleSum]:
     for v, cases in enumerate(weights.cases):
         uses = [use for use in weights.uses if use[1] == v]
         weightings = [Weighting(weights.rows[u], cases) for u, _ in uses]
-        found = _fast_sums(Task.whole(whole.h, whole.pairs, SharedWeights.of(weightings)))
+        found = _fast_sums(Task.whole(whole.h, whole.pairs, shared_weights(weightings)))
         sums.update(zip(uses, found, strict=True))
     return [sums[use] for use in weights.uses]
-
-
-@dataclass(frozen=True)
-class _NotFinite:
-    """The indicator that some component of h is not finite."""
-
-    h: Integrand
-    width: int = 1
-
-    def on(self, rows: Rows) -> Callable[[Floats], Floats]:
-        bound = self.h.on(rows)
-        return lambda y: np.where(np.isfinite(bound(y)).all(axis=1, keepdims=True), 0.0, 1.0)
 
 
 def _share_not_finite(h: Integrand, pairs: Pairs) -> float:
     """The share of pairs at which h is not finite, which is one more double sum."""
     n, m = len(pairs.fitted), len(pairs.case_response)
     ungrouped = replace(pairs, groups=None, n_groups=1)
-    even = SharedWeights.of([Weighting(np.full(n, 1 / n), np.full(m, 1 / m))])
-    share = _fast_sums(Task.whole(_NotFinite(h), ungrouped, even))[0].total.item()
+    even = shared_weights([Weighting(np.full(n, 1 / n), np.full(m, 1 / m))])
+
+    def on(rows: Rows) -> Callable[[Floats], Floats]:
+        bound = h.on(rows)
+        return lambda y: np.where(np.isfinite(bound(y)).all(axis=1, keepdims=True), 0.0, 1.0)
+
+    share = _fast_sums(Task.whole(General(1, on), ungrouped, even))[0].total.item()
     return min(max(share, 1 / (n * m)), 1.0)

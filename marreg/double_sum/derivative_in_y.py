@@ -4,13 +4,12 @@ A narrow difference is the true derivative of a smooth h, and misses every jump.
 the jumps, and blurs a smooth h. Both are taken, and the way in which they disagree picks one.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from marreg._typing import Floats
-from marreg.double_sum.interface import Pairs, difference_step
+from marreg.double_sum.interface import Pairs
 
 _EPSILON = float(np.finfo(float).eps)
 
@@ -36,24 +35,33 @@ class Steps:
         return cls(float(narrow), float(wide))
 
 
+def difference_step(residuals: Floats) -> float:
+    """The half-width of a difference in y that sees across the jumps of h."""
+    m = len(residuals)
+    ranks = [round(0.1 * (m - 1)), round(0.9 * (m - 1))]
+    lower, upper = np.partition(residuals, ranks)[ranks]
+    deviation = float(residuals.std())
+    robust = float(upper - lower) / 2.563  # the deviation, for normal errors
+    heaped = robust < 1e-9 * deviation  # most residuals are equal, up to rounding
+    return (deviation if heaped else min(deviation, robust)) * m ** (-1 / 3)
+
+
 def usable_step(step: float, size: float) -> float:
     """`step`, unless it is lost in the rounding of responses of this size, as in a perfect fit."""
     return step if step > 100 * _EPSILON * size else 1e-6 * (size or 1.0)
 
 
-def fill_slopes(
-    bound: Callable[[Floats], Floats], y: Floats, steps: Steps, layers: Floats
-) -> Floats:
-    """Given h(y) in `layers[0]`, (k, b), put the narrow and wide differences in the next two.
+def fill_slopes(layers: Floats, below: Floats, steps: Steps) -> Floats:
+    """Turn the last two of three layers of h, (3, k, b), into the narrow and wide differences.
 
+    The layers are at y, a narrow step above and a wide step above; `below` is a wide step below.
     Returns the evidence of jumps, (k,), which adds over calls: the disagreement between the two
     differences at lopsided pairs, less that at the others. If positive, the wide one is right.
     """
     values, narrow, wide = layers
-    np.subtract(bound(y + steps.narrow).T, values, out=narrow)
+    narrow -= values
     narrow *= 1 / steps.narrow
-    forward = bound(y + steps.wide).T - values
-    backward = values - bound(y - steps.wide).T
+    forward, backward = wide - values, values - below
     np.add(forward, backward, out=wide)
     wide *= 0.5 / steps.wide
     gap = np.abs(wide - narrow)

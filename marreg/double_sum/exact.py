@@ -14,7 +14,6 @@ from marreg.double_sum.interface import (
     NotFiniteError,
     Pairs,
     SharedWeights,
-    Stored,
 )
 
 # Pairs in one call of h. Large blocks hide the overhead of pandas, but their memory costs more to
@@ -45,12 +44,10 @@ def exact_sums(h: Integrand, pairs: Pairs, weights: SharedWeights) -> list[Doubl
     )
     order = np.arange(n) if pairs.groups is None else np.argsort(pairs.groups, kind="stable")
     height = _even_size(n, max(_BLOCK_ROWS, _block_pairs(pairs) // m))
-    starts, steps = range(0, n, height), Steps.of(pairs)
+    starts, steps, not_finite = range(0, n, height), Steps.of(pairs), 0
     with np.errstate(all="ignore"):
-        not_finite = sum(
-            _add_rows(h, pairs, weights, steps, order[start : start + height], sums)
-            for start in progress(starts, len(starts), "Double sum")
-        )
+        for start in progress(starts, len(starts), "Double sum"):
+            not_finite += _add_rows(h, pairs, weights, steps, order[start : start + height], sums)
     if not_finite:
         raise NotFiniteError(not_finite / (n * m))
     return [_finish(pairs, weights, sums, u, v) for u, v in weights.uses]
@@ -90,7 +87,9 @@ def _add_rows(
         if not np.isfinite(block[0].sum()):
             not_finite += int(np.count_nonzero(~np.isfinite(block[0]).all(axis=0)))
             continue
-        sums.jumps[:] += fill_slopes(bound, y.ravel(), steps, layers)
+        layers[1] = bound(y.ravel() + steps.narrow).T
+        layers[2] = bound(y.ravel() + steps.wide).T
+        sums.jumps[:] += fill_slopes(layers, bound(y.ravel() - steps.wide).T, steps)
         case_weights = np.array([each[cases] for each in weights.cases])
         chi += case_weights @ block
         hbar = sum_by_group(block)
@@ -132,8 +131,8 @@ def _finish(pairs: Pairs, weights: SharedWeights, sums: _Sums, u: int, v: int) -
         np.add.at(row_term, pairs.groups, slope.T[:, :, None] * pairs.gradient[:, None])
     return DoubleSum(
         total=total,
-        chi=Stored(chi.T.copy()),
-        hbar=Stored(sums.hbar[u].transpose(2, 0, 1)),
+        chi=chi.T.copy().__getitem__,
+        hbar=sums.hbar[u].transpose(2, 0, 1).__getitem__,
         gradient=row_term - case_term,
         error=np.zeros_like(total),
     )

@@ -3,12 +3,9 @@
 There are n rows i, m complete cases j, G groups, k components of h and p parameters.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Protocol
-
-import numpy as np
 
 from marreg._typing import Floats, Ints, Rows
 
@@ -20,11 +17,12 @@ class Integrand(Protocol):
     def width(self) -> int:
         """k."""
 
-    def on(self, rows: Rows) -> Callable[[Floats], Floats]:
+    @property
+    def on(self) -> Callable[[Rows], Callable[[Floats], Floats]]:
         """Fix b rows, repeats allowed; the result maps y, (b,), to h, (b, k).
 
         Selecting rows can be dear, so call the result many times. It may overwrite y or return
-        a view of it, may return NaN or infinity, and never warns.
+        a view of it, and may return NaN or infinity. Callers silence NumPy's warnings.
         """
 
 
@@ -34,6 +32,13 @@ class NotFiniteError(ValueError):
     def __init__(self, share: float) -> None:
         super().__init__(share)
         self.share = share
+
+    def __str__(self) -> str:
+        return (
+            f"h is NaN or infinite at {100 * self.share:.2g}% of the imputed responses, which "
+            "are fitted values plus residuals and can leave the range of the data. If h needs "
+            "y > 0, model log y instead: np.log(y) ~ ..."
+        )
 
 
 @dataclass(frozen=True)
@@ -51,16 +56,13 @@ class Pairs:
     case_response: Floats  # (m,)
     case_fitted: Floats  # (m,)
     case_gradient: Floats  # (m, p)
+    residuals: Floats  # (m,)
     theta_known: bool = False  # makes standard errors smaller, and with them the error allowed
-
-    @cached_property
-    def residuals(self) -> Floats:
-        return self.case_response - self.case_fitted
 
 
 @dataclass(frozen=True)
 class Weighting:
-    """One estimator's weights. Estimators that share an array share the object."""
+    """One estimator's weights."""
 
     rows: Floats  # A_i, (n,), of either sign; of the order of 1 / (size of the row's group)
     cases: Floats  # W_j, (m,), positive, summing to 1
@@ -74,22 +76,13 @@ class SharedWeights:
     cases: list[Floats]  # V arrays, (m,)
     uses: list[tuple[int, int]]  # for each weighting, its places in `rows` and `cases`
 
-    @classmethod
-    def of(cls, weightings: Sequence[Weighting]) -> "SharedWeights":
-        rows = {id(each.rows): each.rows for each in weightings}
-        cases = {id(each.cases): each.cases for each in weightings}
-        uses = [
-            (list(rows).index(id(each.rows)), list(cases).index(id(each.cases)))
-            for each in weightings
-        ]
-        return cls(list(rows.values()), list(cases.values()), uses)
-
 
 @dataclass(frozen=True)
 class DoubleSum:
     """The sums for one weighting, with chi_i = sum_j W_j h_ij and hbar_g(e_j) = sum_i A_i h_ij.
 
-    Sums over i run over group g. `chi` and `hbar` feed influence values, a block at a time.
+    Sums over i run over group g. `chi` and `hbar` feed influence values, a block at a time; what
+    they return is not to be written to.
     """
 
     total: Floats  # sum_i A_i chi_i, (G, k)
@@ -98,24 +91,3 @@ class DoubleSum:
     gradient: Floats  # sum_i A_i chi'_i J_i - sum_j W_j hbar'_g(e_j) J_j, (G, k, p)
     error: Floats  # estimated error of `total`, (G, k); 0 for an exact sum
     converged: bool = True  # False if refinement ended with an error that is not negligible
-
-
-@dataclass(frozen=True)
-class Stored:
-    """A `chi` or `hbar` that is held in full. What it returns is the caller's to overwrite."""
-
-    values: Floats
-
-    def __call__(self, rows: Rows) -> Floats:
-        return self.values[rows].copy()
-
-
-def difference_step(residuals: Floats) -> float:
-    """The half-width of a difference in y that sees across the jumps of h."""
-    m = len(residuals)
-    ranks = [round(0.1 * (m - 1)), round(0.9 * (m - 1))]
-    lower, upper = np.partition(residuals, ranks)[ranks]
-    deviation = float(residuals.std())
-    robust = float(upper - lower) / 2.563  # the deviation, for normal errors
-    heaped = robust < 1e-9 * deviation  # most residuals are equal, up to rounding
-    return (deviation if heaped else min(deviation, robust)) * m ** (-1 / 3)

@@ -8,6 +8,7 @@ import numpy as np
 from marreg._typing import Bools, Floats, Ints, Rows
 from marreg.double_sum.interface import DoubleSum, Integrand, Pairs, SharedWeights
 from marreg.double_sum.residual_views import ResidualViews
+from marreg.double_sum.summands import General
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class Task:
         )
         return replace(
             self,
-            h=_SomeRows(self.h, rows),
+            h=General(self.h.width, lambda block: self.h.on(rows[block])),
             pairs=pairs,
             weights=replace(self.weights, rows=[each[rows] for each in self.weights.rows]),
             rows=rows if self.rows is None else self.rows[rows],
@@ -72,7 +73,13 @@ class Task:
     def with_components(self, components: Bools) -> "Task":
         if components.all():
             return self
-        h = _SomeComponents(self.h, np.flatnonzero(components))
+        chosen = np.flatnonzero(components)
+
+        def on(rows: Rows) -> Callable[[Floats], Floats]:
+            bound = self.h.on(rows)
+            return lambda y: bound(y).T[chosen].T
+
+        h = General(len(chosen), on)
         return replace(self, h=h, components=self.components[components])
 
 
@@ -91,30 +98,3 @@ class Attempt:
 def lines_of(entries: Bools) -> tuple[Bools, Bools]:
     """The groups, (G,), and the components, (k,), that have any of the entries, (G, k)."""
     return np.asarray(entries.any(axis=1)), np.asarray(entries.any(axis=0))
-
-
-@dataclass(frozen=True)
-class _SomeRows:
-    h: Integrand
-    rows: Ints
-
-    @property
-    def width(self) -> int:
-        return self.h.width
-
-    def on(self, rows: Rows) -> Callable[[Floats], Floats]:
-        return self.h.on(self.rows[rows])
-
-
-@dataclass(frozen=True)
-class _SomeComponents:
-    h: Integrand
-    components: Ints
-
-    @property
-    def width(self) -> int:
-        return len(self.components)
-
-    def on(self, rows: Rows) -> Callable[[Floats], Floats]:
-        bound = self.h.on(rows)
-        return lambda y: bound(y).T[self.components].T

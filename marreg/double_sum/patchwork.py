@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from marreg._typing import Bools, Floats, Ints, Rows
-from marreg.double_sum.interface import DoubleSum, Stored
+from marreg.double_sum.interface import DoubleSum
 from marreg.double_sum.partial_sums import Task
 
 
@@ -26,22 +27,13 @@ class _Piece:
     places: tuple[Ints, Ints]  # the groups and components of the entries used, in the full sum
 
 
-@dataclass(frozen=True)
-class _Joined:
-    """hbar, each entry from the pass that settled it."""
-
-    pieces: list[_Piece]
-    shape: tuple[int, int]
-
-    def __call__(self, cases: Rows) -> Floats:
-        values = None
-        for piece in self.pieces:
-            found = piece.hbar(cases)
-            if values is None:
-                values = np.empty((len(found), *self.shape))
-            values[:, piece.places[0], piece.places[1]] = found[:, piece.used]
-        assert values is not None
-        return values
+def _joined_hbar(pieces: list[_Piece], shape: tuple[int, int], cases: Rows) -> Floats:
+    """Each entry from the pass that settled it."""
+    found = [piece.hbar(cases)[:, piece.used] for piece in pieces]
+    values = np.empty((len(found[0]), *shape))
+    for piece, entries in zip(pieces, found, strict=True):
+        values[:, *piece.places] = entries
+    return values
 
 
 def join(whole: Task, patches: list[Patch], converged: bool) -> list[DoubleSum]:
@@ -49,7 +41,7 @@ def join(whole: Task, patches: list[Patch], converged: bool) -> list[DoubleSum]:
     shape = (len(whole.groups), len(whole.components))
     if len(patches) == 1 and patches[0].used.shape == shape:
         return [replace(each, converged=converged) for each in patches[0].sums]
-    chi: dict[int, Stored] = {}
+    chi: dict[int, Floats] = {}
     joined = []
     for index, (_, v) in enumerate(whole.weights.uses):
         total, error = np.empty(shape), np.empty(shape)
@@ -62,11 +54,12 @@ def join(whole: Task, patches: list[Patch], converged: bool) -> list[DoubleSum]:
             pieces.append(_Piece(sums.hbar, patch.used, places))
         if v not in chi:
             chi[v] = _join_chi(whole, patches, index)
-        joined.append(DoubleSum(total, chi[v], _Joined(pieces, shape), gradient, error, converged))
+        hbar = partial(_joined_hbar, pieces, shape)
+        joined.append(DoubleSum(total, chi[v].__getitem__, hbar, gradient, error, converged))
     return joined
 
 
-def _join_chi(whole: Task, patches: list[Patch], index: int) -> Stored:
+def _join_chi(whole: Task, patches: list[Patch], index: int) -> Floats:
     chi = np.empty((len(whole.components), whole.size))
     for patch in patches:
         task, values = patch.task, patch.sums[index].chi(slice(None))
@@ -74,4 +67,4 @@ def _join_chi(whole: Task, patches: list[Patch], index: int) -> Stored:
             if used.any():
                 rows = task.rows_of(used)
                 chi[component, rows if task.rows is None else task.rows[rows]] = column[rows]
-    return Stored(chi.T)
+    return chi.T

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from marreg._typing import Bools, Floats, Ints
-from marreg.double_sum.derivative_in_y import usable_step
-from marreg.double_sum.interface import Pairs, difference_step
+from marreg.double_sum.derivative_in_y import difference_step, usable_step
+from marreg.double_sum.interface import Pairs
 
 _SAMPLE = 4096
 _TAIL_SHARE = 1 / 256

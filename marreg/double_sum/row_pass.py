@@ -11,7 +11,7 @@ import numpy as np
 
 from marreg._progress import progress
 from marreg._typing import Floats, Ints, Rows
-from marreg.double_sum.interface import DoubleSum, NotFiniteError, Stored
+from marreg.double_sum.interface import DoubleSum, NotFiniteError
 from marreg.double_sum.partial_sums import Attempt, Task
 from marreg.double_sum.row_blocks import PIECE, Block, Columns, GroupSums
 
@@ -80,7 +80,7 @@ def attempt_from(
     allowed: Floats,
 ) -> Attempt:
     """Collect a pass, given hbar for each of the row weights and its errors, (U, G, k)."""
-    chi = [Stored(each) for each in swept.chi]
+    chi = [each.__getitem__ for each in swept.chi]
     sums = [
         DoubleSum(
             np.tensordot(rule.means[v], swept.hbar[u], 1), chi[v], hbar[u], gradient, errors[u]

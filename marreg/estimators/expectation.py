@@ -1,19 +1,42 @@
-"""Every estimator of E h(X, Y), with its influence values. docs/mathematics.md has the formulas."""
+"""The estimator (1.2) of E h(X, Y), and its influence function from Theorem 3.3.
+
+There are n rows i with fitted values r_i, and m complete cases j with residuals e_j and
+empirical-likelihood weights w_j. Mueller's estimator (1.2) imputes every row:
+
+    kappa = (1/n) sum_i chi_i,      chi_i = (1/m) sum_j w_j h(X_i, r_i + e_j).
+
+With hbar(e) = (1/n) sum_i h(X_i, r_i + e), Theorem 3.3 says that its error is about the mean of
+
+    psi_i = [chi_i - kappa]                                   `_covariate_term`
+          + Z_i (n/m) w_i [hbar(e_i) - kappa - rho e_i]       `_residual_term`
+          + D_w' phi_i,                                       `_theta_term`
+
+where rho = E[e hbar(e)] / sigma^2, and phi_i is the influence of row i on theta.
+
+The rival estimators (see `definitions`) give chi_i the weight a_i, in kappa and in hbar, and add
+(1 - a_i) h(X_i, Y_i): `_response_term`. Estimated weights add a term of their own.
+
+Each term is computed on demand, for a block of rows. Asked for `corrected` values, it carries a
+small-sample correction. Survey weights multiply every average.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
 from marreg._notes import Note
 from marreg._typing import Floats, Rows
-from marreg.double_sum.interface import DoubleSum, Weighting
+from marreg.double_sum.interface import DoubleSum
+from marreg.double_sum.summands import General, Summand
 from marreg.estimators.population import Population
-from marreg.estimators.summands import Summand
-from marreg.estimators.weights import Plan, unavailable
-from marreg.exceptions import ConvergenceWarning, UnavailableError
-from marreg.fitting.propensity import Propensity
-from marreg.inference.influence import Estimate, Subset, Term, TermSum, ThetaShare, blocks
+from marreg.estimators.weights import EstimatorWeights
+from marreg.exceptions import ConvergenceWarning
+from marreg.inference.influence import Estimate, LinearTerm, Term, TermSum, ThetaShare, blocks
+
+# h(X, Y + shift), (b, k), on a block of the population's respondents, by shift
+Observed: TypeAlias = dict[float, Callable[[Rows], Floats]]
 
 _MOST_TABULATED = 2
 _NOT_CONVERGED = Note(
@@ -23,192 +46,165 @@ _NOT_CONVERGED = Note(
 )
 
 
-def estimate_all(
-    population: Population, summand: Summand, estimators: Sequence[str], shift: float
-) -> list[Estimate]:
-    """The estimators share their evaluations of h."""
-    plans, results = [], {}
-    for estimator in dict.fromkeys(estimators):
-        try:
-            plans.append(Plan.of(population, estimator, shift))
-        except UnavailableError as reason:
-            results[estimator] = unavailable(population, summand.width, reason)
-    results.update(
-        zip([plan.estimator for plan in plans], estimate_planned(plans, summand), strict=True)
-    )
-    return [results[estimator] for estimator in estimators]
+def expectations(h: Summand, estimators: Sequence[EstimatorWeights | Estimate]) -> list[Estimate]:
+    """E h(X, Y) by estimators on one population, which share their evaluations of h.
 
-
-def estimate_planned(plans: Sequence[Plan], summand: Summand) -> list[Estimate]:
-    sums: dict[Plan, DoubleSum] = {}
-    imputing = [plan for plan in plans if plan.weighting is not None]
-    for pairs in {id(plan.pairs): plan.pairs for plan in imputing}.values():
-        sharing = [plan for plan in imputing if plan.pairs is pairs]
-        sums.update(zip(sharing, summand.sums(pairs, _shared_weightings(sharing)), strict=True))
-    tables: dict[int, Floats] = {}
-    sums = {plan: _tabulated(each, plan, tables) for plan, each in sums.items()}
-    shifts = {shift for plan in plans for shift, _ in plan.direct}
-    observed = {shift: summand.observed(shift) for shift in shifts}
-    return [_Assembly(plan, sums.get(plan), observed, summand.width).estimate() for plan in plans]
-
-
-def _tabulated(sums: DoubleSum, plan: Plan, tables: dict[int, Floats]) -> DoubleSum:
-    """Every pass over the influence values reads hbar, so a narrow one is worth keeping."""
-    if sums.total.size > _MOST_TABULATED:
-        return sums
-    if id(sums.hbar) not in tables:
-        cases = blocks(len(plan.population.fit.residuals), sums.total.size)
-        tables[id(sums.hbar)] = np.concatenate([sums.hbar(block) for block in cases])
-    return replace(sums, hbar=tables[id(sums.hbar)].__getitem__)
-
-
-def _shared_weightings(plans: Sequence[Plan]) -> list[Weighting]:
-    rows: dict[str, Floats] = {}
+    An `Estimate` among them, which says why an estimator does not apply, is passed through.
+    """
+    usable = [each for each in estimators if isinstance(each, EstimatorWeights)]
+    sums: dict[EstimatorWeights, DoubleSum] = {}
+    for first in usable:
+        if first.double_sum is not None and first not in sums:
+            sharing = {w: w.double_sum for w in usable if w.pairs is first.pairs and w.double_sum}
+            found = first.population.fit.law.sums(h, first.pairs, list(sharing.values()))
+            sums.update(zip(sharing, found, strict=True))
+    shifts = {shift for weights in usable for shift, _ in weights.direct}
+    observed = {shift: _observed(h, usable[0].population, shift) for shift in shifts}
     return [
-        Weighting(rows.setdefault(plan.scheme.row_kind, plan.weighting.rows), plan.weighting.cases)
-        for plan in plans
-        if plan.weighting is not None
+        each if isinstance(each, Estimate) else _estimate(each, sums.get(each), observed, h.width)
+        for each in estimators
     ]
 
 
-class _Assembly:
-    """Turns the sums into an estimate and the terms of its influence values."""
+def _estimate(
+    weights: EstimatorWeights, sums: DoubleSum | None, observed: Observed, width: int
+) -> Estimate:
+    """kappa, (G, k) for G groups and k components of h, with the terms of psi."""
+    population, definition = weights.population, weights.definition
+    fit, respondents = population.fit, population.respondents
+    kappa = np.zeros((population.n_groups, width)) if sums is None else sums.total.copy()
+    for shift, shares in weights.direct:
+        for block in blocks(len(shares), width):
+            kappa += respondents.totals(shares[block], observed[shift](block), block)
 
-    def __init__(
-        self,
-        plan: Plan,
-        sums: DoubleSum | None,
-        observed: dict[float, Callable[[Rows], Floats]],
-        width: int,
-    ) -> None:
-        self.plan, self.sums, self.observed = plan, sums, observed
-        self.population, self.fit = plan.population, plan.population.fit
-        self.nobs = len(self.fit.sample)
-        self.shape = (len(self.population.labels), width)
-        self.value = np.zeros(self.shape) if sums is None else sums.total.copy()
-        for shift, weights in plan.direct:
-            for block in blocks(len(weights), width):
-                weighted = weights[block, None] * observed[shift](block)
-                self.value += self.population.respondents.block_totals(block, weighted)
-        self.bessel = plan.bessel
+    def surprise(members: Rows, shift: float = weights.shift) -> Floats:
+        """Respondents' h, less what the estimator would put in its place."""
+        if sums is not None:
+            return observed[shift](members) - sums.chi(population.respondents_among_rows[members])
+        centre = respondents.per_member(kappa, members) if definition.is_ratio else 0.0
+        return observed[shift](members) - centre
 
-    def estimate(self) -> Estimate:
-        plan, sums = self.plan, self.sums
-        terms, share = ([], None) if sums is None else self._regression_terms(sums)
-        if not plan.scheme.is_ratio:
-            terms.append(self._row_term())
-        if plan.direct:
-            terms.append(self._respondent_term())
-        if plan.propensity is not None and plan.propensity.design is not None:
-            terms.append(self._propensity_term(plan.propensity))
-        notes = [] if sums is None or sums.converged else [_NOT_CONVERGED]
-        inverse_df = plan.inverse_df
-        return Estimate(
-            np.where(plan.undefined_groups[:, None], np.nan, self.value).ravel(),
-            TermSum(terms, self.shape),
-            self.nobs,
-            (np.zeros(self.shape) if sums is None else sums.error).ravel(),
-            (*notes, *plan.notes),
-            share if plan.estimator == "full" else None,
-            inverse_df=None if inverse_df is None else np.repeat(inverse_df, self.shape[1]),
+    terms: list[Term | LinearTerm] = []
+    share = None
+    if not definition.is_ratio:
+        terms.append(_covariate_term(weights, sums, kappa))
+    if sums is not None:
+        sums = _tabulated(sums, len(fit.residuals))
+        rho = _rho(weights, sums)
+        theta_term, share = _theta_term(weights, sums, rho)
+        terms += [_residual_term(weights, sums, rho), theta_term]
+    if weights.direct:
+        terms.append(_response_term(weights, observed, surprise))
+    if weights.weighting is not None:
+        terms += weights.weighting.terms(surprise, weights.mass, weights.bessel)
+
+    inverse_df = weights.inverse_df
+    return Estimate(
+        np.where(weights.undefined[:, None], np.nan, kappa).ravel(),
+        TermSum(terms, (len(kappa), width)),
+        fit.nobs,
+        (np.zeros_like(kappa) if sums is None else sums.error).ravel(),
+        (*([] if sums is None or sums.converged else [_NOT_CONVERGED]), *weights.notes),
+        # Theorem 5.2 gives the variance under the model for (1.2) alone.
+        share if definition.centred and not definition.keeps_responses else None,
+        inverse_df=None if inverse_df is None else np.repeat(inverse_df, width),
+    )
+
+
+def _covariate_term(weights: EstimatorWeights, sums: DoubleSum | None, kappa: Floats) -> Term:
+    """a_i chi_i - kappa: what sampling X adds."""
+    rows, a = weights.population.rows, weights.imputed
+    scale = weights.population.fit.nobs * rows.shares(weights.mass)
+
+    def values(i: Rows, corrected: bool) -> Floats:
+        imputed = 0.0 if sums is None or a is None else a[i, None] * sums.chi(i)
+        factor = scale[i] * rows.per_member(weights.bessel, i) if corrected else scale[i]
+        return factor[:, None] * (imputed - rows.per_member(kappa, i))
+
+    return Term(rows.subset, values, rows.groups, "covariates")
+
+
+def _residual_term(weights: EstimatorWeights, sums: DoubleSum, rho: Floats) -> Term:
+    """Z_i (n/m) w_i [hbar(e_i) - E hbar - rho e_i]: what sampling the errors adds."""
+    fit = weights.population.fit
+    assert weights.double_sum is not None
+    scale, e = fit.nobs * weights.double_sum.cases, fit.residuals
+
+    def values(j: Rows, corrected: bool) -> Floats:
+        factor = scale[j] * fit.theta.inflation[j] if corrected else scale[j]
+        return factor[:, None, None] * (sums.hbar(j) - sums.total - rho * e[j, None, None])
+
+    return Term(fit.sample.cases, values, part="residuals")
+
+
+def _rho(weights: EstimatorWeights, sums: DoubleSum) -> Floats:
+    """E[e hbar(e)] / sigma^2, (G, k): the part of hbar that the constraint E e = 0 removes."""
+    fit, rho = weights.population.fit, np.zeros_like(sums.total)
+    if not weights.definition.centred or fit.law.centring is None:
+        return rho
+    weighted = fit.law.masses * fit.law.centring * fit.residuals
+    for j in blocks(len(weighted), rho.size):
+        rho += np.tensordot(weighted[j], sums.hbar(j) - sums.total, 1)
+    return rho / (weighted @ fit.residuals)
+
+
+def _theta_term(
+    weights: EstimatorWeights, sums: DoubleSum, rho: Floats
+) -> tuple[LinearTerm, ThetaShare]:
+    """D_w' phi_i, with D_w = D + rho E[J | Z = 1]: what estimating theta adds.
+
+    D is the double sum's derivative in theta, and J the gradient of r.
+    """
+    fit = weights.population.fit
+    assert weights.double_sum is not None
+    theta, cases = fit.theta, fit.sample.cases
+    d_w = sums.gradient + rho[:, :, None] * (weights.double_sum.cases @ fit.case_gradient)
+    slopes = (d_w.reshape(rho.size, -1) @ theta.to_params).T
+    term = LinearTerm(cases, theta.influence, theta.corrected, slopes * fit.nobs / len(cases))
+    return term, ThetaShare(fit.model_root @ slopes, theta)
+
+
+def _response_term(
+    weights: EstimatorWeights, observed: Observed, surprise: Callable[[Rows, float], Floats]
+) -> Term:
+    """(1 - a_i) h(X_i, Y_i), less kappa in a ratio: what the observed responses add."""
+    population = weights.population
+    respondents, fit = population.respondents, population.fit
+    inflation = population.of_respondents(fit.theta.inflation)
+
+    def values(j: Rows, corrected: bool) -> Floats:
+        total = np.zeros(1)
+        for shift, shares in weights.direct:
+            h = surprise(j, shift) if weights.definition.is_ratio else observed[shift](j)
+            if corrected and weights.double_sum is not None and shift == 0:
+                h = h + (inflation[j, None] - 1) * surprise(j, shift)
+            total = total + shares[j, None] * h
+        bessel = respondents.per_member(weights.bessel, j)[:, None] if corrected else 1.0
+        return fit.nobs * bessel * total
+
+    return Term(respondents.subset, values, respondents.groups)
+
+
+def _observed(h: Summand, population: Population, shift: float) -> Callable[[Rows], Floats]:
+    """A user's h is dear, so it is evaluated once. The others are not worth their memory."""
+    rows, y = population.respondents_among_rows, population.responses + shift
+    if not isinstance(h, General):
+        return lambda j: h.on(rows[j])(y[j])
+    if len(rows) == 0:
+        return np.empty((0, h.width)).__getitem__
+    with np.errstate(all="ignore"):
+        values = h.as_entered(rows) if h.as_entered and shift == 0 else h.on(rows)(y)
+    if share := np.mean(~np.isfinite(values).all(axis=1)):
+        raise ValueError(
+            f"h is NaN or infinite at {share:.1%} of the observed responses, so its mean is "
+            "not defined. Change h, or restrict the rows with where=."
         )
+    return values.__getitem__
 
-    def _row_term(self) -> Term:
-        """a_i chi_i - estimate."""
-        rows, sums, imputed = self.population.rows, self.sums, self.plan.scheme.imputed
-        scale = self.nobs * self.plan.shares(rows)
 
-        def values(members: Rows, corrected: bool) -> Floats:
-            centred = -rows.per_member(self.value, members)
-            if sums is not None and imputed is not None:
-                centred = centred + imputed[members, None] * sums.chi(members)
-            factor = scale[members, None]
-            return centred * (
-                factor * rows.per_member(self.bessel, members) if corrected else factor
-            )
-
-        return Term(rows.subset, values, rows.groups, "covariates")
-
-    def _respondent_term(self) -> Term:
-        """(1 - a_i) h_i."""
-        respondents = self.population.respondents
-
-        def values(members: Rows, corrected: bool) -> Floats:
-            total = np.zeros(1)
-            for shift, weights in self.plan.direct:
-                observed = self.observed[shift](members)
-                if self.plan.scheme.is_ratio:
-                    observed = observed - respondents.per_member(self.value, members)
-                elif corrected and self.sums is not None and shift == 0:
-                    surprise = observed - self._baseline(members)
-                    observed = (
-                        observed
-                        + (self.population.respondent_inflation[members, None] - 1) * surprise
-                    )
-                total = total + weights[members, None] * observed
-            return (
-                self.nobs
-                * total
-                * (respondents.per_member(self.bessel, members) if corrected else 1.0)
-            )
-
-        return Term(respondents.subset, values, respondents.groups)
-
-    def _baseline(self, respondents: Rows) -> Floats:
-        """What the estimator would put in the place of a respondent's h."""
-        if self.sums is not None:
-            return self.sums.chi(self.population.respondents_among_rows[respondents])
-        centre = self.value if self.plan.scheme.is_ratio else np.zeros(self.shape)
-        return self.population.respondents.per_member(centre, respondents)
-
-    def _regression_terms(self, sums: DoubleSum) -> tuple[list[Term], ThetaShare]:
-        """What the residuals' distribution adds, and what theta adds."""
-        fit, weighting = self.fit, self.plan.weighting
-        assert weighting is not None
-        masses, residuals, slope = weighting.cases, fit.residuals, self._centring_slope(sums)
-        scale = self.nobs * masses
-
-        def values(cases: Rows, corrected: bool) -> Floats:
-            centred = sums.hbar(cases) - sums.total - residuals[cases, None, None] * slope
-            factor = scale[cases] * fit.theta.inflation[cases] if corrected else scale[cases]
-            return centred * factor[:, None, None]
-
-        gradient = sums.gradient + slope[:, :, None] * (masses @ fit.case_gradient)
-        theta_term, share = fit.theta_term(
-            (gradient.reshape(slope.size, -1) @ fit.theta.to_params).T
-        )
-        return [Term(fit.sample.cases, values, part="residuals"), theta_term], share
-
-    def _centring_slope(self, sums: DoubleSum) -> Floats:
-        """rho, (G, k): the part of hbar that the mean-zero constraint explains."""
-        fit, slope = self.fit, np.zeros(self.shape)
-        if not self.plan.scheme.centred or fit.centring is None:
-            return slope
-        moment = fit.centred_masses * fit.centring * fit.residuals
-        for block in blocks(len(moment), slope.size):
-            slope += np.tensordot(moment[block], sums.hbar(block) - sums.total, 1)
-        return slope / (moment @ fit.residuals)
-
-    def _propensity_term(self, propensity: Propensity) -> Term:
-        """The odds' derivative in the logistic coefficients is -odds times the covariates."""
-        respondents, odds = self.population.respondents, self.plan.scheme.odds
-        design, score, inverse = propensity.design, propensity.score, propensity.inverse_information
-        assert design is not None and score is not None and inverse is not None and odds is not None
-        weights, covariates = self.plan.shares(respondents) * odds, respondents.subset.of(design)
-        gradient = np.zeros((*self.shape, design.shape[1]))
-        for block in blocks(len(weights), gradient[0].size):
-            excess = self.observed[self.plan.shift](block) - self._baseline(block)
-            excess *= weights[block, None]
-            if respondents.groups is None:
-                gradient -= excess.T @ covariates[block]
-            else:
-                gradient -= respondents.block_totals(
-                    block, excess[:, :, None] * covariates[block, None, :]
-                )
-        slopes = (gradient.reshape(self.value.size, -1) @ inverse).T
-        bessel = np.broadcast_to(self.bessel, self.shape).ravel()
-
-        def values(rows: Rows, corrected: bool) -> Floats:
-            return score[rows, None] * (design[rows] @ (slopes * bessel if corrected else slopes))
-
-        return Term(Subset(self.nobs), values)
+def _tabulated(sums: DoubleSum, cases: int) -> DoubleSum:
+    """Every pass over the influence values reads hbar, so a narrow one is worth keeping."""
+    if sums.total.size > _MOST_TABULATED:
+        return sums
+    table = np.concatenate([sums.hbar(j) for j in blocks(cases, sums.total.size)])
+    return replace(sums, hbar=table.__getitem__)

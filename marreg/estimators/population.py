@@ -4,12 +4,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
-from marreg._typing import Floats, Ints
+from marreg._typing import Bools, Floats, Ints, Rows
 from marreg.double_sum.interface import Pairs
 from marreg.fitting.fit import Fit
-from marreg.inference.influence import Subset
+from marreg.inference.influence import Subset, group_totals
 from marreg.least_squares.curve import Curve
 
 
@@ -18,32 +17,23 @@ class Members:
     """Some rows, with their groups and survey weights."""
 
     subset: Subset
-    groups: Ints | None
+    groups: Ints | None  # None for a single group
     n_groups: int
     weights: Floats
     clusters: Ints | None  # of all n rows
 
-    def totals(self, values: Floats) -> Floats:
-        """Sums by group, (G, ...), of values with one row a member."""
-        return self.block_totals(slice(None), values)
+    def totals(self, weights: Floats, values: Floats, members: Rows = slice(None)) -> Floats:
+        """The sum of weights times values in each group, (G, ...)."""
+        groups = None if self.groups is None else self.groups[members]
+        return group_totals(weights, values, groups, self.n_groups)
 
-    def block_totals(self, members: slice, values: Floats) -> Floats:
-        if self.groups is None and values.ndim == 1:
-            return values.sum(keepdims=True)
-        if self.groups is None:
-            return np.tensordot(np.ones((1, len(values))), values, 1)
-        groups = self.groups[members]
-        if values.ndim == 1:
-            return np.bincount(groups, values, self.n_groups).astype(np.float64)
-        size = len(groups)
-        indicator = sparse.csc_array(
-            (np.ones(size), groups, np.arange(size + 1)), (self.n_groups, size)
-        )
-        return (indicator @ values.reshape(size, -1)).reshape(self.n_groups, *values.shape[1:])
-
-    def per_member(self, by_group: Floats, members: slice | Ints = slice(None)) -> Floats:
+    def per_member(self, by_group: Floats, members: Rows = slice(None)) -> Floats:
         """Each member's group's value, or for one group a row that broadcasts."""
         return by_group if self.groups is None else by_group[self.groups[members]]
+
+    def shares(self, mass: Floats) -> Floats:
+        """The survey weights over their group's `mass`."""
+        return self.weights / self.per_member(mass)
 
     @cached_property
     def counts(self) -> Ints:
@@ -65,36 +55,39 @@ class Members:
 class Population:
     fit: Fit
     codes: Ints | None  # each row's group, or -1 to leave it out; None for all rows in one group
-    labels: list[str]  # of the groups, for messages
+    n_groups: int
     counterfactual: Curve | None  # the mean function with other covariates
 
     @cached_property
     def rows(self) -> Members:
-        size, codes = len(self.fit.sample), self.codes
-        whole = codes is None or codes.min() >= 0
-        return self._members(
-            Subset(size, None if codes is None or whole else np.flatnonzero(codes >= 0))
-        )
+        codes = self.codes
+        members = None if codes is None or codes.min() >= 0 else np.flatnonzero(codes >= 0)
+        return self._members(Subset(self.fit.nobs, members))
+
+    @cached_property
+    def observed(self) -> Bools:
+        """Which of `rows` have a response."""
+        return self.rows.subset.of(self.fit.sample.observed)
 
     @cached_property
     def respondents(self) -> Members:
-        """The population's rows with an observed response."""
-        sample = self.fit.sample
-        if self.codes is None or self.rows.subset.members is None:
-            return self._members(sample.cases)
-        return self._members(
-            Subset(len(sample), np.flatnonzero(sample.observed & (self.codes >= 0)))
-        )
+        members = self.rows.subset.members
+        if members is None:
+            return self._members(self.fit.sample.cases)
+        return self._members(Subset(self.fit.nobs, members[self.observed]))
 
     @cached_property
     def respondents_among_rows(self) -> Ints:
-        return np.flatnonzero(self.rows.subset.of(self.fit.sample.observed))
+        return np.flatnonzero(self.observed)
+
+    def of_respondents(self, by_case: Floats) -> Floats:
+        """From values for all the fit's complete cases."""
+        cases, respondents = self.fit.sample.cases, self.respondents.subset
+        return by_case if respondents is cases else by_case[respondents.of(cases.positions)]
 
     @cached_property
-    def respondent_inflation(self) -> Floats:
-        if self.rows.subset.members is None:
-            return self.fit.theta.inflation
-        return self.fit.theta.inflation[self.respondents.subset.of(self.fit.sample.cases.positions)]
+    def responses(self) -> Floats:
+        return self.of_respondents(self.fit.sample.case_response)
 
     @cached_property
     def pairs(self) -> Pairs:
@@ -112,11 +105,13 @@ class Population:
             fit.sample.case_response,
             fit.case_fitted,
             fit.case_gradient,
+            fit.residuals,
             theta_known=fit.method.theta_method == "fixed",
         )
 
     def _members(self, subset: Subset) -> Members:
-        weights, count = self.fit.sample.weights, len(self.labels)
-        groups = subset.of(self.codes) if count > 1 else None
-        weights = np.broadcast_to(1.0, len(subset)) if weights is None else subset.of(weights)
-        return Members(subset, groups, count, weights, self.fit.sample.clusters)
+        sample = self.fit.sample
+        groups = subset.of(self.codes) if self.n_groups > 1 else None
+        weights = subset.of(sample.weights)
+        weights = np.broadcast_to(1.0, len(subset)) if weights is None else weights
+        return Members(subset, groups, self.n_groups, weights, sample.design.clusters)

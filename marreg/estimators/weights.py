@@ -1,18 +1,13 @@
 """An estimator's weights on a population, and the groups for which it is defined."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
-
 import numpy as np
 
 from marreg._notes import Note
-from marreg._typing import Bools, Floats, Ints
-from marreg.double_sum.interface import Pairs, Weighting
-from marreg.estimators import definitions
-from marreg.estimators.definitions import Scheme
-from marreg.estimators.population import Members, Population
+from marreg._typing import Floats
+from marreg.double_sum.interface import Weighting
+from marreg.estimators.definitions import ESTIMATORS
+from marreg.estimators.population import Population
 from marreg.exceptions import InferenceWarning, OverlapWarning, UnavailableError
-from marreg.fitting.propensity import Propensity
 from marreg.inference.influence import Estimate
 
 _FEW_CLUSTERS = 10
@@ -23,131 +18,90 @@ _SMALL_GROUP = Note(
 )
 
 
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """One estimator's weights on one population, whatever h is. Each group's sum to about 1."""
+class EstimatorWeights:
+    """The weights of `definitions`, whatever h is. Each group's add up to about 1.
 
-    population: Population
-    estimator: str
-    scheme: Scheme
-    shift: float
-    propensity: Propensity | None
+    `shift` is added to the responses of the rows that lack one, wherever they are stood for.
+    Raises UnavailableError, with the reason, if the estimator does not apply.
+    """
 
-    @classmethod
-    def of(cls, population: Population, estimator: str, shift: float) -> "Plan":
-        """Raise UnavailableError, with the reason, if the estimator does not apply."""
-        fit = population.fit
-        if population.counterfactual is not None and estimator not in definitions.FULLY_IMPUTED:
-            raise UnavailableError("responses were not observed at the covariates in at=.")
-        propensity, probability = None, None
-        if estimator in definitions.PROPENSITY_BASED:
-            if isinstance(fit.propensity, str):
-                raise UnavailableError(fit.propensity)
-            propensity = fit.propensity
-            probability = population.respondents.subset.of(propensity.probability)
-        observed = population.rows.subset.of(fit.sample.observed)
-        return cls(
-            population,
-            estimator,
-            definitions.scheme_of(estimator, observed, probability),
-            shift,
-            propensity,
-        )
+    def __init__(self, population: Population, estimator: str, shift: float) -> None:
+        self.population, self.shift = population, shift
+        self.definition = definition = ESTIMATORS[estimator]
+        fit, rows, respondents = population.fit, population.rows, population.respondents
+        self.weighting = definition.weighting(population) if definition.weighting else None
+        odds = 0.0 if self.weighting is None else self.weighting.odds
 
-    @cached_property
-    def _group_mass(self) -> Floats:
-        rows, respondents = self.population.rows, self.population.respondents
-        if not self.scheme.is_ratio:
-            return rows.totals(rows.weights)
-        odds = 0.0 if self.scheme.odds is None else self.scheme.odds
-        mass = respondents.totals(respondents.weights * (1 + odds))
-        return np.where(mass > 0, mass, 1.0)
+        averaged, each = (respondents, 1 + odds) if definition.is_ratio else (rows, 1.0)
+        mass = averaged.totals(averaged.weights, np.broadcast_to(each, len(averaged.subset)))
+        self.mass = np.where(mass > 0, mass, 1.0)  # the divisor, (G,)
 
-    def shares(self, members: Members) -> Floats:
-        return members.weights / members.per_member(self._group_mass)
+        self.direct = self._direct(odds)
+        self.imputed = self._imputed(odds)  # a_i
+        self.double_sum = None
+        if self.imputed is not None:
+            cases = fit.law.masses if definition.centred else fit.plain_masses
+            self.double_sum = Weighting(rows.shares(self.mass) * self.imputed, cases)
+        self.pairs = population.pairs
+        if shift:  # full imputation replaces observed responses too, and those are not shifted
+            moved = shift if definition.keeps_responses else np.where(population.observed, 0, shift)
+            self.pairs = fit.law.shifted(self.pairs, moved)
 
-    @cached_property
-    def weighting(self) -> Weighting | None:
-        fit, imputed = self.population.fit, self.scheme.imputed
-        if imputed is None:
-            return None
-        cases = fit.centred_masses if self.scheme.centred else fit.plain_masses
-        return Weighting(self.shares(self.population.rows) * imputed, cases)
+        self.bessel = np.sqrt(fit.sample.design.bessel(averaged.units))
+        # Whether a group's estimate rests on that group's own respondents.
+        self.needs_responses = self.weighting is not None or not definition.imputes
+        # The rows or clusters from which each group's own variance is estimated.
+        self.units = (respondents if self.needs_responses else rows).units
+        # One unit gives a mean, but nothing to measure its error by.
+        self.undefined = (self.units < 2) & self.needs_responses
 
-    @cached_property
-    def direct(self) -> list[tuple[float, Floats]]:
+    def _direct(self, odds: Floats | float) -> list[tuple[float, Floats]]:
         """The respondents' weights on h(X, Y + shift), by shift."""
-        if not self.scheme.own:
+        if not self.definition.keeps_responses:
             return []
-        shares, odds = self.shares(self.population.respondents), self.scheme.odds
-        if odds is None:
-            return [(0.0, shares)]
-        return (
-            [(0.0, shares), (self.shift, shares * odds)]
-            if self.shift
-            else [(0.0, shares * (1 + odds))]
-        )
+        shares = self.population.respondents.shares(self.mass)
+        if self.shift and self.weighting is not None:
+            return [(0.0, shares), (self.shift, shares * odds)]
+        return [(0.0, shares * (1 + odds))]
 
-    @cached_property
-    def pairs(self) -> Pairs:
-        pairs = self.population.pairs
-        if not self.shift:
-            return pairs
-        # Full imputation replaces observed responses too, and those are not shifted.
-        observed = self.population.rows.subset.of(self.population.fit.sample.observed)
-        moved = ~observed if self.scheme.row_kind == "all" else 1.0
-        return replace(pairs, fitted=pairs.fitted + self.shift * moved)
-
-    @property
-    def needs_responses(self) -> bool:
-        return self.estimator in definitions.NEED_RESPONSES
-
-    @property
-    def units(self) -> Ints:
-        """The rows or clusters from which each group's own variance is estimated."""
-        return (self.population.respondents if self.needs_responses else self.population.rows).units
-
-    @property
-    def undefined_groups(self) -> Bools:
-        """One unit gives a mean, but nothing to measure its error by."""
-        return (self.units < 2) & self.needs_responses
-
-    @cached_property
-    def bessel(self) -> Floats:
-        """Makes up for centring at the group's own estimate, (G, 1)."""
-        members = self.population.respondents if self.scheme.is_ratio else self.population.rows
-        factor = members.units / np.maximum(members.units - 1, 1)
-        if members.clusters is not None:  # the covariance has the whole sample's factor already
-            rows, count = len(members.clusters), members.clusters.max() + 1
-            factor = factor * (count - 1) / count * rows / (rows - 1)
-        return np.sqrt(factor)[:, None]
+    def _imputed(self, odds: Floats | float) -> Floats | None:
+        observed = self.population.observed
+        if not self.definition.keeps_responses:
+            return np.broadcast_to(1.0, len(observed))
+        if not self.definition.imputes:
+            return None
+        imputed = np.ones(len(observed))
+        imputed[observed] = -odds
+        return imputed if imputed.any() else None
 
     @property
     def inverse_df(self) -> Floats | None:
-        if self.population.codes is None:
-            return None
-        # An imputed mean draws on every residual, however small its group is.
-        return 1 / np.maximum(self.units - 1, 1 if self.needs_responses else 3)
+        """An imputed mean draws on every residual, however small its group is."""
+        fewest = 1 if self.needs_responses else 3
+        return None if self.population.codes is None else 1 / np.maximum(self.units - 1, fewest)
 
     @property
     def notes(self) -> list[Note]:
-        clustered, notes = self.population.fit.sample.clusters is not None, []
-        if self.undefined_groups.any():
+        rows, notes = self.population.rows, []
+        clustered = rows.clusters is not None
+        if self.undefined.any():
             units = "clusters with an observed response" if clustered else "observed responses"
             notes.append(_unavailable_note(f"a group has fewer than two {units}."))
-        if (
-            clustered
-            and self.population.codes is not None
-            and self.population.rows.units.min() < _FEW_CLUSTERS
-        ):
+        if clustered and self.population.codes is not None and rows.units.min() < _FEW_CLUSTERS:
             notes.append(_SMALL_GROUP)
         return notes
 
 
+def weights_or_reason(
+    population: Population, estimator: str, shift: float, width: int
+) -> EstimatorWeights | Estimate:
+    """Where the estimator does not apply, an estimate of NaN with a note that says why."""
+    try:
+        return EstimatorWeights(population, estimator, shift)
+    except UnavailableError as reason:
+        shape = (population.n_groups, width)
+        return Estimate.unavailable(shape, population.fit.nobs, _unavailable_note(reason))
+
+
 def _unavailable_note(reason: object) -> Note:
     return Note(f"Unavailable, because {reason}", OverlapWarning)
-
-
-def unavailable(population: Population, width: int, reason: object) -> Estimate:
-    shape, nobs = (len(population.labels), width), len(population.fit.sample)
-    return Estimate.unavailable(shape, nobs, _unavailable_note(reason))

@@ -1,62 +1,46 @@
 """A fitted regression, with everything that the estimators of E h(X, Y) draw on."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from marreg._notes import Note
-from marreg._typing import Floats, Ints, Rows
-from marreg.exceptions import FallbackWarning, UnavailableError
-from marreg.fitting.empirical_likelihood import centring_weights
+from marreg._typing import Floats
+from marreg.exceptions import UnavailableError
 from marreg.fitting.propensity import Propensity, estimate_propensity
+from marreg.fitting.response_law import ResidualLaw, ResponseLaw
 from marreg.fitting.sample import Sample
 from marreg.fitting.theta import Method, Theta, estimate_theta
-from marreg.inference.influence import Estimate, Term, TermSum, ThetaShare
+from marreg.inference.covariance import Covariance
+from marreg.inference.influence import Estimate, LinearTerm, TermSum, ThetaShare
+from marreg.inference.sampling_design import Resample
 
 _ROUNDING = 64 * np.finfo(float).eps
 
 
-@dataclass(frozen=True, eq=False)
 class Fit:
-    sample: Sample
-    method: Method
-    theta: Theta
+    """Theta on n rows, of which m are complete cases. It is estimated unless it is given."""
 
-    @classmethod
-    def of(cls, sample: Sample, method: Method) -> "Fit":
-        return cls(sample, method, estimate_theta(sample, method))
+    def __init__(self, sample: Sample, method: Method, theta: Theta | None = None) -> None:
+        self.sample, self.method, self.nobs = sample, method, len(sample)
+        self.theta = theta = theta or estimate_theta(sample, method)
+        self.fitted = sample.curve.values(theta.params)  # r_i, (n,)
+        self.gradient = sample.curve.jacobian(theta.params)  # J_i, (n, p)
+        self.case_fitted: Floats = sample.cases.of(self.fitted)
+        self.case_gradient = sample.case_curve.jacobian(theta.params)
+        self.residuals = residuals = sample.case_response - self.case_fitted  # e_j, (m,)
+        self.is_perfect = bool(np.abs(residuals).max() <= _ROUNDING * abs(self.case_fitted).max())
+        self.law: ResponseLaw = ResidualLaw.of(
+            residuals, sample.case_weights, is_perfect=self.is_perfect
+        )
+        self.df_resid = len(residuals) - len(theta.params) * (method.theta_method != "fixed")
+        self.covariance = Covariance(method.cov_type, sample.design, self.df_resid)
+        self.notes = [*theta.notes, *self.law.notes, *sample.design.notes]
 
-    def refitted(self, rows: Ints, clusters: Ints | None) -> "Fit":
-        """On resampled rows, starting from this fit."""
+    def refitted(self, resample: Resample) -> "Fit":
+        """Starting from this fit."""
         method = replace(self.method, start=self.theta.params, search=False)
-        return Fit.of(self.sample.resampled(rows, clusters), method)
-
-    @cached_property
-    def fitted(self) -> Floats:
-        return self.sample.curve.values(self.theta.params)
-
-    @cached_property
-    def gradient(self) -> Floats:
-        return self.sample.curve.jacobian(self.theta.params)
-
-    @cached_property
-    def case_fitted(self) -> Floats:
-        return self.sample.cases.of(self.fitted)
-
-    @cached_property
-    def case_gradient(self) -> Floats:
-        return self.sample.case_curve.jacobian(self.theta.params)
-
-    @cached_property
-    def residuals(self) -> Floats:
-        """Of the complete cases."""
-        return self.sample.case_response - self.case_fitted
-
-    @property
-    def df_resid(self) -> int:
-        estimated = 0 if self.method.theta_method == "fixed" else len(self.theta.params)
-        return len(self.residuals) - estimated
+        return Fit(self.sample.resampled(resample), method)
 
     @cached_property
     def relative_variance(self) -> Floats | float:
@@ -72,67 +56,29 @@ class Fit:
         return float(len(squares) * self.plain_masses @ squares)
 
     @cached_property
-    def is_perfect(self) -> bool:
-        """Whether the residuals are nothing but rounding."""
-        return bool(np.abs(self.residuals).max() <= _ROUNDING * np.abs(self.case_fitted).max())
-
-    @cached_property
-    def centring(self) -> Floats | None:
-        """The empirical-likelihood weights w_j, or None where they do not exist."""
-        if self.is_perfect:
-            return None
-        return centring_weights(self.residuals, self.sample.case_weights)
-
-    @cached_property
     def plain_masses(self) -> Floats:
-        """The residuals' probabilities before centring."""
+        """The complete cases' shares of their survey weight."""
         weights, cases = self.sample.case_weights, len(self.residuals)
         return np.full(cases, 1 / cases) if weights is None else weights / cases
 
     @cached_property
-    def centred_masses(self) -> Floats:
-        if self.centring is None:
-            return self.plain_masses
-        masses = self.plain_masses * self.centring
-        return masses / masses.sum()
-
-    @property
-    def notes(self) -> tuple[Note, ...]:
-        if self.is_perfect:
-            return (*self.theta.notes, Note("The fit is perfect: every residual is zero."))
-        if self.residuals.min() < 0 < self.residuals.max():
-            return self.theta.notes
-        text = (
-            "The residuals all have one sign, so no weights can centre them and the weighted "
-            "estimators equal the unweighted ones. Add an intercept, or check the parameters."
-        )
-        return (*self.theta.notes, Note(text, FallbackWarning))
-
-    @cached_property
-    def propensity(self) -> Propensity | str:
+    def propensity(self) -> Propensity | UnavailableError:
         """The fitted propensity, or the reason why there is none."""
         try:
             return estimate_propensity(self.sample)
         except UnavailableError as error:
-            return str(error)
-
-    def theta_term(self, slopes: Floats) -> tuple[Term, ThetaShare]:
-        """Theta's part in an estimate whose gradient, in `theta`'s coordinates, is (p, q)."""
-        theta, cases = self.theta, self.sample.cases
-        scaled = slopes * (cases.size / len(cases))
-
-        def values(members: Rows, corrected: bool) -> Floats:
-            return (theta.corrected if corrected else theta.influence)[members] @ scaled
-
-        return Term(cases, values), ThetaShare(self._model_root @ slopes, theta)
+            return type(error)(*error.args)  # without the traceback, which holds large arrays
 
     def linear_in_theta(self, value: Floats, slopes: Floats) -> Estimate:
-        """A function of theta alone, with `slopes` as in `theta_term`."""
-        term, share = self.theta_term(slopes)
+        """A function of theta alone, whose gradient in `theta`'s coordinates is (p, q)."""
+        theta, cases = self.theta, self.sample.cases
+        term = LinearTerm(cases, theta.influence, theta.corrected, slopes * self.nobs / len(cases))
+        share = ThetaShare(self.model_root @ slopes, theta)
         influence = TermSum([term], (1, len(value)))
-        return Estimate(value, influence, len(self.sample), np.zeros(len(value)), (), share)
+        return Estimate(value, influence, self.nobs, np.zeros(len(value)), (), share)
 
     @cached_property
-    def _model_root(self) -> Floats:
+    def model_root(self) -> Floats:
+        """R, (p, p), such that R'R is theta's covariance under the model."""
         variances, directions = np.linalg.eigh(self.theta.model_cov)
         return (directions * np.sqrt(np.maximum(variances, 0.0))).T

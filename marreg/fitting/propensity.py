@@ -20,14 +20,23 @@ _PILOT_ROWS = 20_000
 _RANK_TOLERANCE = 1e-11
 
 
+class SeparationError(UnavailableError):
+    """Some rows have no chance of a response."""
+
+
 @dataclass(frozen=True)
-class Propensity:
+class LogisticScores:
     """The coefficients' influence values are (design * score[:, None]) @ inverse_information."""
 
+    design: Floats  # (n, d), orthonormal with a constant
+    score: Floats  # (n,)
+    inverse_information: Floats  # (d, d)
+
+
+@dataclass(frozen=True)
+class Propensity:
     probability: Floats  # (n,)
-    design: Floats | None = None  # (n, d), orthonormal with a constant; None if not estimated
-    score: Floats | None = None  # (n,)
-    inverse_information: Floats | None = None  # (d, d)
+    logistic: LogisticScores | None = None  # None if it is not estimated
 
 
 def estimate_propensity(sample: Sample) -> Propensity:
@@ -87,11 +96,11 @@ def _logistic(design: Floats, response: Floats, weights: Floats) -> Propensity:
     # Rows that still move are on their way to probability 1, which is harmless, or to 0.
     separated = change < -0.1
     if separated.any():
-        raise UnavailableError(
+        raise SeparationError(
             f"the covariates separate missing from observed responses ({separated.sum():,} rows "
             "have no chance of a response), so there is no overlap to weight by."
         )
-    return Propensity(probability, design, score, inverse)
+    return Propensity(probability, LogisticScores(design, score, inverse))
 
 
 def _first_guess(design: Floats, response: Floats, weights: Floats) -> Floats:

@@ -6,8 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from marreg._typing import Bools, Floats, Ints
+from marreg._typing import Bools, Floats
 from marreg.inference.influence import Subset
+from marreg.inference.sampling_design import Resample, SamplingDesign
 from marreg.least_squares.curve import Curve
 
 
@@ -19,7 +20,7 @@ class Sample:
     response: Floats  # NaN where missing
     observed: Bools
     weights: Floats | None  # survey weights, positive, of any scale
-    clusters: Ints | None  # from 0 to the number of clusters less 1
+    design: SamplingDesign
     propensity: Floats | Callable[[], Floats]  # known, or the design of a logistic model
     variance: Floats | Callable[[Floats], Floats] | None  # of the errors, for "wls"
 
@@ -45,14 +46,14 @@ class Sample:
         weights = self.cases.of(self.weights)
         return None if weights is None else weights / weights.mean()
 
-    def resampled(self, rows: Ints, clusters: Ints | None) -> "Sample":
-        propensity, variance = self.propensity, self.variance
+    def resampled(self, resample: Resample) -> "Sample":
+        rows, propensity, variance = resample.rows, self.propensity, self.variance
         return Sample(
             self.curve.take(rows),
             self.response[rows],
             self.observed[rows],
             None if self.weights is None else self.weights[rows],
-            clusters,
+            resample.design,
             (lambda: propensity()[rows]) if callable(propensity) else propensity[rows],
             variance if variance is None or callable(variance) else variance[rows],
         )

@@ -5,7 +5,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from marreg._notes import Note
+from marreg._notes import Note, StepFallback
 from marreg._typing import Floats
 from marreg.exceptions import ConvergenceWarning, FallbackWarning, InferenceWarning
 from marreg.fitting.onestep.iteration import one_step
@@ -18,7 +18,7 @@ ThetaMethod: TypeAlias = Literal["onestep", "ols", "wls", "fixed"]
 
 _MOST_REWEIGHTINGS = 200
 _FULL_LEVERAGE = 1 - 1e-8
-_NO_FOOTING = Note(
+_NO_FOOTING = StepFallback(
     "The one-step needs a regular least-squares minimum to start from, so theta is least squares.",
     FallbackWarning,
 )
@@ -79,7 +79,7 @@ def estimate_theta(sample: Sample, method: Method) -> Theta:
         fit.basis,
         weights=sample.case_weights,
         bounds=method.bounds,
-        clusters=sample.cases.of(sample.clusters),
+        clusters=sample.cases.of(sample.design.clusters),
     )
     if not step.moved:
         return _with_influence(replace(fit, notes=fit.notes + step.notes), None, sample, method)

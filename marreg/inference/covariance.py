@@ -1,21 +1,18 @@
 """Covariances from influence values, for theta and every functional alike."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
 
-from marreg._notes import Note
-from marreg._typing import Floats, Ints
-from marreg.exceptions import InferenceWarning
-from marreg.inference.influence import Estimate, View, blocks
+from marreg._typing import Floats
+from marreg.inference.influence import Estimate, View
 from marreg.inference.intervals import critical_value
+from marreg.inference.sampling_design import SamplingDesign
 
 CovType: TypeAlias = Literal["robust", "HC0", "nonrobust", "cluster"]
 
-_FEW_CLUSTERS = 30
 _FEWEST_DEGREES = 3.0  # reached when one row dominates; fewer would make the interval useless
 
 
@@ -37,29 +34,19 @@ class Covariance:
     """A rule for standard errors."""
 
     cov_type: CovType
-    clusters: Ints | None
-    df_resid: float = np.inf
-
-    @cached_property
-    def n_clusters(self) -> int | None:
-        return None if self.clusters is None else int(self.clusters.max()) + 1
+    design: SamplingDesign
+    df_resid: float
 
     @property
     def degrees_of_freedom(self) -> float:
         """Of a t statistic whose influence values are symmetric; infinite for the normal."""
-        if self.n_clusters is not None:
-            return self.n_clusters - 1
-        return self.df_resid if self.cov_type == "robust" else np.inf
+        is_normal = self.cov_type in ("HC0", "nonrobust")
+        return np.inf if is_normal else self.design.degrees_of_freedom(self.df_resid)
 
     @property
-    def notes(self) -> tuple[Note, ...]:
-        if self.n_clusters is None or self.n_clusters >= _FEW_CLUSTERS:
-            return ()
-        text = (
-            f"There are only {self.n_clusters} clusters. With fewer than {_FEW_CLUSTERS}, "
-            "standard errors tend to be too small; compare them with the bootstrap."
-        )
-        return (Note(text, InferenceWarning),)
+    def robust(self) -> "Covariance":
+        """The rule for the same design that leans neither on the model nor on a large sample."""
+        return self if np.isfinite(self.degrees_of_freedom) else replace(self, cov_type="robust")
 
     def matrix(self, estimate: Estimate) -> Floats:
         size = len(estimate.value)
@@ -103,39 +90,11 @@ class Covariance:
 
     def _roots(self, estimate: Estimate) -> Iterator[Floats]:
         """Blocks of rows whose cross-products add up to the covariance."""
-        nobs, width = estimate.nobs, len(estimate.value)
         if estimate.bias_bound is not None:
             yield from self._roots(estimate.bias_bound)
-        if self.clusters is not None:
-            count = self.degrees_of_freedom + 1
-            # The corrected values carry n / (n - 1) already; G / (G - 1) takes its place.
-            scale = np.sqrt(count / (count - 1) * (nobs - 1) / nobs) / nobs
-            yield from (scale * sums for sums in self._cluster_sums(estimate))
-            return
         views: list[View] = ["raw" if self.cov_type == "HC0" else "corrected"]
         if self.cov_type == "nonrobust" and estimate.theta_share is not None:
-            views = ["covariates", "residuals"]
+            views = ["covariates", "residuals"]  # Theorem 5.2: the three terms are uncorrelated
             yield estimate.theta_share.root
         for view in views:
-            yield from (estimate.influence.rows(rows, view) / nobs for rows in blocks(nobs, width))
-
-    @cached_property
-    def _by_cluster(self) -> Ints:
-        assert self.clusters is not None
-        return np.argsort(self.clusters, kind="stable")
-
-    def _cluster_sums(self, estimate: Estimate) -> Iterator[Floats]:
-        assert self.clusters is not None
-        open_sum, open_cluster = np.zeros((1, len(estimate.value))), -1
-        for block in blocks(estimate.nobs, len(estimate.value)):
-            rows = self._by_cluster[block]
-            clusters = self.clusters[rows]
-            starts = np.flatnonzero(np.diff(clusters, prepend=-1))
-            sums = np.add.reduceat(estimate.influence.rows(rows, "corrected"), starts, axis=0)
-            if clusters[0] == open_cluster:
-                sums[:1] += open_sum
-            else:
-                yield open_sum
-            yield sums[:-1]
-            open_sum, open_cluster = sums[-1:], clusters[-1]
-        yield open_sum
+            yield from self.design.roots(estimate, view)

@@ -27,6 +27,16 @@ def blocks(rows: int, width: int) -> Iterator[slice]:
     return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
 
 
+def group_totals(weights: Floats, values: Floats, groups: Ints | None, count: int) -> Floats:
+    """The sum of weights times values, (b,) or (b, k), in each of `count` groups."""
+    if groups is None:
+        return (np.ascontiguousarray(weights) @ values)[None]
+    if values.ndim == 1:
+        return np.bincount(groups, weights * values, count).astype(np.float64)
+    size = len(groups)
+    return sparse.csc_array((weights, groups, np.arange(size + 1)), (count, size)) @ values
+
+
 class Influence(Protocol):
     def rows(self, block: Rows, view: View) -> Floats:
         """(rows in the block, q), scaled so that the estimation error is about their mean."""
@@ -78,8 +88,22 @@ class Term:
 
 
 @dataclass(frozen=True)
+class LinearTerm:
+    """A term that is the influence values of p parameters, (members, p), times slopes, (p, q)."""
+
+    subset: Subset
+    raw: Floats
+    corrected: Floats
+    slopes: Floats
+    groups = part = None
+
+    def values(self, members: Rows, corrected: bool) -> Floats:
+        return (self.corrected if corrected else self.raw)[members] @ self.slopes
+
+
+@dataclass(frozen=True)
 class TermSum:
-    terms: Sequence[Term]
+    terms: Sequence[Term | LinearTerm]
     shape: tuple[int, int]  # (G, k)
 
     def rows(self, block: Rows, view: View) -> Floats:

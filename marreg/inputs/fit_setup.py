@@ -1,6 +1,6 @@
 """From a specification and the options of fit() to the arrays that are fitted."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, get_args
 
 import numpy as np
@@ -9,8 +9,9 @@ from marreg._messages import check_choice, counted, listed
 from marreg._typing import Floats
 from marreg.fitting.fit import Fit
 from marreg.fitting.sample import Sample
-from marreg.fitting.theta import Method, Theta, ThetaMethod
+from marreg.fitting.theta import Method, ThetaMethod
 from marreg.inference.covariance import CovType
+from marreg.inference.sampling_design import ClusteredRows, IndependentRows
 from marreg.inputs import row_options
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.callables import SignatureCurve
@@ -21,7 +22,6 @@ from marreg.inputs.user_curves import FunctionCurve
 from marreg.least_squares.curve import Bounds, Curve
 
 _PROBE_ROWS = 101
-_MANY_ROWS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,10 +97,7 @@ def checked_curve(spec: Specification, mean: MeanFunction, parameters: Parameter
     return curve
 
 
-def fit_model(
-    spec: Specification, mean: MeanFunction, options: FitOptions, saved: Theta | None = None
-) -> Fit:
-    """With `saved`, theta is not estimated again."""
+def read_fit(spec: Specification, mean: MeanFunction, options: FitOptions) -> tuple[Sample, Method]:
     _check(options)
     parameters = read_parameters(spec, mean, options.start_params)
     if options.theta_method == "fixed" and parameters.start is None:
@@ -117,32 +114,20 @@ def fit_model(
         spec.response,
         spec.observed,
         spec.weights,
-        row_options.read_clusters(spec.table, options.cov_kwds)
+        ClusteredRows(row_options.read_clusters(spec.table, options.cov_kwds))
         if options.cov_type == "cluster"
-        else None,
+        else IndependentRows(len(spec.table)),
         spec.propensity,
         row_options.read_variance(spec.table, options.variance, spec.observed)
         if options.theta_method == "wls"
         else None,
     )
-    if saved is not None:
-        return Fit(sample, method, saved)
-    fit = _fit_on_selected_rows(spec, mean, sample, method) or Fit.of(sample, method)
-    if isinstance(sample.curve, FunctionCurve):
-        sample.curve.check_jac(fit.theta.params, parameters.names)
-    if not mean.is_linear:
-        not_finite = ~(np.isfinite(fit.fitted) & np.isfinite(fit.gradient).all(axis=1))
-        if not_finite.any():
-            raise ValueError(
-                "At the fitted parameters, the mean function or its gradient is not finite on "
-                f"{spec.table.describe(not_finite)}. Set bounds= that keep it defined on all rows."
-            )
-    return fit
+    return sample, method
 
 
 def curve_on(table: Table, spec: Specification, mean: MeanFunction, fit: Fit) -> Curve:
     """The fitted mean function on other covariates."""
-    if not _is_row_wise(spec, mean, fit.theta.params, fit.fitted):
+    if not is_row_wise(spec, mean, fit.theta.params, fit.fitted):
         raise ValueError(
             "The mean function gives a row another value when it is evaluated on other rows, so "
             "it cannot be used on new data. Replace terms like x - x.mean() by center(x) or by "
@@ -151,21 +136,7 @@ def curve_on(table: Table, spec: Specification, mean: MeanFunction, fit: Fit) ->
     return mean.curve(table, fit.method.bounds)
 
 
-def _fit_on_selected_rows(
-    spec: Specification, mean: MeanFunction, sample: Sample, method: Method
-) -> Fit | None:
-    """On large data, spare a function the rows that are not needed, if that changes nothing."""
-    curve = sample.curve
-    if not isinstance(curve, FunctionCurve) or len(sample) < _MANY_ROWS:
-        return None
-    trial = np.linspace(0.3, 0.7, len(method.names)) if method.start is None else method.start
-    if not _is_row_wise(spec, mean, trial, curve.values(trial)):
-        return None
-    fit = Fit.of(replace(sample, curve=replace(curve, row_wise=True)), method)
-    return fit if _is_row_wise(spec, mean, fit.theta.params, fit.fitted) else None
-
-
-def _is_row_wise(spec: Specification, mean: MeanFunction, params: Floats, values: Floats) -> bool:
+def is_row_wise(spec: Specification, mean: MeanFunction, params: Floats, values: Floats) -> bool:
     """Whether rows, on their own, get the values that they got among all rows."""
     if mean.is_plainly_row_wise:
         return True

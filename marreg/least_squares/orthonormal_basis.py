@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from marreg._messages import listed
 from marreg._typing import Floats
 from marreg.exceptions import IdentificationError
 
@@ -17,6 +18,7 @@ _SAFE_FOR_GRAM = 1e-2
 
 # Up to this many rows, decomposing the matrix itself is quicker than shrinking it first.
 _FEW_ROWS = 256
+_MOST_NAMED = 12
 
 
 @dataclass(frozen=True)
@@ -101,28 +103,21 @@ def spectrum_of(root: Floats, lengths: Floats | None = None) -> Spectrum:
     return Spectrum(lengths, singular, directions)
 
 
-def listed(names: Sequence[str], most: int = 12) -> str:
-    """Quoted names, joined as in a sentence."""
-    quoted = [f"'{name}'" for name in names[:most]]
-    if len(names) > most:
-        quoted.append(f"{len(names) - most} more")
-    return quoted[0] if len(quoted) == 1 else f"{', '.join(quoted[:-1])} and {quoted[-1]}"
-
-
 def _why_unidentified(spectrum: Spectrum, tolerance: float, names: Sequence[str]) -> str:
     lost = spectrum.directions[spectrum.singular <= tolerance]
     share = np.linalg.norm(lost, axis=0)
     # An error in the columns leaks about its own size into the other parameters' shares.
     threshold = min(max(1e-7, 100 * tolerance), 0.1 * share.max())
     involved = [names[k] for k in np.flatnonzero(share > threshold).tolist()]
+    named = listed(involved, _MOST_NAMED, " and ")
     if len(involved) == len(lost):
         it = "it" if len(involved) == 1 else "them"
         return (
-            f"{listed(involved)} cannot be estimated: on the rows with an observed response, the "
+            f"{named} cannot be estimated: on the rows with an observed response, the "
             f"fitted values do not depend on {it}. Remove {it} from the model."
         )
     return (
-        f"The parameters {listed(involved)} cannot be told apart: on the rows with an observed "
+        f"The parameters {named} cannot be told apart: on the rows with an observed "
         "response, a change in one is undone by changes in the rest (their columns or derivatives "
         f"are collinear). Remove {len(lost)} of them, or centre a covariate that is far from zero."
     )

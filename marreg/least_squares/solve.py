@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from marreg._messages import listed
 from marreg._notes import Note
 from marreg._typing import Floats
 from marreg.exceptions import (
@@ -18,7 +19,7 @@ from marreg.least_squares.convergence import Minimum, minimise
 from marreg.least_squares.curve import Bounds, Curve, LinearCurve
 from marreg.least_squares.finite_differences import SINGLE
 from marreg.least_squares.multistart import search_minima
-from marreg.least_squares.orthonormal_basis import Basis, listed, orthonormal_basis
+from marreg.least_squares.orthonormal_basis import Basis, orthonormal_basis
 from marreg.least_squares.sum_of_squares import SumOfSquares
 
 # Two fits are about equally good if their sums of squares differ by less than this many error

@@ -7,11 +7,11 @@ import pandas as pd
 
 from marreg._notes import Note
 from marreg._typing import Floats
-from marreg.inference.covariance import Covariance, StandardErrors
+from marreg.estimators.definitions import ESTIMATORS
+from marreg.inference.covariance import StandardErrors
 from marreg.inference.influence import Estimate
-from marreg.quantities.evaluation import all_estimates
 from marreg.quantities.fitted_model import LabelledQuantity
-from marreg.quantities.recipe import AS_OBSERVED
+from marreg.quantities.recipe import evaluate, is_counterfactual
 
 
 @dataclass(frozen=True)
@@ -21,11 +21,16 @@ class Comparison:
     errors: list[StandardErrors]  # one an estimator
 
     @classmethod
-    def of(cls, labelled: LabelledQuantity, covariance: Covariance) -> "Comparison":
-        estimates = all_estimates(labelled.quantity, AS_OBSERVED, covariance)
-        return cls(
-            labelled.names, estimates, list(map(covariance.standard_errors, estimates.values()))
-        )
+    def of(cls, labelled: LabelledQuantity) -> "Comparison":
+        quantity, covariance = labelled.quantity, labelled.covariance
+        names = [
+            name
+            for name, definition in ESTIMATORS.items()
+            if not (definition.keeps_responses and is_counterfactual(quantity))
+        ]
+        estimates = dict(zip(names, evaluate(quantity, names), strict=True))
+        errors = list(map(covariance.standard_errors, estimates.values()))
+        return cls(labelled.names, estimates, errors)
 
     @property
     def variances(self) -> Floats:

@@ -1,24 +1,25 @@
-"""The distribution function, its quantiles, and the Gini coefficient."""
+"""The distribution function and its quantiles."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from marreg._notes import Note
-from marreg._typing import Bools, Floats, Rows
+from marreg._typing import Bools, Floats
 from marreg.double_sum.distribution.cdf import SortedPairs
-from marreg.double_sum.distribution.gini import mean_distance
 from marreg.double_sum.distribution.quantile import Atoms, Mixture
-from marreg.double_sum.interface import Pairs
-from marreg.estimators.expectation import estimate_all, estimate_planned
-from marreg.estimators.summands import AtMost, General, responses
-from marreg.estimators.weights import Plan, unavailable
-from marreg.exceptions import InferenceWarning, UnavailableError
+from marreg.double_sum.summands import AtMost
+from marreg.estimators.expectation import expectations
+from marreg.estimators.weights import EstimatorWeights
+from marreg.exceptions import InferenceWarning
 from marreg.inference.influence import Estimate
+from marreg.inputs.data.table import Table
+from marreg.inputs.grids import read_grid
 from marreg.inputs.response import IDENTITY, Scale
-from marreg.quantities.expectations import Algorithm, Rowwise
+from marreg.quantities.fitted_model import Axis, FittedModel, LabelledMeasure
 from marreg.quantities.recipe import Context
 
 _HEAPED = Note(
@@ -36,9 +37,7 @@ _FAR_TAIL = Note(
     "that quantile and its standard error are rough.",
     InferenceWarning,
 )
-_NOT_POSITIVE = Note(
-    "Unavailable, because the Gini coefficient needs a positive mean.", InferenceWarning
-)
+_FEWEST_FOR_A_CURVE = 4
 
 
 @dataclass(frozen=True)
@@ -46,13 +45,21 @@ class Cdf:
     points: Floats
     scale: Scale
 
-    def __call__(self, context: Context, estimators: Sequence[str]) -> list[Estimate]:
+    @classmethod
+    def labelled(cls, t: Any, model: FittedModel, table: Table) -> LabelledMeasure:
+        points, response = read_grid(t, "t"), model.response_name
+        names = [f"P({response} <= {point:.12g})" for point in points]
+        axis = Axis(points, "t", f"P({response} <= t)", is_share=True)
+        return LabelledMeasure(cls(points, model.scale), names, model.scale_notes, _curve(axis))
+
+    def __call__(self, context: Context) -> list[Estimate]:
         with np.errstate(all="ignore"):
             modelled = np.where(
                 self.points < self.scale.lowest, -np.inf, self.scale.forward(self.points)
             )
-        summand = AtMost(context.population, np.tile(modelled, (len(context.population.labels), 1)))
-        return estimate_all(context.population, summand, estimators, context.shift)
+        rows = context.population.rows
+        summand = AtMost(np.tile(modelled, (rows.n_groups, 1)), rows.groups)
+        return expectations(summand, context.weights(summand.width))
 
 
 @dataclass(frozen=True)
@@ -61,43 +68,55 @@ class Quantiles:
     scale: Scale
     as_entered: tuple[Floats, Floats]  # the responses on the modelled and on the original scale
 
-    def __call__(self, context: Context, estimators: Sequence[str]) -> list[Estimate]:
-        return list(_from_mixtures(context, estimators, len(self.levels), self._invert))
+    @classmethod
+    def labelled(cls, q: Any, model: FittedModel, table: Table) -> LabelledMeasure:
+        levels, response = read_grid(q, "q"), model.response_name
+        if not np.all((levels > 0) & (levels < 1)):
+            raise ValueError(
+                f"q must lie strictly between 0 and 1, as 0.5 does for the median; got {q!r}."
+            )
+        names = [f"quantile({response}, {level:.12g})" for level in levels]
+        measure = cls(levels, model.scale, (model.spec.response, model.spec.original_response))
+        axis = Axis(levels, "level", f"quantile of {response}", is_share=False)
+        return LabelledMeasure(measure, names, model.scale_notes, _curve(axis))
 
-    def _invert(self, plan: Plan, mixture: Mixture) -> Estimate:
-        population = plan.population
-        levels = np.tile(self.levels, (len(population.labels), 1))
+    def __call__(self, context: Context) -> list[Estimate]:
+        return from_mixtures(context.weights(len(self.levels)), self._invert)
+
+    def _invert(self, weights: EstimatorWeights, mixture: Mixture) -> Estimate:
+        population, needs_responses = weights.population, weights.needs_responses
+        levels = np.tile(self.levels, (population.n_groups, 1))
         quantiles = mixture.quantiles(levels)
-        shares = AtMost(population, np.nan_to_num(quantiles), lambda _: mixture.pairs)
-        (at_quantiles,) = estimate_planned([plan], shares)
-        sparsity = self._sparsity(plan, mixture, levels, quantiles)
+        shares = AtMost(np.nan_to_num(quantiles), population.rows.groups, mixture.pairs)
+        (at_quantiles,) = expectations(shares, [weights])
+        sparsity = self._sparsity(weights, mixture, levels, quantiles)
         defined = ~np.isnan(at_quantiles.value.reshape(levels.shape))
-        heaped = self._on_a_heap(plan, quantiles)
+        heaped = self._on_a_heap(weights, quantiles)
         at_the_end = (sparsity == 0) | (at_quantiles.value.reshape(levels.shape) > 1 - 1e-9)
         responding = (
             population.respondents.counts[:, None]
-            if plan.needs_responses
+            if needs_responses
             else len(population.fit.residuals)
         )
         too_far = (responding * np.minimum(levels, 1 - levels) < 1 - 1e-9) | (at_the_end & ~heaped)
         beyond = defined & (np.isnan(quantiles) | too_far)
         notes = [_HEAPED] if (defined & heaped).any() else []
         if beyond.any():
-            notes.append(_BEYOND if plan.needs_responses else _FAR_TAIL)
-        value = np.where(
-            defined & ~(beyond & plan.needs_responses), self._original(quantiles), np.nan
-        )
+            notes.append(_BEYOND if needs_responses else _FAR_TAIL)
+        value = np.where(defined & ~(beyond & needs_responses), self._original(quantiles), np.nan)
         return at_quantiles.mapped_by_group(
             value, -sparsity[:, :, None] * np.eye(len(self.levels)), notes
         )
 
-    def _sparsity(self, plan: Plan, mixture: Mixture, levels: Floats, quantiles: Floats) -> Floats:
+    def _sparsity(
+        self, weights: EstimatorWeights, mixture: Mixture, levels: Floats, quantiles: Floats
+    ) -> Floats:
         """dQ/dq by a difference quotient in normal scores, which is unbiased for a normal shape.
 
         At the median its width is Hall and Sheather's, which is chosen for intervals to cover.
         """
-        sample = plan.population.fit.sample
-        cases = plan.population.rows.counts[:, None] * len(sample.cases) / len(sample)
+        sample = weights.population.fit.sample
+        cases = weights.population.rows.counts[:, None] * len(sample.cases) / len(sample)
         score, reach = special.ndtri(levels), np.minimum(2.4 * cases ** (-1 / 3), 1.0)
         ends = mixture.quantiles(
             special.ndtr(np.hstack([score - reach, score + reach])), exact=False
@@ -109,9 +128,9 @@ class Quantiles:
         )
         return np.abs(rise) / reach * np.sqrt(2 * np.pi) * np.exp(score**2 / 2)
 
-    def _on_a_heap(self, plan: Plan, quantiles: Floats) -> Bools:
+    def _on_a_heap(self, weights: EstimatorWeights, quantiles: Floats) -> Bools:
         """Whether more responses equal the quantile than a smooth law has in its interval."""
-        values = responses(plan.population)
+        values = weights.population.responses
         tied, counts = np.unique(values[np.isin(values, quantiles)], return_counts=True)
         return np.isin(quantiles, tied[counts > 2 + np.sqrt(len(values))])
 
@@ -135,70 +154,30 @@ class Quantiles:
         return values
 
 
-@dataclass(frozen=True)
-class Gini:
-    """E|Y - Y'| / (2 E Y). To first order, E|Y - Y'| varies as twice the mean of E|y - Y'|."""
-
-    scale: Scale
-    algorithm: Algorithm
-
-    def __call__(self, context: Context, estimators: Sequence[str]) -> list[Estimate]:
-        # The coefficient ignores the total mass, in which alone the two forms of IPW differ.
-        normalised = ["hajek" if estimator == "ipw" else estimator for estimator in estimators]
-        distinct = list(dict.fromkeys(normalised))
-        found = dict(
-            zip(distinct, _from_mixtures(context, distinct, 1, self._coefficient), strict=True)
-        )
-        return [found[estimator] for estimator in normalised]
-
-    def _coefficient(self, plan: Plan, mixture: Mixture) -> Estimate:
-        distances, groups = mean_distance(mixture, self.scale.inverse), plan.population.rows.groups
-
-        def bind(rows: Rows) -> Callable[[Floats], Floats]:
-            own = None if groups is None else groups[rows]
-            return lambda y: (
-                np.array([np.nan_to_num(distances.distance(own, y)), self.scale.inverse(y)]).T
-            )
-
-        (means,) = estimate_planned(
-            [plan], General(plan.population, Rowwise(2, bind), self.algorithm)
-        )
-        half_way, level = means.value.reshape(-1, 2).T
-        with np.errstate(all="ignore"):
-            # Where the atoms were binned, this cancels the error of the binning to first order.
-            value = np.where(level > 0, (2 * half_way - distances.value) / (2 * level), np.nan)
-            slopes = np.column_stack([1 / level, -value / level])
-        return means.mapped_by_group(
-            value, slopes[:, None, :], [_NOT_POSITIVE] if (level <= 0).any() else []
-        )
+def _curve(axis: Axis) -> Axis | None:
+    return axis if len(axis.points) >= _FEWEST_FOR_A_CURVE else None
 
 
-def _from_mixtures(
-    context: Context,
-    estimators: Sequence[str],
-    width: int,
-    compute: Callable[[Plan, Mixture], Estimate],
-) -> Iterator[Estimate]:
-    """Each estimator has its own distribution of Y."""
-    population = context.population
-    last: tuple[Pairs, SortedPairs] | None = None
-    for estimator in estimators:
-        try:
-            plan = Plan.of(population, estimator, context.shift)
-        except UnavailableError as reason:
-            yield unavailable(population, width, reason)
-            continue
-        if last is None or last[0] is not plan.pairs:
-            last = plan.pairs, SortedPairs(plan.pairs)
-        yield compute(plan, Mixture(last[1], plan.weighting, _atoms(plan)))
+def from_mixtures(
+    estimators: Sequence[EstimatorWeights | Estimate],
+    compute: Callable[[EstimatorWeights, Mixture], Estimate],
+) -> list[Estimate]:
+    """Each estimator has its own distribution of Y. Those on the same rows share their sorting."""
+    estimates, pairs = [], None
+    for each in estimators:
+        if isinstance(each, EstimatorWeights):
+            pairs = pairs if pairs and pairs.pairs is each.pairs else SortedPairs(each.pairs)
+            each = compute(each, Mixture(pairs, each.double_sum, _atoms(each)))
+        estimates.append(each)
+    return estimates
 
 
-def _atoms(plan: Plan) -> Atoms | None:
-    values, groups = responses(plan.population), plan.population.respondents.groups
-    if not plan.direct or len(values) == 0:
+def _atoms(weights: EstimatorWeights) -> Atoms | None:
+    values, groups = weights.population.responses, weights.population.respondents.groups
+    if not weights.direct or len(values) == 0:
         return None
     return Atoms(
-        np.concatenate([values + shift for shift, _ in plan.direct]),
-        np.concatenate([weights for _, weights in plan.direct]),
-        None if groups is None else np.tile(groups, len(plan.direct)),
+        np.concatenate([values + shift for shift, _ in weights.direct]),
+        np.concatenate([shares for _, shares in weights.direct]),
+        None if groups is None else np.tile(groups, len(weights.direct)),
     )

@@ -8,6 +8,7 @@ from scipy import special
 
 from marreg._typing import Bools, Floats, Rows
 from marreg.fitting.fit import Fit
+from marreg.fitting.propensity import Propensity
 from marreg.inference.covariance import Covariance
 from marreg.inference.influence import Estimate, Influence, View, blocks, difference
 
@@ -49,8 +50,8 @@ def _score_rows(scores: Sequence[tuple[Floats, Floats]], block: Rows) -> Floats:
 
 
 def _given_responders(gap: Estimate, fits: Sequence[Fit]) -> Estimate:
-    models = [fit.propensity for fit in fits if not isinstance(fit.propensity, str)]
-    scores = [(m.score, m.design) for m in models if m.score is not None and m.design is not None]
+    models = [fit.propensity.logistic for fit in fits if isinstance(fit.propensity, Propensity)]
+    scores = [(model.score, model.design) for model in models if model is not None]
     scores = scores or [(np.zeros(gap.nobs), np.empty((gap.nobs, 0)))]
     size, width = sum(design.shape[1] for _, design in scores), len(gap.value)
     gram, cross = np.zeros((size, size)), np.zeros((size, width))
@@ -62,16 +63,14 @@ def _given_responders(gap: Estimate, fits: Sequence[Fit]) -> Estimate:
     return replace(gap, influence=_GivenResponders(gap.influence, scores, slopes))
 
 
-def measure_gap(
-    own: Estimate, robust: Estimate, observed: Estimate, covariance: Covariance, fits: Sequence[Fit]
-) -> Gap:
+def measure_gap(own: Estimate, robust: Estimate, observed: Estimate, fits: Sequence[Fit]) -> Gap:
     """`observed` is the complete-case estimate.
 
     Where h is the same for every observed response, as beyond the largest one, the sample says
     nothing of the gap's variance.
     """
-    clusters, df = covariance.clusters, max(min(fit.df_resid for fit in fits), 1)
-    covariance = Covariance("robust" if clusters is None else "cluster", clusters, df)
+    df_resid = max(min(fit.df_resid for fit in fits), 1)
+    covariance = replace(fits[0].covariance.robust, df_resid=df_resid)
     gap = _given_responders(difference(own, robust), fits)
     errors = covariance.standard_errors(gap)
     rounding = _IDENTICAL * np.sqrt(covariance.variances(own)) + 1e-13 * np.abs(own.value)

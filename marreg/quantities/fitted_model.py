@@ -4,14 +4,15 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, TypeAlias, TypedDict
 
+import numpy as np
 import pandas as pd
 
 from marreg._messages import check_choice
 from marreg._notes import Note
 from marreg._typing import Floats
-from marreg.estimators.definitions import ESTIMATORS, FULLY_IMPUTED
+from marreg.estimators.definitions import ESTIMATORS
 from marreg.estimators.population import Population
 from marreg.exceptions import UnavailableError
 from marreg.fitting.fit import Fit
@@ -22,17 +23,18 @@ from marreg.inputs.fit_setup import curve_on
 from marreg.inputs.formulas.scope import Scope
 from marreg.inputs.mean_functions import MeanFunction
 from marreg.inputs.model_spec import Specification
+from marreg.inputs.response import IDENTITY, SQUARE_ROOT, Scale
 from marreg.quantities.recipe import Leaf, Measure, Quantity, Stacked
 
 
-@dataclass(frozen=True)
-class Request:
-    """The options that every functional takes."""
+class Options(TypedDict, total=False):
+    """What every functional takes."""
 
     estimator: str
     by: Any
     where: Any
     at: Any
+    algorithm: Literal["auto", "exact"]
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,10 @@ class LabelledMeasure:
     axis: Axis | None = None
 
 
+# Reads a quantity's arguments, given the model's table or one with the covariates of at=.
+MeasureOn: TypeAlias = Callable[["FittedModel", Table], LabelledMeasure]
+
+
 @dataclass(frozen=True)
 class LabelledQuantity:
     """A quantity with what a report says about it."""
@@ -70,6 +76,10 @@ class LabelledQuantity:
         return _distinct([f"{kind}[{rows}]" if rows else kind for kind, rows in self.labels])
 
     @property
+    def covariance(self) -> Covariance:
+        return self.fitted_models[0].fit.covariance
+
+    @property
     def estimators(self) -> list[str]:
         return list(dict.fromkeys(leaf.estimator for leaf in self.quantity.leaves))
 
@@ -81,18 +91,41 @@ class FittedModel:
     fit: Fit
 
     @cached_property
-    def covariance(self) -> Covariance:
-        return Covariance(self.fit.method.cov_type, self.fit.sample.clusters, self.fit.df_resid)
-
-    @cached_property
     def notes(self) -> list[Note]:
-        return [*self.spec.notes, *self.fit.notes, *self.covariance.notes]
+        return [*self.spec.notes, *self.fit.notes]
+
+    @property
+    def scale(self) -> Scale:
+        return self.spec.left.scale or IDENTITY
 
     @property
     def response_name(self) -> str:
         """On the original scale, where the left side can be inverted."""
         left = self.spec.left
         return left.text if left.scale is None else str(left.columns[0])
+
+    @property
+    def scale_notes(self) -> list[Note]:
+        """For the ready-made quantities, which are about the response on its original scale."""
+        left = self.spec.left
+        text = f"The left side cannot be inverted, so this is about {left.text} itself."
+        return [Note(text)] if left.scale is None else self.negative_root_notes
+
+    @property
+    def negative_root_notes(self) -> list[Note]:
+        if self.scale is not SQUARE_ROOT or self.share_below_zero <= 0.001:
+            return []
+        text = (
+            f"About {self.share_below_zero:.1%} of the imputed square roots are negative. "
+            "Expressions and moments square them; cdf() and quantile() count them as 0."
+        )
+        return [Note(text)]
+
+    @cached_property
+    def share_below_zero(self) -> float:
+        """Of the imputed responses, on the scale of the left side."""
+        residuals = np.sort(self.fit.residuals)
+        return float(residuals.searchsorted(-np.sort(self.fit.fitted)).mean() / len(residuals))
 
     def require_same_sample(self, other: "FittedModel") -> None:
         """Influence values can be joined only if row i is the same unit in both."""
@@ -102,43 +135,46 @@ class FittedModel:
             shared and not any(_equal(mine.raw(name), theirs.raw(name)) for name in shared)
         ):
             raise ValueError("These results come from different rows, so they cannot be stacked.")
-        first, second = self.covariance, other.covariance
-        if first.cov_type != second.cov_type or not _equal(first.clusters, second.clusters):
+        first, second = self.fit.covariance, other.fit.covariance
+        same_units = _equal(first.design.clusters, second.design.clusters)
+        if first.cov_type != second.cov_type or not same_units:
             raise ValueError("To be stacked, results need the same cov_type and the same clusters.")
 
-    def describe(
+    def quantity(
         self,
-        measure_on: Callable[[Table], LabelledMeasure],
-        request: Request,
-        scope: Scope,
+        measure_on: MeasureOn,
+        options: Options,
         *,
         any_column: bool = False,
     ) -> LabelledQuantity:
-        """A measure for each setting of the covariates, within each group."""
-        check_choice("estimator", request.estimator, (*ESTIMATORS, "adaptive"))
-        if request.at is not None and request.estimator not in FULLY_IMPUTED:
+        """A measure for each setting of the covariates, within each group.
+
+        `any_column` lets at= set columns that only the measure reads.
+        """
+        if unknown := [name for name in options if name not in Options.__annotations__]:
+            known = list(Options.__annotations__)
+            raise TypeError(f"Unknown option {unknown[0]!r}. Use one of {known}.")
+        estimator, at = options.get("estimator", "full"), options.get("at")
+        check_choice("algorithm", algorithm := options.get("algorithm", "auto"), ("auto", "exact"))
+        check_choice("estimator", estimator, ESTIMATORS)
+        if at is not None and ESTIMATORS[estimator].keeps_responses:
             raise UnavailableError(
-                f"estimator={request.estimator!r} needs responses observed at the covariates in "
+                f"estimator={estimator!r} needs responses observed at the covariates in "
                 'at=, and there are none. Use "full" or "unweighted".'
             )
-        groups = read_groups(self.spec, request.by, request.where, scope)
+        groups = read_groups(self.spec, options.get("by"), options.get("where"), Scope.of_caller())
         leaves, labels, notes = [], [], list(groups.notes)
-        for setting in read_settings(self.spec, request.at, any_column=any_column):
-            curve = (
-                None
-                if request.at is None
-                else curve_on(setting.table, self.spec, self.mean, self.fit)
-            )
-            measured = measure_on(setting.table)
-            population = Population(self.fit, groups.codes, groups.labels, curve)
-            leaves.append(Leaf(population, measured.measure, request.estimator))
+        for setting in read_settings(self.spec, at, any_column=any_column):
+            curve = None if at is None else curve_on(setting.table, self.spec, self.mean, self.fit)
+            measured = measure_on(self, setting.table)
+            population = Population(self.fit, groups.codes, len(groups.labels), curve)
+            leaves.append(Leaf(population, measured.measure, estimator, algorithm == "exact"))
             for label in groups.labels:
                 qualifier = ", ".join(filter(None, (label, groups.condition, setting.label)))
                 labels += [(name, qualifier) for name in measured.names]
             notes += [*setting.notes, *measured.notes]
-        return LabelledQuantity(
-            Stacked(leaves), labels, [self], list(dict.fromkeys(notes)), measured.axis
-        )
+        notes = list(dict.fromkeys(notes))
+        return LabelledQuantity(Stacked(leaves), labels, [self], notes, measured.axis)
 
 
 def _equal(first: Any, second: Any) -> bool:

@@ -6,35 +6,32 @@ sensitivity analysis with shifted responses.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import TypeAlias
 
 import numpy as np
 
-from marreg._typing import Ints, Rows
+from marreg._typing import Floats, Ints, Rows
+from marreg.estimators.adaptive import adapt, threshold
+from marreg.estimators.definitions import ESTIMATORS
 from marreg.estimators.population import Population
+from marreg.estimators.weights import EstimatorWeights, weights_or_reason
 from marreg.fitting.fit import Fit
 from marreg.inference.influence import Estimate, stacked
-from marreg.least_squares.curve import Curve
+from marreg.inference.sampling_design import Resample
 
-# Stand for whichever estimator each part of a quantity was asked for. They differ only where that
-# is "adaptive", which is made from its two ends after all transformations.
-OWN_EFFICIENT, OWN_ROBUST = "own or full", "own or aipw"
-_ADAPTIVE_ENDS = {OWN_EFFICIENT: "full", OWN_ROBUST: "aipw"}
+OWN = "own"  # stands for whichever estimator each part of a quantity was asked for
 
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    rows: Ints | None = None  # a resample of the rows
-    clusters: Ints | None = None  # of the resample
+    resample: Resample | None = None
     shift: float = 0.0  # added to the missing responses
     _refits: dict[Fit, Fit] = field(default_factory=dict)
 
     def fit(self, original: Fit) -> Fit:
-        if self.rows is None:
-            return original
-        if original not in self._refits:
-            self._refits[original] = original.refitted(self.rows, self.clusters)
-        return self._refits[original]
+        if self.resample is not None and original not in self._refits:
+            self._refits[original] = original.refitted(self.resample)
+        return self._refits.get(original, original)
 
 
 AS_OBSERVED = Scenario()
@@ -42,23 +39,24 @@ AS_OBSERVED = Scenario()
 
 @dataclass(frozen=True)
 class Context:
+    """What a measure is computed on."""
+
     population: Population
+    estimators: Sequence[str]
     shift: float
+    exact: bool  # whether the plain double sum was asked for
     origin: Ints | None  # the model's row behind each of the population's
 
     def original(self, rows: Rows) -> Rows:
         return rows if self.origin is None else self.origin[rows]
 
+    def weights(self, width: int) -> list[EstimatorWeights | Estimate]:
+        """For each estimator; `width` is the number of the measure's components."""
+        return [weights_or_reason(self.population, e, self.shift, width) for e in self.estimators]
 
-Measure = Callable[[Context, Sequence[str]], list[Estimate]]
 
-
-class Quantity(Protocol):
-    @property
-    def leaves(self) -> list["Leaf"]: ...
-
-    def evaluate(self, scenario: Scenario, estimators: Sequence[str]) -> list[Estimate]:
-        """One estimate for each estimator."""
+Measure: TypeAlias = Callable[[Context], list[Estimate]]  # one estimate for each estimator
+Quantity: TypeAlias = "Leaf | Stacked | Transformed"
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,34 +66,32 @@ class Leaf:
     population: Population
     measure: Measure
     estimator: str
-    _known: dict[str, Estimate] = field(default_factory=dict)
+    exact: bool = False
+    known: dict[str, Estimate] = field(default_factory=dict)  # as observed, by estimator
 
     @property
     def leaves(self) -> list["Leaf"]:
         return [self]
 
-    def evaluate(self, scenario: Scenario, estimators: Sequence[str]) -> list[Estimate]:
-        wanted = [self._resolved(estimator) for estimator in estimators]
-        known = self._known if scenario.rows is None and not scenario.shift else {}
-        if new := [estimator for estimator in dict.fromkeys(wanted) if estimator not in known]:
-            known.update(zip(new, self.measure(self._context(scenario), new), strict=True))
-        return [known[estimator] for estimator in wanted]
+    def assembled(self, estimates: dict["Leaf", Estimate]) -> Estimate:
+        return estimates[self]
 
-    def _resolved(self, estimator: str) -> str:
-        if estimator not in _ADAPTIVE_ENDS:
-            return estimator
-        return _ADAPTIVE_ENDS[estimator] if self.estimator == "adaptive" else self.estimator
+    def ends(self, estimator: str) -> tuple[str, str]:
+        """The two estimators that "adaptive" lies between, or any other twice."""
+        name = self.estimator if estimator == OWN else estimator
+        return ESTIMATORS[name].between or (name, name)
 
-    def _context(self, scenario: Scenario) -> Context:
-        population, rows = self.population, scenario.rows
-        if rows is None:
-            return Context(population, scenario.shift, population.rows.subset.members)
-        codes = None if population.codes is None else population.codes[rows]
-        if codes is not None and len(np.unique(codes[codes >= 0])) < len(population.labels):
-            raise ValueError("A group is empty.")
-        curve: Curve | None = population.counterfactual and population.counterfactual.take(rows)
-        resampled = Population(scenario.fit(population.fit), codes, population.labels, curve)
-        return Context(resampled, scenario.shift, resampled.rows.subset.of(rows))
+    def context(self, estimators: Sequence[str], scenario: Scenario) -> Context:
+        population, origin = self.population, self.population.rows.subset.members
+        if scenario.resample is not None:
+            rows, count = scenario.resample.rows, population.n_groups
+            codes = None if population.codes is None else population.codes[rows]
+            if codes is not None and len(np.unique(codes[codes >= 0])) < count:
+                raise ValueError("A group is empty.")
+            curve = population.counterfactual and population.counterfactual.take(rows)
+            population = Population(scenario.fit(population.fit), codes, count, curve)
+            origin = population.rows.subset.of(rows)
+        return Context(population, estimators, scenario.shift, self.exact, origin)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,9 +102,8 @@ class Stacked:
     def leaves(self) -> list[Leaf]:
         return [leaf for part in self.parts for leaf in part.leaves]
 
-    def evaluate(self, scenario: Scenario, estimators: Sequence[str]) -> list[Estimate]:
-        by_part = [part.evaluate(scenario, estimators) for part in self.parts]
-        return [stacked(parts) for parts in zip(*by_part, strict=True)]
+    def assembled(self, estimates: dict[Leaf, Estimate]) -> Estimate:
+        return stacked([part.assembled(estimates) for part in self.parts])
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,5 +115,46 @@ class Transformed:
     def leaves(self) -> list[Leaf]:
         return self.inner.leaves
 
-    def evaluate(self, scenario: Scenario, estimators: Sequence[str]) -> list[Estimate]:
-        return [self.transform(estimate) for estimate in self.inner.evaluate(scenario, estimators)]
+    def assembled(self, estimates: dict[Leaf, Estimate]) -> Estimate:
+        return self.transform(self.inner.assembled(estimates))
+
+
+def evaluate(
+    quantity: Quantity, estimators: Sequence[str] = (OWN,), scenario: Scenario = AS_OBSERVED
+) -> list[Estimate]:
+    """One estimate for each estimator."""
+    is_observed = scenario.resample is None and not scenario.shift
+    found = {leaf: leaf.known if is_observed else {} for leaf in quantity.leaves}
+    for leaf, known in found.items():
+        wanted = dict.fromkeys(end for estimator in estimators for end in leaf.ends(estimator))
+        if new := [estimator for estimator in wanted if estimator not in known]:
+            known.update(zip(new, leaf.measure(leaf.context(new, scenario)), strict=True))
+    estimates = []
+    for estimator in estimators:
+        efficient, robust = (
+            {leaf: known[leaf.ends(estimator)[end]] for leaf, known in found.items()}
+            for end in (0, 1)
+        )
+        estimate = quantity.assembled(efficient)
+        if any(efficient[leaf] is not robust[leaf] for leaf in found):  # adapts after transforming
+            covariance = scenario.fit(fits_of(quantity)[0]).covariance
+            thresholds = _thresholds(quantity, efficient, scenario)
+            estimate = adapt(estimate, quantity.assembled(robust), covariance, thresholds)
+        estimates.append(estimate)
+    return estimates
+
+
+def _thresholds(quantity: Quantity, estimates: dict[Leaf, Estimate], scenario: Scenario) -> Floats:
+    """In a stack, each part keeps its own model's."""
+    if isinstance(quantity, Stacked):
+        return np.concatenate([_thresholds(part, estimates, scenario) for part in quantity.parts])
+    smallest = min(threshold(scenario.fit(fit)) for fit in fits_of(quantity))
+    return np.full(len(quantity.assembled(estimates).value), smallest)
+
+
+def is_counterfactual(quantity: Quantity) -> bool:
+    return any(leaf.population.counterfactual is not None for leaf in quantity.leaves)
+
+
+def fits_of(quantity: Quantity) -> list[Fit]:
+    return list(dict.fromkeys(leaf.population.fit for leaf in quantity.leaves))

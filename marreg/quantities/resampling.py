@@ -2,16 +2,14 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from marreg._parallel import replicate
-from marreg._typing import Floats, Ints
-from marreg.inference.covariance import Covariance
-from marreg.quantities.evaluation import own_estimate
-from marreg.quantities.recipe import AS_OBSERVED, Quantity, Scenario
+from marreg._typing import Bools, Floats
+from marreg.quantities.recipe import Quantity, Scenario, evaluate, fits_of
 
 
 @dataclass(frozen=True)
@@ -21,49 +19,21 @@ class Replicates:
     failures: dict[str, int]  # by reason
 
 
-@dataclass(frozen=True)
-class _Resampler:
-    quantity: Quantity
-    covariance: Covariance
-    available: np.ndarray  # which components the original estimate has
-
-    def __call__(self, rng: np.random.Generator) -> Floats:
-        rows, clusters = self._draw(rng)
-        scenario, covariance = (
-            Scenario(rows, clusters),
-            Covariance(self.covariance.cov_type, clusters),
-        )
-        estimate = own_estimate(self.quantity, scenario, covariance)
-        for fit in {leaf.population.fit for leaf in self.quantity.leaves}:
-            if fit.theta.converged and not scenario.fit(fit).theta.converged:
-                raise ValueError("Least squares did not converge.")
-        if np.isnan(estimate.value[self.available]).any():
-            raise ValueError(" ".join(note.text for note in estimate.notes))
-        return np.array([estimate.value, np.sqrt(covariance.variances(estimate))])
-
-    def _draw(self, rng: np.random.Generator) -> tuple[Ints, Ints | None]:
-        count = self.covariance.n_clusters
-        if count is None:
-            size = len(self.quantity.leaves[0].population.fit.sample)
-            return rng.integers(size, size=size), None
-        # A cluster that is drawn twice counts as two.
-        drawn = [self._members[cluster] for cluster in rng.integers(count, size=count)]
-        return np.concatenate(drawn), np.repeat(np.arange(count), [len(rows) for rows in drawn])
-
-    @cached_property
-    def _members(self) -> list[Ints]:
-        clusters = self.covariance.clusters
-        assert clusters is not None
-        return np.split(np.argsort(clusters, kind="stable"), np.cumsum(np.bincount(clusters))[:-1])
+def _on_a_resample(quantity: Quantity, available: Bools, rng: np.random.Generator) -> Floats:
+    """The estimates and their standard errors; those `available` in the sample must be here too."""
+    fits = fits_of(quantity)
+    scenario = Scenario(fits[0].sample.design.resample(rng))
+    (estimate,) = evaluate(quantity, scenario=scenario)
+    if any(fit.theta.converged and not scenario.fit(fit).theta.converged for fit in fits):
+        raise ValueError("Least squares did not converge.")
+    if np.isnan(estimate.value[available]).any():
+        raise ValueError(" ".join(note.text for note in estimate.notes))
+    return np.array([estimate.value, np.sqrt(scenario.fit(fits[0]).covariance.variances(estimate))])
 
 
-def resample(
-    quantity: Quantity, covariance: Covariance, reps: int, rng: Any, n_jobs: int | None
-) -> Replicates:
-    available = ~np.isnan(own_estimate(quantity, AS_OBSERVED, covariance).value)
-    outcomes = replicate(
-        _Resampler(quantity, covariance, available), reps, rng, n_jobs, "bootstrap"
-    )
+def resample(quantity: Quantity, reps: int, rng: Any, n_jobs: int | None) -> Replicates:
+    run = partial(_on_a_resample, quantity, ~np.isnan(evaluate(quantity)[0].value))
+    outcomes = replicate(run, reps, rng, n_jobs, "bootstrap")
     failures = Counter(outcome.failure for outcome in outcomes if outcome.failure is not None)
     worked = np.array([outcome.value for outcome in outcomes if outcome.value is not None])
     if len(worked) < 2:

@@ -12,11 +12,9 @@ from scipy import optimize
 from marreg._notes import warn_of
 from marreg._typing import Floats
 from marreg.exceptions import UnavailableError
-from marreg.inference.covariance import Covariance
 from marreg.inputs.grids import read_grid
-from marreg.quantities.evaluation import own_estimate
 from marreg.quantities.fitted_model import LabelledQuantity
-from marreg.quantities.recipe import Scenario
+from marreg.quantities.recipe import Scenario, evaluate
 
 
 class SensitivityTable(pd.DataFrame):
@@ -51,7 +49,7 @@ class SensitivityTable(pd.DataFrame):
 
 
 def sensitivity_table(
-    labelled: LabelledQuantity, covariance: Covariance, deltas: Any, alpha: float, null: float
+    labelled: LabelledQuantity, deltas: Any, alpha: float, null: float
 ) -> SensitivityTable:
     shifts, names = read_grid(deltas, "deltas", finite=True), labelled.names
     if not isinstance(null, Real):
@@ -66,9 +64,9 @@ def sensitivity_table(
 
     @cache
     def columns_at(shift: float) -> dict[str, Floats]:
-        estimate = own_estimate(labelled.quantity, Scenario(shift=shift), covariance)
+        (estimate,) = evaluate(labelled.quantity, scenario=Scenario(shift=shift))
         notes.update(dict.fromkeys(estimate.notes))
-        return covariance.standard_errors(estimate).columns(estimate.value, alpha)
+        return labelled.covariance.standard_errors(estimate).columns(estimate.value, alpha)
 
     rows = [columns_at(shift) for shift in shifts]
     index = pd.Index(shifts, name="delta")

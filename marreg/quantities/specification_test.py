@@ -8,11 +8,9 @@ from scipy import sparse, special
 
 from marreg._messages import WIDTH
 from marreg.exceptions import UnavailableError
-from marreg.inference.covariance import Covariance
 from marreg.quantities.estimator_gap import Gap, measure_gap
-from marreg.quantities.evaluation import evaluate, fits_of, is_counterfactual
 from marreg.quantities.fitted_model import LabelledQuantity
-from marreg.quantities.recipe import AS_OBSERVED
+from marreg.quantities.recipe import evaluate, fits_of, is_counterfactual
 
 # A component with a share s of the leading one's variance rests on about s m of the m complete
 # cases, as the step between two close points of a distribution function does. With fewer cases
@@ -54,19 +52,19 @@ class SpecificationTest:
         return "\n".join(textwrap.fill(line, WIDTH, subsequent_indent="    ") for line in lines)
 
 
-def specification_test(labelled: LabelledQuantity, covariance: Covariance) -> SpecificationTest:
+def specification_test(labelled: LabelledQuantity) -> SpecificationTest:
     quantity = labelled.quantity
     if is_counterfactual(quantity):
         raise UnavailableError(
             'The test needs "aipw", which needs responses observed at the covariates in at=. '
             "Check the model with res.diagnostics() instead."
         )
-    full, robust, observed = evaluate(quantity, AS_OBSERVED, ["full", "aipw", "complete_case"])
+    full, robust, observed = evaluate(quantity, ["full", "aipw", "complete_case"])
     if np.isnan(robust.value).all():
         reasons = " ".join(dict.fromkeys(note.text for note in robust.notes))
         raise UnavailableError(f'The test needs "aipw". {reasons}')
     fits = fits_of(quantity)
-    gap = measure_gap(full, robust, observed, covariance, fits)
+    gap = measure_gap(full, robust, observed, fits)
     left_out = [labelled.names[k] for k in np.flatnonzero(~(gap.testable | gap.identical))]
     notes = [_left_out(left_out)] if left_out else []
     if not gap.testable.any():
@@ -97,7 +95,7 @@ def _wald(gap: Gap, cases: int) -> tuple[float, int]:
     np.fill_diagonal(correlation, 1.0)  # numerical errors are independent of the rest
     roots, vectors = np.linalg.eigh(correlation)
     kept = np.flatnonzero(roots > min(_FEWEST_CASES / cases, _LARGEST_CUT) * roots[-1])
-    clusters = gap.covariance.n_clusters
+    clusters = gap.covariance.design.clusters
     if clusters is not None:
-        kept = kept[-max(clusters // _CLUSTERS_PER_COMPONENT, 1) :]
+        kept = kept[-max((clusters.max() + 1) // _CLUSTERS_PER_COMPONENT, 1) :]
     return float(np.sum((gap.scores[chosen] @ vectors[:, kept]) ** 2 / roots[kept])), len(kept)

@@ -11,14 +11,20 @@ from marreg._typing import Floats
 from marreg.diagnostics import missingness_checks
 from marreg.diagnostics.residual_checks import residual_checks, step_check
 from marreg.diagnostics.verdicts import FAILING_LEVEL, RuleOfThumb
+from marreg.estimators.definitions import ESTIMATORS
 from marreg.fitting.fit import Fit
 from marreg.inference.covariance import Covariance
 from marreg.inference.influence import Estimate
 from marreg.inputs.response import IDENTITY
 from marreg.quantities.estimator_gap import Gap, measure_gap
-from marreg.quantities.evaluation import evaluate, is_counterfactual
-from marreg.quantities.expectations import Expectation, Moment
-from marreg.quantities.recipe import AS_OBSERVED, Leaf, Quantity, Stacked
+from marreg.quantities.moments import Expectation, Moment
+from marreg.quantities.recipe import (
+    Leaf,
+    Quantity,
+    Stacked,
+    evaluate,
+    is_counterfactual,
+)
 
 # A bias of half a standard error leaves a 95% interval covering 92%.
 _HARMLESS_BIAS = 0.5
@@ -50,10 +56,11 @@ class _Part:
     covariance: Covariance
 
     def troubles(self) -> Iterator[str]:
-        if self.estimator == "complete_case":
-            yield from self._selection()
-        elif self.estimator in ("ipw", "hajek", "aipw", "adaptive"):
+        definition = ESTIMATORS[self.estimator]
+        if definition.weighting or definition.between:
             yield from self._weighting()
+        elif not definition.imputes:
+            yield from self._selection()
         else:
             yield from self._imputation()
             yield from self._extrapolation()
@@ -75,7 +82,7 @@ class _Part:
                 f"are unreliable. Revise propensity=, or narrow the population with where=; {_SEE}"
             )
         elif missingness_checks.propensity_check(self.fit).fails:
-            if self.estimator in ("ipw", "hajek"):
+            if not ESTIMATORS[self.estimator].imputes:
                 yield (
                     "Caution: the propensity model misses a pattern in who responds, which can "
                     'bias this estimate. Add terms to propensity=, or report estimator="aipw"; '
@@ -185,7 +192,7 @@ class _Part:
 
     @cached_property
     def _estimates(self) -> list[Estimate]:
-        return evaluate(self.quantity, AS_OBSERVED, [self.estimator, "aipw", "complete_case"])
+        return evaluate(self.quantity, [self.estimator, "aipw", "complete_case"])
 
     @cached_property
     def _has_robust(self) -> bool:
@@ -208,7 +215,7 @@ class _Part:
     @cached_property
     def _gap(self) -> Gap:
         own, robust, observed = self._estimates
-        return measure_gap(own, robust, observed, self.covariance, [self.fit])
+        return measure_gap(own, robust, observed, [self.fit])
 
 
 def _is_mean(leaf: Leaf) -> bool:

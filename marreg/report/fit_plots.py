@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from marreg._typing import Floats, Ints
+from marreg.exceptions import UnavailableError
 from marreg.fitting.fit import Fit
 from marreg.quantities.fitted_model import FittedModel
 from marreg.report.canvas import BLUE, GREY, ORANGE, label, panels
@@ -102,7 +103,7 @@ def _overlap(axes: Any, fit: Fit) -> None:
     axes.set_title("Overlap")
     if observed.all():
         _explain(axes, "No response is missing.")
-    elif isinstance(propensity, str):
+    elif isinstance(propensity, UnavailableError):
         _explain(axes, f"There is no propensity, because {propensity}")
     else:
         edges = np.linspace(0, 1, 41)

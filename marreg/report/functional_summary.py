@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from marreg.estimators.definitions import ESTIMATORS
 from marreg.inference.influence import Estimate
 from marreg.quantities.comparison import Comparison
 from marreg.quantities.fitted_model import LabelledQuantity
@@ -12,28 +13,6 @@ from marreg.report.layout import Grid
 from marreg.report.summary import Summary
 
 _MOST_COMPARED = 12
-_ESTIMATORS = {
-    "full": "full imputation",
-    "unweighted": "unweighted full imputation",
-    "partial": "partial imputation",
-    "partial_unweighted": "unweighted partial imputation",
-    "ipw": "inverse probability weighting",
-    "hajek": "normalised weighting (Hajek)",
-    "aipw": "doubly robust (AIPW)",
-    "complete_case": "complete cases",
-    "adaptive": "adaptive",
-}
-_IMPUTATION = (
-    "responses missing at random, the right mean function, and errors independent of the covariates"
-)
-_WEIGHTING = "responses missing at random, and the right propensity model"
-_EITHER = "responses missing at random, and either the regression or the propensity model right"
-_ASSUMPTIONS = {
-    **dict.fromkeys(("full", "unweighted", "partial", "partial_unweighted"), _IMPUTATION),
-    **dict.fromkeys(("ipw", "hajek"), _WEIGHTING),
-    **dict.fromkeys(("aipw", "adaptive"), _EITHER),
-    "complete_case": "responses missing completely at random, whatever the covariates",
-}
 _ADAPTIVE_INTERVAL = (
     "The adaptive estimate accepts a bounded bias for a smaller error. Its std err is the root "
     "mean squared error at the worst bias, so its interval is conservative, and wider than aipw's."
@@ -55,7 +34,7 @@ def functional_summary(
     ]
     grids = [regression_summary.estimate_grid(table, "estimate", alpha)]
     carried = [*(note for each in labelled.fitted_models for note in each.notes), *labelled.notes]
-    notes = cautions(labelled.quantity, fitted_model.covariance)
+    notes = cautions(labelled.quantity, labelled.covariance)
     notes += [note.text for note in (*carried, *estimate.notes, *comparison.notes)]
     if len(table) <= _MOST_COMPARED:
         grids.append(_comparison_grid(comparison.frame(alpha), alpha))
@@ -63,9 +42,9 @@ def functional_summary(
         notes.append("For the other estimators of these many quantities, see comparison().")
     if np.any(table["std_err"] == 0):
         notes.append("A standard error of 0 means only that h takes a single value in this sample.")
-    notes += [f"The estimate assumes {_ASSUMPTIONS[name]}." for name in labelled.estimators]
+    notes += [f"The estimate assumes {ESTIMATORS[name].assumes}." for name in labelled.estimators]
     notes.append(regression_summary.standard_error_note(fitted_model))
-    if "adaptive" in labelled.estimators:
+    if estimate.bias_bound is not None:
         notes.append(_ADAPTIVE_INTERVAL)
     return Summary("MAR Functional Results", facts, grids, list(dict.fromkeys(notes)))
 
@@ -75,7 +54,7 @@ def functional_facts(labelled: LabelledQuantity) -> list[tuple[str, str]]:
         *dict.fromkeys(
             fact for each in labelled.fitted_models for fact in regression_summary.model_facts(each)
         ),
-        ("Estimator", ", ".join(_ESTIMATORS[name] for name in labelled.estimators)),
+        ("Estimator", ", ".join(ESTIMATORS[name].title for name in labelled.estimators)),
         *regression_summary.sample_facts(labelled.fitted_models[0]),
     ]
 

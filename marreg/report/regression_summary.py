@@ -71,9 +71,7 @@ def sample_facts(fitted_model: FittedModel) -> list[tuple[str, str]]:
     if sample.weights is not None:
         given = fitted_model.spec.arguments.sample_weights
         facts.append(("Survey Weights", given if isinstance(given, str) else "yes"))
-    if fitted_model.covariance.n_clusters is not None:
-        facts.append(("No. Clusters", f"{fitted_model.covariance.n_clusters:,}"))
-    return facts
+    return [*facts, *sample.design.facts]
 
 
 def standard_error_note(fitted_model: FittedModel) -> str:

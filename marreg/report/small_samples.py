@@ -1,7 +1,6 @@
 """When an interval from the standard error is too rough, and the bootstrap is worth its time."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 from marreg._notes import Note
 from marreg.inference.covariance import Covariance
@@ -13,10 +12,7 @@ _FEW_DEGREES = 25  # below this, coverage in the studies falls by more than abou
 def small_sample_notes(
     estimate: Estimate, covariance: Covariance, names: Sequence[str]
 ) -> list[Note]:
-    rule = (
-        covariance if covariance.cov_type == "cluster" else replace(covariance, cov_type="robust")
-    )
-    df = rule.standard_errors(estimate).df
+    df = covariance.robust.standard_errors(estimate).df
     rough = int((df < _FEW_DEGREES).sum())
     if rough == 0:
         return []

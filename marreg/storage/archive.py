@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from marreg import exceptions
-from marreg._notes import Note
+from marreg._notes import Note, StepFallback
 from marreg.fitting.fit import Fit
 from marreg.fitting.theta import Theta
 from marreg.inputs.fit_setup import FitOptions
@@ -24,20 +24,27 @@ from marreg.inputs.formulas.scope import Scope
 from marreg.inputs.model_spec import Arguments
 from marreg.storage.values import Encoder, decode
 
-FORMAT, VERSION = "marreg-results", 1
+FORMAT, VERSION = "marreg-results", 2
+_ARGUMENTS = (
+    *("endog", "exog", "data", "func", "jac", "start_params", "param_names", "bounds"),
+    *("observed", "missing", "propensity", "sample_weights", "subset"),
+)
+_OPTIONS = ("theta_method", "cov_type", "cov_kwds", "variance", "start_params")
+_NOTE_KINDS = {"note": Note, "step_fallback": StepFallback}
 _OWN_ATTRIBUTES = ("_spec", "_names", "formula", "endog", "exog", "observed")
 
 
 def save_results(path: str | os.PathLike[str], model: Any, options: FitOptions, fit: Fit) -> None:
     theta, is_subclass = fit.theta, type(model).__module__ != "marreg.model"
+    kinds = {cls: kind for kind, cls in _NOTE_KINDS.items()}
     contents = {
-        "arguments": model._spec.arguments.as_dict(),
+        "arguments": {key: getattr(model._spec.arguments, key) for key in _ARGUMENTS},
         "variables": dict(model._spec.variables),
         "subclass": type(model) if is_subclass else None,
         "attributes": {
             key: value for key, value in vars(model).items() if key not in _OWN_ATTRIBUTES
         },
-        "options": dict(vars(options)),
+        "options": {key: getattr(options, key) for key in _OPTIONS},
         "fit": {
             "params": theta.params,
             "fittedvalues": fit.fitted,
@@ -49,7 +56,8 @@ def save_results(path: str | os.PathLike[str], model: Any, options: FitOptions, 
             "converged": bool(theta.converged),
             "stepped": bool(theta.improved),
             "notes": [
-                [note.text, note.category and note.category.__name__] for note in theta.notes
+                [note.text, note.category and note.category.__name__, kinds[type(note)]]
+                for note in theta.notes
             ],
         },
     }
@@ -71,6 +79,9 @@ def load_results(path: str | os.PathLike[str], model_class: type) -> Any:
     vars(model).update(part("attributes"))
     model._specify(Arguments(**part("arguments")), Scope(part("variables")))
     saved = part("fit")
+    if manifest["version"] == 1:  # whose notes had no kind
+        for note in saved["notes"]:
+            note.append("step_fallback" if "one-step" in note[0] else "note")
     theta = Theta(
         params=saved["params"],
         to_params=saved["basis"],
@@ -81,7 +92,8 @@ def load_results(path: str | os.PathLike[str], model_class: type) -> Any:
         converged=saved["converged"],
         improved=saved["stepped"],
         notes=tuple(
-            Note(text, name and getattr(exceptions, name)) for text, name in saved["notes"]
+            _NOTE_KINDS[kind](text, name and getattr(exceptions, name))
+            for text, name, kind in saved["notes"]
         ),
     )
     results = model._results(FitOptions(**part("options")), theta)

@@ -4,13 +4,20 @@ from typing import Any
 
 import cloudpickle
 
+_LAYOUT = 2  # of the private classes that a pickle names; it rises when a release changes them
+
 
 class PicklesFunctions:
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (cloudpickle.dumps((type(self), vars(self))),)
+        return _restore, (cloudpickle.dumps((type(self), vars(self))), _LAYOUT)
 
 
-def _restore(payload: bytes) -> Any:
+def _restore(payload: bytes, layout: int = 1) -> Any:
+    if layout != _LAYOUT:
+        raise ValueError(
+            "This pickle is from another version of marreg, and pickles are not fit for keeping. "
+            "Open it with that version and call res.save(path); every later marreg.load reads that."
+        )
     cls, state = cloudpickle.loads(payload)
     restored = object.__new__(cls)
     vars(restored).update(state)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from marreg._typing import Floats, Ints, Rows
+from marreg.double_sum.derivative_in_y import difference_step
 from marreg.double_sum.distribution.pair_counts import BLOCK, RowBlock, row_blocks, shorter_sweep
 from marreg.double_sum.distribution.segments import cumulated, slices
 from marreg.double_sum.distribution.sorted_sides import (
@@ -21,7 +22,7 @@ from marreg.double_sum.distribution.sorted_sides import (
     SortedCases,
     SortedRows,
 )
-from marreg.double_sum.interface import DoubleSum, Pairs, Weighting, difference_step
+from marreg.double_sum.interface import DoubleSum, Pairs, Weighting
 
 # A side with no more distinct values than this is never binned.
 _MOST_UNBINNED = 4096
@@ -120,8 +121,8 @@ class SortedPairs:
         )
         inside = np.fmin(np.fmax(thresholds, self.span[0] - 2 * step), self.span[1] + 2 * step)
         for block in row_blocks(rows, np.ones(inside.shape, dtype=bool)):
-            lower = self.cases.ranks(block.fitted, block.spread(inside) - step).certain
-            upper = self.cases.ranks(block.fitted, block.spread(inside) + step).certain
+            lower = self.cases.ranks(block.fitted, block.per_row(inside) - step).certain
+            upper = self.cases.ranks(block.fitted, block.per_row(inside) + step).certain
             windows = _differences(case_sums, lower, upper)
             for gradient, row_sum, window in zip(gradients, row_sums, windows, strict=True):
                 gradient[block.cells] += _cross_sums(block, row_sum[block.rows], window)

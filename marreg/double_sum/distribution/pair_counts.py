@@ -32,7 +32,7 @@ class RowBlock(NamedTuple):
         """The block's (g, c) places in a (G, k) array."""
         return self.groups[self.firsts, None], self.columns
 
-    def spread(self, values: np.ndarray) -> np.ndarray:
+    def per_row(self, values: np.ndarray) -> np.ndarray:
         """Give each row its group's entries of a (G, k) array; broadcasts to (c, b)."""
         return values.T[self.columns].take(self.groups, axis=1)
 
@@ -66,7 +66,7 @@ class RowSweep:
         totals = np.zeros((len(row_masses), *thresholds.shape))
         distinct = list(dict.fromkeys(case_masses))
         for block in row_blocks(self.rows, np.ones(thresholds.shape, dtype=bool)):
-            limits = block.spread(thresholds)
+            limits = block.per_row(thresholds)
             ranks = self.cases.ranks(block.fitted, limits)
             shares = self.cases.shares(block.fitted, limits, ranks, distinct)
             for total, rows, cases in zip(totals, row_masses, case_masses, strict=True):
@@ -81,7 +81,7 @@ class RowSweep:
         total = np.zeros(thresholds.shape)
         certain, undecided = np.zeros((2, *thresholds.shape), dtype=np.intp)
         for block in row_blocks(self.rows, wanted):
-            limits, cells = block.spread(thresholds), block.cells
+            limits, cells = block.per_row(thresholds), block.cells
             ranks = self.cases.ranks(block.fitted, limits)
             (share,) = self.cases.shares(block.fitted, limits, ranks, [cases])
             total[cells] += block.sums(share * rows.weights[block.rows])
@@ -96,11 +96,11 @@ class RowSweep:
     ) -> Iterator[tuple[Ints, Ints, Ints]]:
         """The row, case and flat cell index of each pair with lower < y_ij <= upper."""
         for block in row_blocks(self.rows, wanted):
-            start = self.cases.ranks(block.fitted, block.spread(lower)).certain
-            ranks = self.cases.ranks(block.fitted, block.spread(upper))
+            start = self.cases.ranks(block.fitted, block.per_row(lower)).certain
+            ranks = self.cases.ranks(block.fitted, block.per_row(upper))
             stop = ranks.certain
             stop.ravel()[ranks.undecided] = ranks.possible
-            filled = np.flatnonzero((stop > start) & block.spread(wanted))
+            filled = np.flatnonzero((stop > start) & block.per_row(wanted))
             owner, cases = expand_ranges(start.ravel()[filled], stop.ravel()[filled])
             columns, rows = np.divmod(filled[owner], len(block.fitted))
             rows += block.rows.start

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from marreg._notes import Note
+from marreg._notes import Note, StepFallback
 from marreg._typing import Floats, Ints
 from marreg.exceptions import FallbackWarning
 from marreg.fitting.onestep.estimating_equation import (
@@ -92,7 +92,9 @@ def one_step(
     try:
         solution = _solve(problem, origin, mass, clusters)
     except _Abandoned as reason:
-        note = Note(f"Least squares is used instead of the one-step: {reason}.", FallbackWarning)
+        note = StepFallback(
+            f"Least squares is used instead of the one-step: {reason}.", FallbackWarning
+        )
         return _least_squares(origin, basis.gradient, mass, (note,))
     if solution is None:
         return _least_squares(origin, basis.gradient, mass, ())

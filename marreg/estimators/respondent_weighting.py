@@ -1,0 +1,72 @@
+"""How respondents are weighted to stand for the rows without a response."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from marreg._typing import Floats, Rows
+from marreg.estimators.population import Members, Population
+from marreg.exceptions import UnavailableError
+from marreg.fitting.propensity import LogisticScores
+from marreg.inference.influence import Subset, Term, blocks
+
+
+class RespondentWeighting(Protocol):
+    @property
+    def odds(self) -> Floats:
+        """For how many other rows each of the population's respondents stands."""
+
+    def terms(self, surprise: Callable[[Rows], Floats], mass: Floats, bessel: Floats) -> list[Term]:
+        """What estimating the odds adds to the influence values.
+
+        `surprise` gives h less what would replace it, (b, k), on a block of respondents. `mass` is
+        each group's divisor and `bessel` its small-sample factor, both (G,).
+        """
+
+
+@dataclass(frozen=True)
+class KnownOdds:
+    odds: Floats
+
+    def terms(self, surprise: Callable[[Rows], Floats], mass: Floats, bessel: Floats) -> list[Term]:
+        return []
+
+
+@dataclass(frozen=True)
+class LogisticOdds:
+    """odds = exp(-x'gamma), so the estimate's slope in gamma is -sum_j odds_j surprise_j x_j."""
+
+    odds: Floats
+    respondents: Members
+    logistic: LogisticScores
+
+    def terms(self, surprise: Callable[[Rows], Floats], mass: Floats, bessel: Floats) -> list[Term]:
+        respondents, design, score = self.respondents, self.logistic.design, self.logistic.score
+        weights, covariates = respondents.shares(mass) * self.odds, respondents.subset.of(design)
+        width = surprise(slice(0)).shape[1]
+        gradient = np.zeros((len(mass), width, design.shape[1]))
+        for block in blocks(len(weights), gradient[0].size):
+            for component, column in enumerate(surprise(block).T):
+                gradient[:, component] -= respondents.totals(
+                    weights[block] * column, covariates[block], block
+                )
+        slopes = (gradient.reshape(-1, design.shape[1]) @ self.logistic.inverse_information).T
+        widened = slopes * np.repeat(bessel, width)
+
+        def values(rows: Rows, corrected: bool) -> Floats:
+            return score[rows, None] * (design[rows] @ (widened if corrected else slopes))
+
+        return [Term(Subset(len(score)), values)]
+
+
+def by_propensity(population: Population) -> RespondentWeighting:
+    """odds = (1 - pi) / pi. Raises UnavailableError where there is no propensity pi."""
+    propensity, respondents = population.fit.propensity, population.respondents
+    if isinstance(propensity, UnavailableError):
+        raise UnavailableError(*propensity.args)
+    odds = 1 / respondents.subset.of(propensity.probability) - 1
+    if propensity.logistic is None:
+        return KnownOdds(odds)
+    return LogisticOdds(odds, respondents, propensity.logistic)

@@ -1,0 +1,73 @@
+"""The Gini coefficient."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from marreg._notes import Note
+from marreg._typing import Floats, Rows
+from marreg.double_sum.distribution.gini import mean_distance
+from marreg.double_sum.distribution.quantile import Mixture
+from marreg.double_sum.summands import General
+from marreg.estimators.expectation import expectations
+from marreg.estimators.weights import EstimatorWeights
+from marreg.exceptions import DataWarning, InferenceWarning
+from marreg.inference.influence import Estimate
+from marreg.inputs.data.table import Table
+from marreg.inputs.response import Scale
+from marreg.quantities.distribution import from_mixtures
+from marreg.quantities.fitted_model import FittedModel, LabelledMeasure
+from marreg.quantities.recipe import Context
+
+_NOT_POSITIVE = Note(
+    "Unavailable, because the Gini coefficient needs a positive mean.", InferenceWarning
+)
+
+
+@dataclass(frozen=True)
+class Gini:
+    """E|Y - Y'| / (2 E Y). To first order, E|Y - Y'| varies as twice the mean of E|y - Y'|."""
+
+    scale: Scale
+
+    @classmethod
+    def labelled(cls, model: FittedModel, table: Table) -> LabelledMeasure:
+        notes = model.scale_notes
+        if model.scale.lowest < 0 and model.share_below_zero > 0.01:
+            text = (
+                f"About {model.share_below_zero:.0%} of the imputed responses are negative, "
+                "which raises the Gini coefficient. If the response cannot be negative, model "
+                "its logarithm."
+            )
+            notes.append(Note(text, DataWarning))
+        return LabelledMeasure(cls(model.scale), [f"gini({model.response_name})"], notes)
+
+    def __call__(self, context: Context) -> list[Estimate]:
+        # The coefficient ignores the total mass, in which alone the two forms of IPW differ.
+        normalised = ["hajek" if name == "ipw" else name for name in context.estimators]
+        distinct = list(dict.fromkeys(normalised))
+        weights = replace(context, estimators=distinct).weights(1)
+        found = from_mixtures(weights, partial(self._coefficient, context.exact))
+        return [found[distinct.index(name)] for name in normalised]
+
+    def _coefficient(self, exact: bool, weights: EstimatorWeights, mixture: Mixture) -> Estimate:
+        distances = mean_distance(mixture, self.scale.inverse)
+        groups = weights.population.rows.groups
+
+        def on(rows: Rows) -> Callable[[Floats], Floats]:
+            own = None if groups is None else groups[rows]
+            return lambda y: (
+                np.array([np.nan_to_num(distances.distance(own, y)), self.scale.inverse(y)]).T
+            )
+
+        (means,) = expectations(General(2, on, exact), [weights])
+        half_way, level = means.value.reshape(-1, 2).T
+        with np.errstate(all="ignore"):
+            # Where the atoms were binned, this cancels the error of the binning to first order.
+            value = np.where(level > 0, (2 * half_way - distances.value) / (2 * level), np.nan)
+            slopes = np.column_stack([1 / level, -value / level])
+        return means.mapped_by_group(
+            value, slopes[:, None, :], [_NOT_POSITIVE] if (level <= 0).any() else []
+        )
