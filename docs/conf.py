@@ -3,9 +3,12 @@
 import sys
 from pathlib import Path
 
+from numpydoc.xref import DEFAULT_LINKS
+
 import marreg
 
 sys.path.insert(0, str(Path(__file__).parent / "_ext"))
+from public_interface import exported, returned
 
 project = "marreg"
 author = "the marreg developers"
@@ -31,9 +34,11 @@ autodoc_typehints = "none"
 autosummary_generate = False
 numpydoc_show_class_members = False
 numpydoc_xref_param_type = True
-numpydoc_xref_ignore = {"of", "or", "optional", "default"}
-# numpydoc would look for these in the manuals of NumPy and Python, over the network.
-numpydoc_xref_aliases = {"array_like": "array_like", "bool": "bool"}
+numpydoc_xref_ignore = "all"
+# Types link to marreg's own classes alone: other manuals could be found only over the network.
+numpydoc_xref_aliases = {word: word for word in DEFAULT_LINKS} | {
+    value.__name__: f":py:obj:`~{name}`" for name, value in (exported() | returned()).items()
+}
 toc_object_entries_show_parents = "hide"
 
 html_theme = "pydata_sphinx_theme"
@@ -42,4 +47,8 @@ html_static_path = ["_static"]
 html_css_files = ["manual.css"]
 html_show_sourcelink = False
 html_sidebars = {page.stem: [] for page in Path(__file__).parent.glob("*.md")}
-html_theme_options = {"header_links_before_dropdown": 6, "navbar_align": "left"}
+html_theme_options = {
+    "header_links_before_dropdown": 6,
+    "navbar_align": "left",
+    "secondary_sidebar_items": {"**": ["page-toc"], "validation/*": []},  # room for wide tables
+}

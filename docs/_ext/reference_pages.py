@@ -10,7 +10,7 @@ def parts():
     """The names in each part of the reference, by its title."""
     titles = ["Models and results", "Functions", "Returned objects", "Data sets", "Simulation"]
     found = {title: {} for title in titles} | {"Returned objects": returned()}
-    for name, value in exported().items():
+    for name, value in sorted(exported().items(), key=lambda item: item[0].endswith("Results")):
         found.setdefault(part_of(name, value), {})[name] = value
     return found
 
