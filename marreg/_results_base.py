@@ -27,12 +27,12 @@ class ResultsBase(PicklesFunctions, ABC):
 
     @property
     def params(self) -> Any:
-        """The estimates."""
+        """The estimates, one for each parameter or quantity."""
         return self._vector(self._estimate.value)
 
     @property
     def bse(self) -> Any:
-        """Their standard errors."""
+        """The standard errors of `params`."""
         return self._vector(self._std_errs)
 
     @property
@@ -42,7 +42,7 @@ class ResultsBase(PicklesFunctions, ABC):
 
     @property
     def pvalues(self) -> Any:
-        """Two-sided, for the null hypothesis that each quantity is 0."""
+        """Two-sided p-values, for the null hypothesis that each quantity is 0."""
         return self._vector(intervals.p_values(self._ratios, self._errors.df))
 
     @property
@@ -52,6 +52,7 @@ class ResultsBase(PicklesFunctions, ABC):
 
     @property
     def cov_type(self) -> str:
+        """The kind of standard errors, as `fit` was given it."""
         return self._covariance.cov_type
 
     @property
@@ -60,11 +61,46 @@ class ResultsBase(PicklesFunctions, ABC):
         return bool(np.isfinite(self._df))
 
     def conf_int(self, alpha: float = 0.05, simultaneous: bool = False) -> Any:
-        """Intervals of level 1 - alpha, in columns 0 and 1; `simultaneous` ones hold jointly."""
+        """Compute confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of the intervals.
+        simultaneous : bool, default False
+            Whether the intervals hold jointly, as a band, rather than one at a time.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            A row for each estimate, with the limits in columns 0 and 1.
+
+        Examples
+        --------
+        >>> import marreg
+        >>> air = marreg.datasets.load_airquality()
+        >>> res = marreg.MARNonlinearRegression("Ozone ~ Temp + Wind", data=air).fit("ols")
+        >>> res.mean().conf_int().round(1)
+                        0     1
+        mean(Ozone)  36.2  47.5
+        """
         return self._matrix(self._limits(alpha, simultaneous), [0, 1])
 
     def cov_params(self, r_matrix: Any = None, column: Any = None) -> Any:
-        """The covariance of the estimates, of those in `column`, or of ``r_matrix @ params``."""
+        """Compute the covariance of the estimates.
+
+        Parameters
+        ----------
+        r_matrix : str or array_like, optional
+            Linear combinations, as in `t_test`, for the covariance of ``r_matrix @ params``.
+        column : str, int or list, optional
+            The names or positions of the estimates to keep. Not with `r_matrix`.
+
+        Returns
+        -------
+        DataFrame, ndarray or float
+            The covariance matrix, or the variance of a single `column`.
+        """
         if r_matrix is not None:
             if column is not None:
                 raise ValueError("Give r_matrix or column, not both.")
@@ -78,7 +114,33 @@ class ResultsBase(PicklesFunctions, ABC):
         return self._matrix(self._cov[np.ix_(chosen, chosen)], names, names)
 
     def t_test(self, r_matrix: Any, use_t: bool | None = None) -> ContrastResults:
-        """Test each linear constraint: strings in the estimates' names, a matrix, or (R, q)."""
+        """Test linear constraints one at a time.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Constraints in the estimates' names, such as ``"a = b, c = 1"``; a matrix R, for
+            ``R @ params = 0``; or ``(R, q)``, for ``R @ params = q``.
+        use_t : bool, optional
+            Student's t or the normal distribution. By default, as for the intervals.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            With ``effect``, ``sd``, ``pvalue``, ``conf_int()`` and ``summary_frame()``.
+
+        See Also
+        --------
+        wald_test : The joint test.
+
+        Examples
+        --------
+        >>> import marreg
+        >>> air = marreg.datasets.load_airquality()
+        >>> res = marreg.MARNonlinearRegression("Ozone ~ Temp + Wind", data=air).fit("ols")
+        >>> round(float(res.t_test("Temp = 2").pvalue), 2)
+        0.43
+        """
         contrast, null = self._contrast(r_matrix)
         errors = self._errors_of(contrast)
         df = self._forced(errors.df, use_t)
@@ -87,7 +149,31 @@ class ResultsBase(PicklesFunctions, ABC):
     def wald_test(
         self, r_matrix: Any, use_f: bool | None = None, scalar: bool = True
     ) -> ContrastResults:
-        """Test linear constraints jointly. The statistic is a float, whatever `scalar` is."""
+        """Test linear constraints jointly.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Constraints in the estimates' names, such as ``"a = b, c = 1"``; a matrix R, for
+            ``R @ params = 0``; or ``(R, q)``, for ``R @ params = q``.
+        use_f : bool, optional
+            The F or the chi-squared distribution. By default, F if `use_t`.
+        scalar : bool, default True
+            Accepted as in statsmodels. The statistic is a float either way.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            With ``statistic`` and ``pvalue``.
+
+        Examples
+        --------
+        >>> import marreg
+        >>> air = marreg.datasets.load_airquality()
+        >>> res = marreg.MARNonlinearRegression("Ozone ~ Temp + Wind", data=air).fit("ols")
+        >>> round(float(res.wald_test("Temp = 2, Wind = -3").pvalue), 2)
+        0.68
+        """
         hypotheses.require_consistent(*hypotheses.linear_constraints(r_matrix, self._names))
         contrast, null = self._contrast(r_matrix)
         if len(null) == 1:
@@ -98,7 +184,19 @@ class ResultsBase(PicklesFunctions, ABC):
         return hypotheses.wald_test(contrast.value, self._covariance.matrix(contrast), null, df[0])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The table of estimates as a DataFrame."""
+        """Tabulate the estimates.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each estimate, with the columns ``estimate``, ``std_err``, ``t`` or ``z``,
+            ``pvalue``, ``ci_lower`` and ``ci_upper``.
+        """
         lower, upper = self._limits(alpha).T
         columns = {
             "estimate": self._estimate.value,

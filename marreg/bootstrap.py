@@ -27,15 +27,18 @@ _NOT_REGULAR = Note(
 
 
 class BootstrapResults:
-    """What `FunctionalResults.bootstrap` returns.
+    """The replicates and intervals that `marreg.FunctionalResults.bootstrap` returns.
 
     Attributes
     ----------
-    params, bse : Series
-        The original estimates, and the standard deviations of their replicates.
+    params : Series
+        The original estimates.
+    bse : Series
+        The standard deviations of their replicates.
     replicates : DataFrame
         A row for each resample that worked.
     reps, n_failed : int
+        The number of resamples, and of those that failed.
     failures : dict
         The number of failed resamples, by reason.
     """
@@ -55,17 +58,41 @@ class BootstrapResults:
         warn_of(self._notes)
 
     def conf_int(self, alpha: float = 0.05, method: IntervalMethod = "studentized") -> pd.DataFrame:
-        """Intervals in columns 0 and 1.
+        """Compute bootstrap confidence intervals.
 
-        ``"studentized"`` takes one critical value from the resamples' absolute t statistics,
-        ``"equal-tailed"`` one from each of their tails, and ``"percentile"`` the replicates'
-        quantiles.
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of the intervals.
+        method : {"studentized", "equal-tailed", "percentile"}, default "studentized"
+            One critical value from the resamples' absolute t statistics; one from each of their
+            tails, which follows skewness but covers less reliably; or the replicates' quantiles.
+
+        Returns
+        -------
+        DataFrame
+            A row for each quantity, with the limits in columns 0 and 1.
         """
         limits, notes = self._limits(alpha, method)
         warn_of(notes)
         return pd.DataFrame(limits, self.params.index)
 
     def summary(self, alpha: float = 0.05, method: IntervalMethod = "studentized") -> Summary:
+        """Report the estimates, their bootstrap intervals and any failed resamples.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of the intervals.
+        method : {"studentized", "equal-tailed", "percentile"}, default "studentized"
+            One critical value from the resamples' absolute t statistics; one from each of their
+            tails, which follows skewness but covers less reliably; or the replicates' quantiles.
+
+        Returns
+        -------
+        Summary
+            The report. It prints as text, and converts to HTML, LaTeX and CSV.
+        """
         limits, notes = self._limits(alpha, method)
         rows = [
             [name, *(numbers.significant(number, std_err) for number in (value, std_err, *ends))]

@@ -23,7 +23,10 @@ class UnavailableError(ValueError):
 
 
 class MarregWarning(UserWarning):
-    """Base class of every warning that marreg gives."""
+    """Base class of every warning that marreg gives.
+
+    What a warning says about a result also stands in that result's summary.
+    """
 
 
 class ConvergenceWarning(MarregWarning, sm_exceptions.ConvergenceWarning):

@@ -42,7 +42,22 @@ class _Labels:
 class FunctionalResults(ResultsBase):
     """One or more quantities, each an estimate with its influence values.
 
-    Made by ``res.functional``, ``res.mean`` and their kin, `transform` and `marreg.stack`.
+    Made by ``res.functional``, ``res.mean`` and their kin, `transform` and `marreg.stack`. Members
+    are always labelled.
+
+    Attributes
+    ----------
+    model : object
+        Holds ``endog_names`` and ``exog_names``, for table tools such as ``summary_col``.
+
+    Examples
+    --------
+    >>> import marreg
+    >>> air = marreg.datasets.load_airquality()
+    >>> res = marreg.MARNonlinearRegression("Ozone ~ Temp + Wind", data=air).fit("ols")
+    >>> mean = res.mean()
+    >>> round(mean.estimate, 1), round(mean.std_err, 1)
+    (41.9, 2.8)
     """
 
     def __init__(self, labelled: LabelledQuantity, *, quiet: bool = False) -> None:
@@ -62,12 +77,12 @@ class FunctionalResults(ResultsBase):
 
     @property
     def estimate(self) -> Any:
-        """A float for one quantity, a Series for several."""
+        """The estimate: a float for one quantity, a Series for several."""
         return self._float_or_series(self._estimate.value)
 
     @property
     def std_err(self) -> Any:
-        """A float for one quantity, a Series for several."""
+        """The standard error: a float for one quantity, a Series for several."""
         return self._float_or_series(self._std_errs)
 
     @property
@@ -87,14 +102,43 @@ class FunctionalResults(ResultsBase):
         return pd.DataFrame(self._influence_values(), index, self._names, copy=False)
 
     def comparison(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The same quantities by every estimator that applies.
+        """Estimate the same quantities by every estimator that applies.
 
-        An unavailable estimator has NaN in its row, and its reason in ``attrs["unavailable"]``.
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            By estimator, or by quantity and estimator: ``estimate``, ``std_err``, ``ci_lower``,
+            ``ci_upper``, and ``variance_ratio`` against ``"full"``. An unavailable estimator has
+            NaN in its row, and its reason in ``attrs["unavailable"]``.
+
+        Examples
+        --------
+        >>> import marreg
+        >>> air = marreg.datasets.load_airquality()
+        >>> res = marreg.MARNonlinearRegression("Ozone ~ Temp + Wind", data=air).fit("ols")
+        >>> res.mean().comparison().loc[["full", "aipw"], "estimate"].round(1).tolist()
+        [41.9, 41.9]
         """
         return self._comparison.frame(alpha)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The estimates, the sample, the comparison table, and what to be wary of."""
+        """Report the estimates, the sample, the comparison table, and what to be wary of.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of the intervals.
+
+        Returns
+        -------
+        Summary
+            The report. It prints as text, and converts to HTML, LaTeX and CSV.
+        """
         advice = small_sample_notes(self._estimate, self._covariance, self._names)
         labelled = replace(self._labelled, notes=[*self._labelled.notes, *advice])
         return functional_summary(
@@ -104,15 +148,43 @@ class FunctionalResults(ResultsBase):
     def specification_test(self) -> SpecificationTest:
         """Test that ``"full"`` and ``"aipw"`` agree, as they do if the regression model holds.
 
-        The result has `statistic`, `pvalue` and `df`. Several quantities are tested jointly.
-        Raises UnavailableError where ``"aipw"`` is not defined, as with ``at=``.
+        Returns
+        -------
+        SpecificationTest
+            With ``statistic``, ``pvalue`` and ``df``. Several quantities are tested jointly.
+
+        Raises
+        ------
+        UnavailableError
+            Where ``"aipw"`` is not defined, as with ``at=``.
+
+        Notes
+        -----
+        The test can see faults that ``res.diagnostics()`` cannot, such as a `by` variable that the
+        model omits. It has little power against unequal spread.
+
+        Examples
+        --------
+        >>> import marreg
+        >>> air = marreg.datasets.load_airquality()
+        >>> res = marreg.MARNonlinearRegression("Ozone ~ Temp + Wind", data=air).fit("ols")
+        >>> round(res.functional("Ozone > 70").specification_test().pvalue, 1)
+        0.2
         """
         return specification_test(self._labelled)
 
     def transform(self, g: Any) -> "FunctionalResults":
-        """A smooth function of the estimates, by the delta method.
+        """Apply a smooth function to the estimates, by the delta method.
 
-        `g` is a function of `params`, an expression in their names, or a dict of these.
+        Parameters
+        ----------
+        g : str, callable or dict
+            An expression in the estimates' names, a function of `params`, or a dict of these.
+
+        Returns
+        -------
+        FunctionalResults
+            The new quantities, with their own comparison table and bootstrap.
 
         Examples
         --------
@@ -134,16 +206,35 @@ class FunctionalResults(ResultsBase):
     def bootstrap(
         self, reps: int = 999, rng: Any = None, n_jobs: int | None = None
     ) -> BootstrapResults:
-        """Refit everything on resampled rows, or clusters, for studentised intervals.
+        """Refit everything on resampled rows, or clusters, for studentized intervals.
 
         Parameters
         ----------
-        reps : int
+        reps : int, default 999
             The number of resamples.
         rng : int or numpy.random.Generator, optional
             A seed gives the same numbers whatever the number of workers.
         n_jobs : int, optional
-            Workers, as in joblib; -1 uses every core.
+            The number of workers, as in joblib; -1 uses every core.
+
+        Returns
+        -------
+        BootstrapResults
+            The replicates, with ``conf_int()`` and ``summary()``.
+
+        Warns
+        -----
+        InferenceWarning
+            If some resamples fail. They are left out, and counted by reason.
+
+        Examples
+        --------
+        >>> import marreg
+        >>> air = marreg.datasets.load_airquality()
+        >>> res = marreg.MARNonlinearRegression("Ozone ~ Temp + Wind", data=air).fit("ols")
+        >>> res.mean().bootstrap(reps=99, rng=1).conf_int().round()
+                        0     1
+        mean(Ozone)  36.0  48.0
         """
         replicates = resample(self._labelled.quantity, reps, rng, n_jobs)
         return BootstrapResults(self._labelled, self._estimate.value, self._std_errs, replicates)
@@ -151,15 +242,53 @@ class FunctionalResults(ResultsBase):
     def sensitivity(
         self, deltas: Any, alpha: float = 0.05, *, null: float = 0.0
     ) -> SensitivityTable:
-        """The estimates if each missing response were delta above what the model imputes.
+        """Estimate again as if each missing response were delta above what the model imputes.
 
-        Delta is on the scale of the formula's left side. The table's ``tipping_point`` is the
-        delta nearest 0 at which `null` enters or leaves the interval.
+        Parameters
+        ----------
+        deltas : float or array_like
+            The shifts, on the scale of the formula's left side.
+        alpha : float, default 0.05
+            One minus the level of the intervals.
+        null : float, default 0
+            The value against which the tipping point is sought.
+
+        Returns
+        -------
+        SensitivityTable
+            A DataFrame of estimates and intervals by delta. Its ``tipping_point`` is the delta
+            nearest 0 at which `null` enters or leaves the interval.
+
+        Raises
+        ------
+        UnavailableError
+            For ``"complete_case"``, which ignores the missing responses.
+
+        Examples
+        --------
+        >>> import marreg
+        >>> air = marreg.datasets.load_airquality()
+        >>> res = marreg.MARNonlinearRegression("Ozone ~ Temp + Wind", data=air).fit("ols")
+        >>> round(res.mean().sensitivity([-20, 20], null=50).tipping_point, 1)
+        10.3
         """
         return sensitivity_table(self._labelled, deltas, alpha, null)
 
     def plot(self, alpha: float = 0.05) -> "Figure":
-        """The estimators side by side, the groups, or a distribution with its simultaneous band."""
+        """Plot the estimators side by side, the groups, or a distribution.
+
+        A ``cdf`` or ``quantile`` at four or more points is a curve with its simultaneous band.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of the intervals.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure. It needs matplotlib, which the extra ``plot`` installs.
+        """
         labelled = self._labelled
         if labelled.axis is not None:
             band = self._limits(alpha, simultaneous=True)
@@ -170,7 +299,22 @@ class FunctionalResults(ResultsBase):
         return plots.group_figure(self.summary_frame(alpha), labelled, alpha)
 
     def plot_sensitivity(self, deltas: Any, alpha: float = 0.05, *, null: float = 0.0) -> "Figure":
-        """The curve of `sensitivity`, with its interval and tipping point."""
+        """Plot the curve of `sensitivity`, with its interval and tipping point.
+
+        Parameters
+        ----------
+        deltas : float or array_like
+            The shifts, on the scale of the formula's left side.
+        alpha : float, default 0.05
+            One minus the level of the intervals.
+        null : float, default 0
+            The value against which the tipping point is sought.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure. It needs matplotlib, which the extra ``plot`` installs.
+        """
         if len(self._names) > plots.MOST_PANELS:
             raise ValueError(
                 f"At most {plots.MOST_PANELS} quantities fit in one figure. Plot fewer at a time."
@@ -194,7 +338,15 @@ class FunctionalResults(ResultsBase):
 def stack(*functionals: FunctionalResults) -> FunctionalResults:
     """Join results from the same rows, with their joint covariance.
 
-    They may come from different estimators and models. A repeated name gets ``_2``, ``_3``, ...
+    Parameters
+    ----------
+    *functionals : FunctionalResults
+        The results to join. They may come from different estimators and models.
+
+    Returns
+    -------
+    FunctionalResults
+        All their quantities, in order. A repeated name gets ``_2``, ``_3``, ...
 
     Examples
     --------

@@ -57,14 +57,15 @@ class MARNonlinearRegression(PicklesFunctions):
     bounds : dict or tuple, optional
         ``{name: (lower, upper)}`` or ``(lower, upper)``; None means no limit.
     observed : array_like or str, optional
-        The indicator Z, for data in which a missing response is coded as a number.
-    missing : {"raise", "drop"}
+        The indicator Z, for data in which a missing response is coded as a number. By
+        default, that the response is not missing.
+    missing : {"raise", "drop"}, default "raise"
         What to do with rows that lack a covariate.
     propensity : str or array_like, optional
         For the weighting estimators: the right side of a logistic formula, or known
         probabilities of a response. The default is logistic in the model's covariates.
     sample_weights : array_like or str, optional
-        Survey weights. Their scale does not matter.
+        Survey weights, or the name of their column. Their scale does not matter.
     subset : array_like, optional
         A mask or index labels of the rows to use.
     eval_env : int, dict or patsy.EvalEnvironment, optional
@@ -75,7 +76,14 @@ class MARNonlinearRegression(PicklesFunctions):
     endog, exog : ndarray
         The response (NaN where missing) and the covariates or design, read-only.
     observed : ndarray of bool
+        The indicator Z of a response.
     formula : str or None
+        The formula, if the model has one.
+
+    References
+    ----------
+    Müller, U. U. (2009). Estimating linear functionals in nonlinear regression with responses
+    missing at random. *The Annals of Statistics* 37(5A), 2245-2277.
 
     Examples
     --------
@@ -118,10 +126,38 @@ class MARNonlinearRegression(PicklesFunctions):
 
     @classmethod
     def from_formula(cls, formula: str, data: Any, subset: Any = None, **options: Any) -> Self:
-        """Build the model from a formula; `options` are those of the constructor.
+        """Build the model from a formula and a table of data.
 
-        The right side is a patsy formula, or, if `start_params` or `param_names` name
-        parameters in it, ordinary arithmetic as in R's nls. Formulas are evaluated as Python.
+        Parameters
+        ----------
+        formula : str
+            ``"response ~ right side"``. The right side is a patsy formula or, if `start_params`
+            or `param_names` name parameters in it, ordinary arithmetic as in R's ``nls``.
+        data : DataFrame
+            A pandas or polars frame, a pyarrow table or a dict of columns.
+        subset : array_like, optional
+            A mask or index labels of the rows to use.
+        **options
+            The other options of `MARNonlinearRegression`.
+
+        Returns
+        -------
+        MARNonlinearRegression
+            The model, ready for `fit`.
+
+        Notes
+        -----
+        Formulas are evaluated as Python, so use only those that you trust.
+
+        Examples
+        --------
+        >>> import marreg
+        >>> air = marreg.datasets.load_airquality()
+        >>> model = marreg.MARNonlinearRegression.from_formula(
+        ...     "Ozone ~ exp(a + b*Temp)", air, start_params={"a": 0, "b": 0.05}
+        ... )
+        >>> model.fit("ols").params.round(2).to_dict()
+        {'a': -1.21, 'b': 0.06}
         """
         if not isinstance(formula, str):
             raise TypeError(
@@ -131,11 +167,12 @@ class MARNonlinearRegression(PicklesFunctions):
 
     @property
     def endog_names(self) -> str:
+        """The name of the response, or the left side of the formula."""
         return self._spec.left.text
 
     @property
     def exog_names(self) -> list[str] | None:
-        """The names of the parameters."""
+        """The names of the parameters; None if they are not known before the fit."""
         return None if self._names is None else list(self._names)
 
     def fit(
@@ -151,10 +188,10 @@ class MARNonlinearRegression(PicklesFunctions):
 
         Parameters
         ----------
-        theta_method : {"onestep", "ols", "wls", "fixed"}
+        theta_method : {"onestep", "ols", "wls", "fixed"}, default "onestep"
             The efficient one-step improvement of least squares; least squares; weighted least
             squares; or theta known and equal to `start_params`.
-        cov_type : {"robust", "HC0", "nonrobust", "cluster"}
+        cov_type : {"robust", "HC0", "nonrobust", "cluster"}, default "robust"
             The standard errors of theta and of every functional: from the influence values with
             a small-sample correction, or without; from the model; or clustered.
         cov_kwds : dict, optional
@@ -163,6 +200,42 @@ class MARNonlinearRegression(PicklesFunctions):
             For ``"wls"``: each row's error variance up to a factor, or a function of the mean.
         start_params : dict or array_like, optional
             Used in the place of the model's.
+
+        Returns
+        -------
+        MARRegressionResults
+            Theta with its standard errors, and the methods that estimate each functional.
+
+        Raises
+        ------
+        IdentificationError
+            If the complete cases cannot tell some parameters apart.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If least squares stops early, ends on a bound or finds rival minima.
+        FallbackWarning
+            If the data do not support the one-step, so that theta stays at least squares.
+
+        Notes
+        -----
+        The one-step estimator (Section 5 of the paper) learns the shape of the errors. It gains on
+        least squares when they are not normal, provided that they are independent of the
+        covariates.
+
+        References
+        ----------
+        Müller, U. U. (2009). Estimating linear functionals in nonlinear regression with responses
+        missing at random. *The Annals of Statistics* 37(5A), 2245-2277.
+
+        Examples
+        --------
+        >>> import marreg
+        >>> air = marreg.datasets.load_airquality()
+        >>> model = marreg.MARNonlinearRegression("log(Ozone) ~ Temp + Wind", data=air)
+        >>> model.fit().params.round(3).to_dict()
+        {'Intercept': -0.325, 'Temp': 0.055, 'Wind': -0.055}
         """
         if isinstance(cov_kwds, dict):
             cov_kwds = {key: snapshot(value) for key, value in cov_kwds.items()}
@@ -236,6 +309,23 @@ def _fit_on_selected_rows(
 def load(path: str | os.PathLike[str]) -> MARRegressionResults:
     """Read results that ``res.save(path)`` wrote, in this or any earlier version of marreg.
 
+    Parameters
+    ----------
+    path : str or path-like
+        The file to read.
+
+    Returns
+    -------
+    MARRegressionResults
+        The results with their model and data. Nothing is refitted.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, has a newer format, or no longer gives its saved fitted values.
+
+    Notes
+    -----
     Loading evaluates the saved formula and functions, so it runs code, as pickle does. Load
     only files that you trust.
     """

@@ -1,5 +1,6 @@
 """The fitted regression."""
 
+import inspect
 import os
 from collections.abc import Hashable
 from functools import cached_property, partial
@@ -35,10 +36,50 @@ if TYPE_CHECKING:
     from marreg.model import MARNonlinearRegression
 
 
+_OPTIONS = """\
+estimator : str, default "full"
+    ``"full"`` imputes every row from the weighted residuals, and ``"partial"`` only the
+    missing ones; ``"unweighted"`` and ``"partial_unweighted"`` omit the weights. These
+    rest on the regression. ``"ipw"`` and ``"hajek"`` weight the respondents by their
+    inverse propensities, ``"aipw"`` is doubly robust, and ``"adaptive"`` moves between it
+    and ``"full"``. ``"complete_case"`` ignores the rows without a response.
+by : str, list of str or array_like, optional
+    Columns, or a label for each row: estimate within each group.
+where : str, callable or array_like, optional
+    The rows to average over: an expression in the covariates, a function of x, or a mask.
+at : dict or list of dict, optional
+    Set covariates to these values on every row, as Stata's ``margins`` does. A list of
+    values stands for one setting each. `by` and `where` see the covariates as observed.
+algorithm : {"auto", "exact"}, default "auto"
+    ``"exact"`` forces the plain double sum, whose cost is rows times complete cases.
+    `cdf` and `quantile` are always exact."""
+
+
+def _document_options(cls: type) -> type:
+    """Write the options that every functional takes in the place of a docstring's {options}."""
+    for method in filter(inspect.isfunction, vars(cls).values()):
+        method.__doc__ = inspect.cleandoc(method.__doc__ or "").replace("{options}", _OPTIONS)
+    return cls
+
+
+@_document_options
 class MARRegressionResults(ResultsBase):
     """What `MARNonlinearRegression.fit` returns: theta, and the way to every functional.
 
-    As in statsmodels, members are labelled if the data were, and NumPy arrays otherwise.
+    As in statsmodels, members are pandas objects if the data were, and NumPy arrays otherwise.
+
+    Attributes
+    ----------
+    model : MARNonlinearRegression
+        The model that was fitted.
+
+    Examples
+    --------
+    >>> import marreg
+    >>> air = marreg.datasets.load_airquality()
+    >>> res = marreg.MARNonlinearRegression("Ozone ~ Temp + Wind", data=air).fit("ols")
+    >>> res.nobs, res.nobs_observed
+    (153, 116)
     """
 
     def __init__(
@@ -51,6 +92,7 @@ class MARRegressionResults(ResultsBase):
 
     @property
     def theta_method(self) -> str:
+        """The `theta_method` that `fit` was given."""
         return self._fitted.fit.method.theta_method
 
     @property
@@ -65,6 +107,7 @@ class MARRegressionResults(ResultsBase):
 
     @property
     def df_resid(self) -> int:
+        """The number of complete cases less the number of estimated parameters."""
         return self._fitted.fit.df_resid
 
     @property
@@ -102,14 +145,49 @@ class MARRegressionResults(ResultsBase):
         return pd.DataFrame(values, self._fitted.spec.table.index, self._names)
 
     def predict(self, exog: Any = None) -> Any:
-        """The mean on new rows, on the scale of the left side; NaN where a covariate is missing."""
+        """Predict the mean, on the scale of the formula's left side.
+
+        Parameters
+        ----------
+        exog : DataFrame or array_like, optional
+            New rows, in the form in which the model got its covariates. By default, its own rows.
+
+        Returns
+        -------
+        Series or ndarray
+            r(theta, X) for each row; NaN where a covariate is missing.
+
+        See Also
+        --------
+        get_prediction : The same with standard errors.
+
+        Examples
+        --------
+        >>> import marreg
+        >>> air = marreg.datasets.load_airquality()
+        >>> res = marreg.MARNonlinearRegression("Ozone ~ Temp + Wind", data=air).fit("ols")
+        >>> res.predict(air.head(2)).round(1).tolist()
+        [29.6, 37.0]
+        """
         prediction, index = self._predict(exog, with_errors=False)
         return prediction.mean if index is None else pd.Series(prediction.mean, index)
 
     def get_prediction(self, exog: Any = None) -> PredictionResults:
-        """Predictions with standard errors; see its ``summary_frame()``.
+        """Predict the mean with standard errors, on the scale of the formula's left side.
 
-        Its intervals for a new observation assume normal errors; those for the mean do not.
+        Parameters
+        ----------
+        exog : DataFrame or array_like, optional
+            New rows, in the form in which the model got its covariates. By default, its own rows.
+
+        Returns
+        -------
+        statsmodels.regression.linear_model.PredictionResults
+            Its ``summary_frame()`` has the predictions and their intervals.
+
+        Notes
+        -----
+        The intervals for a new observation assume normal errors; those for the mean do not.
         """
         prediction, index = self._predict(exog, with_errors=True)
         return PredictionResults(
@@ -131,25 +209,40 @@ class MARRegressionResults(ResultsBase):
         at: Any = None,
         algorithm: Literal["auto", "exact"] = "auto",
     ) -> FunctionalResults:
-        """Estimate E h(X, Y) over all rows, with or without a response.
+        r"""Estimate E h(X, Y) over all rows, with or without a response.
 
         Parameters
         ----------
         h : str, callable or dict
-            An expression in the data's names, such as ``"Ozone > 70"``; a function ``h(x, y)``
-            that works row by row, with y on the scale of the formula's left side; or a dict of
-            these, for several quantities with their joint covariance.
-        estimator : str
-            ``"full"``, ``"unweighted"``, ``"partial"``, ``"partial_unweighted"``, ``"ipw"``,
-            ``"hajek"``, ``"aipw"``, ``"complete_case"`` or ``"adaptive"``.
-        by : str, list of str or array_like, optional
-            Estimate within each group.
-        where : str, callable or array_like, optional
-            A condition on the covariates that selects the rows to average over.
-        at : dict or list of dict, optional
-            Set covariates to these values on every row, as Stata's margins does.
-        algorithm : {"auto", "exact"}
-            ``"exact"`` forces the plain double sum, whose cost is rows times complete cases.
+            An expression in the data's names, such as ``"Ozone > 70"``, with the response on its
+            original scale; a function ``h(x, y)`` that works row by row, with y on the scale of
+            the formula's left side; or a dict of these, for several quantities at once.
+        {options}
+
+        Returns
+        -------
+        FunctionalResults
+            The estimates with their joint covariance.
+
+        Raises
+        ------
+        UnavailableError
+            If the estimator is not defined for these data or options.
+
+        Notes
+        -----
+        The default estimator is the paper's (1.2). It imputes every one of the n rows from the
+        residuals :math:`e_j` of the m complete cases,
+
+        .. math:: \frac1n \sum_i \frac1m \sum_j w_j \, h(X_i, r(\hat\theta, X_i) + e_j),
+
+        where the weights :math:`w_j` give the residuals mean zero. Standard errors come from the
+        influence function of Theorem 3.3.
+
+        References
+        ----------
+        Müller, U. U. (2009). Estimating linear functionals in nonlinear regression with responses
+        missing at random. *The Annals of Statistics* 37(5A), 2245-2277.
 
         Examples
         --------
@@ -164,58 +257,304 @@ class MARRegressionResults(ResultsBase):
         return FunctionalResults(self._fitted.quantity(measure, options, any_column=True))
 
     def mean(self, **options: Unpack[Options]) -> FunctionalResults:
-        """E Y."""
+        """Estimate the mean of the response, E Y, over all rows.
+
+        Y is on its original scale, even if the formula's left side is a logarithm or a square root.
+
+        Parameters
+        ----------
+        {options}
+
+        Returns
+        -------
+        FunctionalResults
+            The estimate with its standard error, for each group and setting.
+
+        See Also
+        --------
+        functional : Any other expectation, and the formula of the estimator.
+
+        Examples
+        --------
+        >>> import marreg
+        >>> air = marreg.datasets.load_airquality()
+        >>> res = marreg.MARNonlinearRegression("Ozone ~ Temp + Wind", data=air).fit("ols")
+        >>> round(res.mean().estimate, 1)
+        41.9
+        >>> res.mean(by="Month", estimator="aipw").params.round(1).tolist()
+        [21.8, 40.9, 57.9, 59.2, 29.1]
+        """
         return self._functional(partial(Moment.labelled, 1), options)
 
     def moment(self, k: float, **options: Unpack[Options]) -> FunctionalResults:
-        """E Y**k, about zero."""
+        """Estimate a moment about zero, ``E Y**k``.
+
+        Y is on its original scale, even if the formula's left side is a logarithm or a square root.
+
+        Parameters
+        ----------
+        k : float
+            The power.
+        {options}
+
+        Returns
+        -------
+        FunctionalResults
+            The estimate with its standard error, for each group and setting.
+
+        Examples
+        --------
+        >>> import marreg
+        >>> air = marreg.datasets.load_airquality()
+        >>> res = marreg.MARNonlinearRegression("Ozone ~ Temp + Wind", data=air).fit("ols")
+        >>> round(res.moment(2).estimate)
+        2805
+        """
         return self._functional(partial(Moment.labelled, k), options)
 
     def var(self, **options: Unpack[Options]) -> FunctionalResults:
-        """The variance of Y."""
+        """Estimate the variance of the response, with the divisor n.
+
+        Y is on its original scale, even if the formula's left side is a logarithm or a square root.
+
+        Parameters
+        ----------
+        {options}
+
+        Returns
+        -------
+        FunctionalResults
+            The estimate with its standard error, for each group and setting.
+
+        Examples
+        --------
+        >>> import marreg
+        >>> air = marreg.datasets.load_airquality()
+        >>> res = marreg.MARNonlinearRegression("Ozone ~ Temp + Wind", data=air).fit("ols")
+        >>> round(res.var().estimate)
+        1052
+        """
         return self._functional(partial(SecondMoments.of_response, "var"), options)
 
     def std(self, **options: Unpack[Options]) -> FunctionalResults:
-        """The standard deviation of Y."""
+        """Estimate the standard deviation of the response, the square root of `var`.
+
+        Y is on its original scale, even if the formula's left side is a logarithm or a square root.
+
+        Parameters
+        ----------
+        {options}
+
+        Returns
+        -------
+        FunctionalResults
+            The estimate with its standard error, for each group and setting.
+
+        Examples
+        --------
+        >>> import marreg
+        >>> air = marreg.datasets.load_airquality()
+        >>> res = marreg.MARNonlinearRegression("Ozone ~ Temp + Wind", data=air).fit("ols")
+        >>> round(res.std().estimate, 1)
+        32.4
+        """
         return self._functional(partial(SecondMoments.of_response, "std"), options)
 
     def covariance(self, column: Hashable, **options: Unpack[Options]) -> FunctionalResults:
-        """The covariance of Y with a column."""
+        """Estimate the covariance of the response with a column.
+
+        Y is on its original scale, even if the formula's left side is a logarithm or a square root.
+
+        Parameters
+        ----------
+        column : str
+            The name of a numeric column of the data.
+        {options}
+
+        Returns
+        -------
+        FunctionalResults
+            The estimate with its standard error, for each group and setting.
+
+        Examples
+        --------
+        >>> import marreg
+        >>> air = marreg.datasets.load_airquality()
+        >>> res = marreg.MARNonlinearRegression("Ozone ~ Temp + Wind", data=air).fit("ols")
+        >>> round(res.covariance("Wind").estimate, 1)
+        -65.6
+        """
         return self._functional(partial(SecondMoments.with_column, "cov", column), options)
 
     def correlation(self, column: Hashable, **options: Unpack[Options]) -> FunctionalResults:
-        """The correlation of Y with a column."""
+        """Estimate Pearson's correlation of the response with a column.
+
+        Y is on its original scale, even if the formula's left side is a logarithm or a square root.
+
+        Parameters
+        ----------
+        column : str
+            The name of a numeric column of the data.
+        {options}
+
+        Returns
+        -------
+        FunctionalResults
+            The estimate with its standard error, for each group and setting.
+
+        Examples
+        --------
+        >>> import marreg
+        >>> air = marreg.datasets.load_airquality()
+        >>> res = marreg.MARNonlinearRegression("Ozone ~ Temp + Wind", data=air).fit("ols")
+        >>> round(res.correlation("Wind").estimate, 2)
+        -0.58
+        """
         return self._functional(partial(SecondMoments.with_column, "corr", column), options)
 
     def cdf(self, t: Any, **options: Unpack[Options]) -> FunctionalResults:
-        """P(Y <= t), for one t or several."""
+        """Estimate the distribution function, P(Y <= t).
+
+        Y is on its original scale, even if the formula's left side is a logarithm or a square root.
+
+        Parameters
+        ----------
+        t : float or array_like
+            One threshold or several.
+        {options}
+
+        Returns
+        -------
+        FunctionalResults
+            An estimate for each t. ``conf_int(simultaneous=True)`` gives a band.
+
+        Examples
+        --------
+        >>> import marreg
+        >>> air = marreg.datasets.load_airquality()
+        >>> res = marreg.MARNonlinearRegression("Ozone ~ Temp + Wind", data=air).fit("ols")
+        >>> res.cdf([20, 60]).params.round(2).tolist()
+        [0.25, 0.73]
+        """
         return self._functional(partial(Cdf.labelled, t), options)
 
     def quantile(self, q: Any, **options: Unpack[Options]) -> FunctionalResults:
-        """The smallest t with P(Y <= t) >= q, for one q or several."""
+        """Estimate quantiles: the smallest t with P(Y <= t) >= q.
+
+        Y is on its original scale, even if the formula's left side is a logarithm or a square root.
+
+        Parameters
+        ----------
+        q : float or array_like
+            One level or several, between 0 and 1.
+        {options}
+
+        Returns
+        -------
+        FunctionalResults
+            An estimate for each q, with their joint covariance.
+
+        Notes
+        -----
+        The standard error needs a density at the quantile, so a quantile on a heap of equal
+        responses gets a warning.
+
+        Examples
+        --------
+        >>> import marreg
+        >>> air = marreg.datasets.load_airquality()
+        >>> res = marreg.MARNonlinearRegression("Ozone ~ Temp + Wind", data=air).fit("ols")
+        >>> res.quantile([0.5, 0.9]).params.round(1).tolist()
+        [41.6, 81.7]
+        """
         return self._functional(partial(Quantiles.labelled, q), options)
 
     def gini(self, **options: Unpack[Options]) -> FunctionalResults:
-        """The Gini coefficient of Y."""
+        """Estimate the Gini coefficient, ``E|Y - Y'| / (2 E Y)`` for independent Y and Y'.
+
+        Y is on its original scale, even if the formula's left side is a logarithm or a square root.
+
+        Parameters
+        ----------
+        {options}
+
+        Returns
+        -------
+        FunctionalResults
+            The estimate with its standard error, for each group and setting.
+
+        Examples
+        --------
+        >>> import marreg
+        >>> air = marreg.datasets.load_airquality()
+        >>> res = marreg.MARNonlinearRegression("log(Ozone) ~ Temp", data=air).fit("ols")
+        >>> round(res.gini().estimate, 2)
+        0.43
+        """
         return self._functional(Gini.labelled, options)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The report on theta; it has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
+        """Report theta, the sample, and what to be wary of.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of the intervals.
+
+        Returns
+        -------
+        Summary
+            The report. It prints as text, and converts to HTML, LaTeX and CSV.
+        """
         return regression_summary(self._fitted, self.summary_frame(alpha), alpha)
 
     def diagnostics(self) -> Diagnostics:
-        """Checks of the assumptions, each with its null hypothesis and what to do if it fails.
+        """Check the assumptions about the mean function, the errors and who responds.
 
-        The table prints as a summary does; ``summary_frame()`` gives it as a DataFrame.
+        Returns
+        -------
+        Diagnostics
+            Each check with its null hypothesis, its verdict and what to do if it fails. It prints
+            as a summary does.
+
+        Notes
+        -----
+        No check can tell whether responses are missing at random; see
+        `FunctionalResults.sensitivity`.
+
+        Examples
+        --------
+        >>> import marreg
+        >>> air = marreg.datasets.load_airquality()
+        >>> res = marreg.MARNonlinearRegression("Ozone ~ Temp + Wind", data=air).fit("ols")
+        >>> res.diagnostics().summary_frame().loc["mean function", "verdict"]
+        'fails'
         """
         return diagnostics_table(self._fitted)
 
     def plot_diagnostics(self) -> "Figure":
-        """The fit, the residuals, their density, score and tails, and the overlap."""
+        """Plot the fit, the residuals, their density, score and tails, and the overlap.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure. It needs matplotlib, which the extra ``plot`` installs.
+        """
         return diagnostic_figure(self._fitted)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the data, the model and the fit to a file that `marreg.load` reads."""
+        """Write the data, the model and the fit to a file that `marreg.load` reads.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write. One that exists is replaced.
+
+        Notes
+        -----
+        The file opens in every later version of marreg. It holds every column of the data, so drop
+        confidential ones before you build the model.
+        """
         save_results(path, self.model, self._options, self._fitted.fit)
 
     def _functional(self, measure_on: MeasureOn, options: Options) -> FunctionalResults:

@@ -5,14 +5,17 @@ On the site, an example whose output is written ``<Figure ...>`` also shows its 
 
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 import runpy
+import typing
 
 import pandas as pd
 import pytest
 
 import marreg
+from docs._ext import public_interface
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -84,9 +87,57 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_reference_names_every_public_member():
-    text = (ROOT / "docs" / "reference" / "api.md").read_text("utf-8")
-    classes = [marreg.MARNonlinearRegression, marreg.MARRegressionResults, marreg.FunctionalResults]
-    members = [name for cls in classes for name in dir(cls) if not name.startswith("_")]
-    names = [*marreg.__all__, *marreg.simulation.__all__, *members]
-    assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
+def public_objects():
+    """Each class, function, method and property of the reference, by name."""
+    objects = public_interface.exported() | public_interface.returned()
+    for name, cls in list(objects.items()):
+        if inspect.isclass(cls):
+            members = public_interface.members(cls)
+            objects |= {f"{name}.{key}": member for key, member in members.items()}
+    return objects
+
+
+PUBLIC = public_objects()
+RETURNED = list(public_interface.returned().values())
+
+
+def entries(docstring, section):
+    """The lines that head the entries of a numpydoc section, and whether each has a description."""
+    found = re.search(rf"^{section}\n-+\n(.*?)(?=^[\w ]+\n---|\Z)", docstring, re.M | re.S)
+    return re.findall(r"^(\S.*)(\n +\S)?", found[1], re.M) if found else []
+
+
+def parameter_names(call):
+    """As numpydoc writes them; ``**options: Unpack[Options]`` stands for the keys of Options."""
+    for name, parameter in inspect.signature(call).parameters.items():
+        if typing.get_origin(parameter.annotation) is typing.Unpack:
+            yield from typing.get_args(parameter.annotation)[0].__annotations__
+        elif name != "self":
+            stars = {parameter.VAR_POSITIONAL: "*", parameter.VAR_KEYWORD: "**"}
+            yield stars.get(parameter.kind, "") + name
+
+
+def test_the_reference_finds_the_classes_that_calls_return():
+    found = {cls.__name__ for cls in RETURNED}
+    assert {"BootstrapResults", "Diagnostics", "SensitivityTable", "Summary"} <= found
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_docstrings_give_parameters_and_returns(name):
+    value = PUBLIC[name]
+    docstring = inspect.cleandoc(value.__doc__ or "")
+    assert docstring
+    is_class = inspect.isclass(value)
+    only_returned = is_class and (issubclass(value, Exception) or is_returned(value))
+    if public_interface.is_property(value) or only_returned:
+        return
+    parameters, returns = entries(docstring, "Parameters"), entries(docstring, "Returns")
+    documented = [word for line, _ in parameters for word in line.split(" : ")[0].split(", ")]
+    assert documented == list(parameter_names(value))
+    assert bool(returns) == (not is_class and value.__annotations__["return"] is not None)
+    assert [line for line, description in parameters + returns if not description] == []
+
+
+def is_returned(cls):
+    """Users get such a class from a call, and never call its constructor."""
+    return cls.__name__.endswith("Results") or cls in RETURNED

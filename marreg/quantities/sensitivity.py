@@ -18,7 +18,10 @@ from marreg.quantities.recipe import Scenario, evaluate
 
 
 class SensitivityTable(pd.DataFrame):
-    """Estimates and intervals by delta.
+    """The DataFrame that `marreg.FunctionalResults.sensitivity` returns.
+
+    It has ``estimate``, ``std_err``, ``ci_lower`` and ``ci_upper``, by delta or by quantity and
+    delta.
 
     Attributes
     ----------
@@ -26,6 +29,7 @@ class SensitivityTable(pd.DataFrame):
         The delta nearest 0 at which `null` enters or leaves the interval; NaN if there is none
         between 0 and the deltas given.
     null : float
+        The value against which the tipping point was sought.
     """
 
     _metadata: ClassVar[list[str]] = ["tipping_point", "null"]

@@ -30,10 +30,13 @@ class SpecificationTest:
         Chi-squared under the null hypothesis. For one quantity it is the squared t ratio of the
         difference, put on the normal scale.
     pvalue : float
+        Small if the two estimators differ by more than chance.
     df : int
         The number of distinct differences; 0 if the two estimators are identical.
     null : str
+        The null hypothesis in words.
     notes : tuple of str
+        What was left out of the test, and what to do if it rejects.
     """
 
     statistic: float

@@ -85,16 +85,20 @@ class Row:
 
 @dataclass(repr=False)
 class Diagnostics(Summary):
-    """What ``res.diagnostics()`` returns. It prints as a summary does, in the same formats."""
+    """The checks that `marreg.MARRegressionResults.diagnostics` returns; it prints as a summary."""
 
     rows: Sequence[Row]
 
     def summary_frame(self) -> pd.DataFrame:
-        """A row for each check, with NaN for the numbers that do not apply to it.
+        """Tabulate the checks.
 
-        `statistic` is an F statistic, or a share where there is no p-value. `effect` is the size
-        of the departure, as a correlation. `verdict` is "ok", "slight", "doubtful", "fails" or
-        "n/a"; `null`, `detail` and `advice` are text.
+        Returns
+        -------
+        DataFrame
+            A row for each check, with NaN for the numbers that do not apply to it. ``statistic``
+            is an F statistic with ``df`` and ``pvalue``, or a share where there is no p-value.
+            ``effect`` is the size of the departure, as a correlation. ``verdict`` is "ok",
+            "slight", "doubtful", "fails" or "n/a"; ``null``, ``detail`` and ``advice`` are text.
         """
         index = pd.Index([row.name for row in self.rows], name="check")
         return pd.DataFrame([row.record for row in self.rows], index)

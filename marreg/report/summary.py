@@ -12,7 +12,15 @@ from marreg.report.layout import Facts, Grid
 
 @dataclass(repr=False)
 class Summary(StatsmodelsSummary):
-    """Prints in 80 columns; see `as_text`, `as_html`, `as_latex` and `as_csv`."""
+    """A report in statsmodels' style. It prints in 80 columns, and shows as HTML in a notebook.
+
+    Attributes
+    ----------
+    title : str
+        The heading.
+    notes : list of str
+        The cautions and remarks below the tables.
+    """
 
     title: str
     facts: Facts
@@ -26,20 +34,53 @@ class Summary(StatsmodelsSummary):
         return tables + [SimpleTable(grid.padded_rows, grid.header) for grid in self.grids]
 
     def as_text(self) -> str:
+        """Render the report as plain text.
+
+        Returns
+        -------
+        str
+            What ``print`` shows.
+        """
         return text.render(self.title, self.facts, self.grids, self.notes)
 
     def as_html(self) -> str:
+        """Render the report as HTML.
+
+        Returns
+        -------
+        str
+            A fragment of a page, with users' text escaped.
+        """
         return markup.html(self.title, self.facts, self.grids, self.notes)
 
     def as_latex(self) -> str:
-        """Needs no LaTeX package."""
+        """Render the report as LaTeX.
+
+        Returns
+        -------
+        str
+            It needs no package. A character that pdfLaTeX cannot set is written as ``[U+5E74]``.
+        """
         return markup.latex(self.title, self.facts, self.grids, self.notes)
 
     def as_csv(self) -> str:
+        """Render the report as CSV.
+
+        Returns
+        -------
+        str
+            A name that a spreadsheet would run as a formula starts with an apostrophe.
+        """
         return markup.csv(self.title, self.facts, self.grids, self.notes)
 
     def add_extra_txt(self, etext: Sequence[str]) -> None:
-        """Add notes of your own."""
+        """Add notes of your own, in place.
+
+        Parameters
+        ----------
+        etext : list of str
+            The notes, which follow those that are there.
+        """
         self.notes = [*self.notes, *etext]
 
     def __repr__(self) -> str:

@@ -52,6 +52,11 @@ class PaperDesign:
     missing : bool
         False observes every response.
 
+    References
+    ----------
+    Müller, U. U. (2009). Estimating linear functionals in nonlinear regression with responses
+    missing at random. *The Annals of Statistics* 37(5A), 2245-2277. Section 6.2.
+
     Examples
     --------
     >>> design = PaperDesign("linear", n=100)
@@ -77,6 +82,7 @@ class PaperDesign:
 
     @property
     def formula(self) -> str:
+        """The formula of the right model."""
         return _REGRESSIONS[self.regression].formula
 
     @property
@@ -104,7 +110,18 @@ class PaperDesign:
         return {h: round(value, 14) + 0.0 for h, value in integrals.items() if np.isfinite(value)}
 
     def generate(self, rng: Any = None) -> pd.DataFrame:
-        """One sample: y (NaN where missing), x, u, v, and the true propensity pi."""
+        """Draw one sample.
+
+        Parameters
+        ----------
+        rng : int or numpy.random.Generator, optional
+            The source of randomness.
+
+        Returns
+        -------
+        DataFrame
+            ``y`` (NaN where missing), ``x``, ``u``, ``v``, and the true propensity ``pi``.
+        """
         rng = np.random.default_rng(rng)
         x, u, v = rng.uniform(-1, 1, (3, self.n))
         errors = self._law.rvs(size=self.n, random_state=rng) - self._centre
@@ -119,7 +136,21 @@ class PaperDesign:
         )
 
     def model(self, data: pd.DataFrame, **options: Any) -> MARNonlinearRegression:
-        """The right model, started at the true theta; the paper's IPW has propensity=data["pi"]."""
+        """Build the right model, started at the true theta.
+
+        Parameters
+        ----------
+        data : DataFrame
+            A sample from `generate`.
+        **options
+            Those of `marreg.MARNonlinearRegression`. The paper's inverse probability weighting
+            has ``propensity=data["pi"]``.
+
+        Returns
+        -------
+        MARNonlinearRegression
+            The model, ready for ``fit``.
+        """
         options = {"start_params": self.params, "eval_env": -1, **options}
         return MARNonlinearRegression(self.formula, data=data, **options)
 

@@ -21,7 +21,7 @@ _Run = dict[tuple[Hashable, ...], Sequence[float]]
 
 
 class MonteCarloResults:
-    """What `monte_carlo` returns.
+    """The runs of a study, as `monte_carlo` returns them.
 
     Attributes
     ----------
@@ -29,7 +29,9 @@ class MonteCarloResults:
         A row for each run and a column for each quantity; NaN where the run failed or the
         quantity was unavailable.
     truth : Series
+        The true value of each quantity.
     reps, n_failed : int
+        The number of runs, and of those that failed.
     failures, warnings : dict
         The number of runs that failed, by reason, and that gave each class of marreg's warnings.
     """
@@ -56,7 +58,15 @@ class MonteCarloResults:
         warn_of(self._failure_notes())
 
     def summary_frame(self) -> pd.DataFrame:
-        """Bias, mean squared error and coverage, with Monte Carlo standard errors (_mcse)."""
+        """Tabulate bias, mean squared error and coverage.
+
+        Returns
+        -------
+        DataFrame
+            A row for each quantity: ``truth``; ``bias``, ``mse`` and ``coverage``, each with its
+            Monte Carlo standard error (``bias_mcse`` and so on); the estimates' ``std_dev`` and
+            ``mean_std_err``; and the number of runs that ``failed``.
+        """
         errors = self.estimates - self.truth
         covered = (self.ci_lower <= self.truth) & (self.ci_upper >= self.truth)
         columns = {"truth": self.truth}
@@ -70,6 +80,13 @@ class MonteCarloResults:
         return pd.DataFrame({**columns, "failed": self.estimates.isna().sum()})
 
     def summary(self) -> Summary:
+        """Report bias, mean squared error and coverage, and the runs that failed or warned.
+
+        Returns
+        -------
+        Summary
+            The report. It prints as text, and converts to HTML, LaTeX and CSV.
+        """
         rows = []
         for key, row in self.summary_frame().iterrows():
             name = ", ".join(filter(None, map(str, key))) if isinstance(key, tuple) else str(key)
@@ -136,12 +153,19 @@ def monte_carlo(
         counts as a failed run.
     truth : float or dict
         The true values, by the name of a quantity or by a key of that dict.
-    reps, alpha
-        The number of runs, and one minus the level of the results' intervals.
+    reps : int, default 1000
+        The number of runs.
+    alpha : float, default 0.05
+        One minus the level of the intervals.
     rng : int or numpy.random.Generator, optional
         A seed gives the same numbers whatever the number of workers.
     n_jobs : int, optional
-        Workers, as in joblib.
+        The number of workers, as in joblib; -1 uses every core.
+
+    Returns
+    -------
+    MonteCarloResults
+        Every run's estimates and intervals, with ``summary()`` and ``summary_frame()``.
 
     Examples
     --------

@@ -124,8 +124,16 @@ class SignatureCurve:
 def curve(function: Callable[..., Any]) -> Callable[[np.ndarray, np.ndarray], Any]:
     """Adapt a function in the style of scipy and lmfit, ``f(x, a, b)``, for ``func=``.
 
-    The parameters take their names from the signature, and their start values from its
-    defaults if each has one.
+    Parameters
+    ----------
+    function : callable
+        Takes the covariates, then each parameter. The parameters take their names from the
+        signature, and their start values from its defaults if each has one.
+
+    Returns
+    -------
+    callable
+        The mean function ``func(params, exog)`` for `MARNonlinearRegression`.
 
     Examples
     --------
