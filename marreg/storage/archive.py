@@ -1,4 +1,4 @@
-"""The saved-results file: a zip of manifest.json and NumPy arrays. docs/saving.md describes it.
+"""The saved-results file: a zip of manifest.json and NumPy arrays. See docs/guide/saving.md.
 
 The keys below are the format. They stay as they are when classes and fields are renamed; a change
 of meaning needs a new version and a migration.

@@ -10,7 +10,7 @@ from marreg._typing import Floats, Ints
 from marreg.fitting.onestep.kernel import Windows, kernel_scores
 from marreg.fitting.onestep.ties import EffectiveSample
 
-# The constants here are set by simulation; docs/onestep.md says what each is for.
+# The constants here are set by simulation; docs/method/onestep.md says what each is for.
 _BANDWIDTHS = np.array([[0.4], [0.5], [0.17], [0.7], [0.7]])  # times size^(-1/7)
 _FLOOR_IN_CASES = 0.5
 # The blend is phased in as the best t statistic of a kernel's gain goes from one to the other.
