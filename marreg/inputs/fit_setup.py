@@ -50,6 +50,8 @@ def parameter_names(
         names = mean.covariates.column_names
         if given.param_names is None or spec.declared_names is None:
             return names
+        if (levels := mean.parameter_levels) is not None:
+            return levels.names_for(spec.declared_names)
         if len(spec.declared_names) != len(names):
             raise ValueError(
                 f"param_names has {counted(len(spec.declared_names), 'name')}, but the design "
@@ -75,9 +77,12 @@ def read_parameters(
             "The number of parameters is unknown. Give start_params=, or param_names= to have "
             "start values searched for."
         )
-    bounds = read_bounds(spec.arguments.bounds, names)
     offered = (start_params, spec.arguments.start_params, getattr(mean.func, "start_params", None))
     start = next((values for values in offered if values is not None), None)
+    limits = spec.arguments.bounds
+    if (levels := mean.parameter_levels) is not None:
+        start, limits = levels.numbers(start, "start_params"), levels.bounds(limits)
+    bounds = read_bounds(limits, names)
     return Parameters(names, None if start is None else read_start(start, names, bounds), bounds)
 
 

@@ -11,15 +11,18 @@ import pandas as pd
 from marreg._messages import listed
 from marreg._typing import Bools, Floats
 from marreg.inputs.data import limits
-from marreg.inputs.data.columns import read_numbers
+from marreg.inputs.data.columns import Column, read_numbers
 from marreg.inputs.data.table import Table
+from marreg.inputs.formula_groups import split_groupings
 from marreg.inputs.formulas.callables import Guarded
 from marreg.inputs.formulas.expressions import Expression, Reference, names_in
 from marreg.inputs.formulas.precomputed import stage
 from marreg.inputs.formulas.stateful_transforms import learnt
 from marreg.inputs.formulas.syntax import outside_brackets, syntax_tree
 from marreg.inputs.user_curves import FormulaCurve, FunctionCurve
+from marreg.inputs.values_by_level import ParameterLevels
 from marreg.least_squares.curve import Bounds, Curve, LinearCurve
+from marreg.least_squares.grouped_curve import GroupedCurve
 
 
 class Covariates(Protocol):
@@ -56,30 +59,67 @@ class ArrayColumns:
         return numbers[0] if self.is_vector else np.column_stack(numbers)
 
 
-@dataclass
 class NonlinearFormula:
-    """Its `exog` is the columns that it reads, with dummies for categories."""
+    """Its `exog` is the columns that it reads, with dummies for categories and groups.
 
-    expression: Expression
-    column_names: list[str]  # of the parameters
+    The first call of `matrix` fixes the levels of its groups, and its knots and centres.
+    """
+
+    def __init__(self, expression: Expression, parameters: list[str]) -> None:
+        self.expression, self.groupings = split_groupings(expression, parameters)
+        self.parameters = parameters
 
     @property
     def references(self) -> list[Reference]:
-        return list(self.expression.references.values())
+        indices = [grouping.reference for grouping in self.groupings]
+        return list(dict.fromkeys([*self.expression.references.values(), *indices]))
+
+    @property
+    def parameter_levels(self) -> ParameterLevels:
+        levels = {name: group.levels for group in self.groupings for name in group.parameters}
+        return ParameterLevels({name: levels.get(name) for name in self.parameters})
+
+    @property
+    def column_names(self) -> list[str]:
+        """Of the parameters."""
+        return self.parameter_levels.names
 
     def matrix(self, table: Table, observed: Bools | None = None) -> Floats:
-        self.expression = learnt(self.expression, table, self.column_names)  # at the first call
-        columns = [np.empty((len(table), 0))]
-        for reference in {ref.column: ref for ref in self.references}.values():
-            values = reference.read(table)
-            if isinstance(values, pd.Categorical):
-                limits.check_design(len(table), len(values.categories), repr(reference.column))
-                values = values.codes[:, None] == np.arange(1, len(values.categories))
-            elif values.dtype.kind in "Mm":
-                moments = pd.Series(values)
-                values = (moments - moments.min()) / pd.Timedelta(days=1)
-            columns.append(np.asarray(values, dtype=np.float64))
-        return np.column_stack(columns)
+        """With `observed`, every level must have complete cases."""
+        self.expression = learnt(self.expression, table, self.parameters)
+        self.groupings = [grouping.learnt(table) for grouping in self.groupings]
+        read = {ref.column: ref.read(table) for ref in self.references}
+        for grouping in self.groupings:
+            column, codes = grouping.reference.column, grouping.codes(table)
+            limits.check_design(len(table), len(self.column_names), f"the levels of {column!r}")
+            if observed is not None:
+                grouping.require_responses(codes, observed)
+            read[column] = pd.Categorical.from_codes(codes, pd.RangeIndex(len(grouping.levels)))
+        columns = [_as_numbers(values, name) for name, values in read.items()]
+        return np.column_stack([np.empty((len(table), 0)), *columns])
+
+    def curve(self, table: Table, bounds: Bounds | None) -> Curve:
+        staged = stage(self.expression, table, self.parameters)
+        if not self.groupings:
+            return FormulaCurve(staged, self.parameters, len(table), bounds)
+        factor_of = {name: k for k, group in enumerate(self.groupings) for name in group.parameters}
+        return GroupedCurve(
+            FormulaCurve(staged, self.parameters, len(table), None),
+            [len(levels) if levels else 1 for levels in self.parameter_levels.levels.values()],
+            [factor_of.get(name) for name in self.parameters],
+            np.array([grouping.codes(table) for grouping in self.groupings]),
+            bounds,
+        )
+
+
+def _as_numbers(values: Column, name: Hashable) -> Floats:
+    if isinstance(values, pd.Categorical):
+        limits.check_design(len(values), len(values.categories), repr(name))
+        values = values.codes[:, None] == np.arange(1, len(values.categories))
+    elif values.dtype.kind in "Mm":
+        moments = pd.Series(values)
+        values = (moments - moments.min()) / pd.Timedelta(days=1)
+    return np.asarray(values, dtype=np.float64)
 
 
 def is_nonlinear(right_side: str, declared: list[str] | None, table: Table) -> bool:
@@ -127,14 +167,19 @@ class MeanFunction:
         expressions = getattr(self.covariates, "expressions", [])
         return self.is_linear and all(expression.is_column for expression in expressions)
 
+    @property
+    def parameter_levels(self) -> ParameterLevels | None:
+        """None unless some parameters vary by group."""
+        formula = self.covariates
+        if isinstance(formula, NonlinearFormula) and formula.groupings:
+            return formula.parameter_levels
+        return None
+
     def curve(self, table: Table, bounds: Bounds | None, exog: Floats | None = None) -> Curve:
         """`exog` saves building the design again."""
         covariates = self.covariates
         if isinstance(covariates, NonlinearFormula):
-            names = covariates.column_names
-            return FormulaCurve(
-                stage(covariates.expression, table, names), names, len(table), bounds
-            )
+            return covariates.curve(table, bounds)
         exog = covariates.matrix(table) if exog is None else exog
         if self.func is None:
             return LinearCurve(exog.reshape(len(exog), -1))

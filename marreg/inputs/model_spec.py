@@ -1,6 +1,7 @@
 """Everything that the model was given, read and checked."""
 
 from collections.abc import Callable, Hashable
+from copy import deepcopy
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from marreg.inputs import data_warnings, row_options
 from marreg.inputs.arrays import array_table, new_array_table
 from marreg.inputs.data.frames import as_frame, has_fields, snapshot
 from marreg.inputs.data.table import Table
+from marreg.inputs.formula_groups import without_levels
 from marreg.inputs.formulas.callables import accepts, frozen
 from marreg.inputs.formulas.design_matrix import DesignMatrix
 from marreg.inputs.formulas.expressions import Expression
@@ -62,6 +64,7 @@ class Arguments:
             given.update(exog=None, data=None)
         elif self.data is not None:
             raise TypeError("data= goes with a formula. Pass a formula, or endog and exog alone.")
+        given.update(start_params=deepcopy(self.start_params), bounds=deepcopy(self.bounds))
         copy = Arguments(**{name: frozen(snapshot(value)) for name, value in given.items()})
         if isinstance(self.endog, str):
             return replace(copy, data=as_frame(self.exog if self.data is None else self.data))
@@ -141,7 +144,7 @@ class Specification:
         table = row_options.apply_subset(Table.of(given.data), given.subset)
         _require_rows(table)
         covariates: Covariates
-        names = self.declared_names
+        names = self.declared_names and without_levels(self.declared_names, right_side)
         if given.func is None and names is not None and is_nonlinear(right_side, names, table):
             expressions = [parse(right_side, table, scope, free=names, advice=IF_NONLINEAR)]
             covariates = NonlinearFormula(expressions[0], names)

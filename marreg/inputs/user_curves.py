@@ -26,8 +26,8 @@ class FormulaCurve:
     size: int
     bounds: Bounds | None
 
-    def values(self, params: Floats) -> Floats:
-        values = np.asarray(self._evaluate(list(params)))
+    def values(self, params: Any) -> Floats:
+        values = np.asarray(self.evaluate(list(params)))
         if values.shape not in ((), (self.size,)) or values.dtype.kind not in "fiub":
             raise ValueError(f"{self.staged.expression.text!r} must give one real number a row.")
         return (
@@ -37,7 +37,7 @@ class FormulaCurve:
         )
 
     def jacobian(self, params: Floats) -> Floats:
-        exact = exact_jacobian(self._evaluate, params, self.size)
+        exact = exact_jacobian(self.evaluate, params, self.size)
         return numerical_jacobian(self.values, params, self.bounds) if exact is None else exact
 
     def take(self, rows: Ints) -> "FormulaCurve":
@@ -46,8 +46,11 @@ class FormulaCurve:
     def covariates(self) -> Floats:
         return np.column_stack([np.empty((self.size, 0)), *self.staged.by_row.values()])
 
-    def _evaluate(self, params: list[Any]) -> Any:
-        return self.staged(dict(zip(self.names, params, strict=True)))
+    def evaluate(self, arguments: list[Any]) -> Any:
+        return self.staged(dict(zip(self.names, arguments, strict=True)))
+
+    def within(self, bounds: Bounds | None) -> "FormulaCurve":
+        return replace(self, bounds=bounds)
 
 
 @dataclass(frozen=True, eq=False)

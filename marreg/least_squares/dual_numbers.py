@@ -12,10 +12,13 @@ from marreg._typing import Floats
 _Slope = Callable[..., Any]
 
 
-def exact_jacobian(f: Callable[[list[Any]], Any], params: Floats, rows: int) -> Floats | None:
+def exact_jacobian(
+    f: Callable[[list[Any]], Any], params: Floats | list[Any], rows: int
+) -> Floats | None:
     """The derivatives of f, (rows, p), or None if it does something that has no rule here.
 
-    f takes a list of p scalars and returns a scalar or `rows` values.
+    f takes a list of p parameters and returns a scalar or `rows` values. A parameter may have a
+    value for each row; each row's derivative is then in its own value.
     """
     jacobian = np.zeros((rows, len(params)), order="F")
     try:

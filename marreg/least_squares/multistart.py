@@ -18,7 +18,7 @@ from marreg.least_squares.start_guesses import Guesser
 from marreg.least_squares.sum_of_squares import Evaluation, Point, SumOfSquares
 from marreg.least_squares.variable_projection import Profile, linear_parameters
 
-_MOST_ROWS = 400
+MOST_ROWS = 400
 # For each nonlinear parameter, in each round.
 _GUESSES = 150
 _DESCENTS = 4
@@ -29,7 +29,32 @@ _FINALISTS = 4
 
 def search_minima(problem: SumOfSquares, count: int, start: Floats | None) -> list[Minimum]:
     """Minima with distinct fitted values, lowest first; none if the curve is nowhere finite."""
-    rows = _representative_rows(problem, max(_MOST_ROWS, 20 * count))
+    profile, ends = _search(problem, count, start, _FINALISTS, _MOST_ROUNDS)
+    return finish(problem, [profile.complete(end) for end in ends])
+
+
+def search_twins(
+    problem: SumOfSquares, count: int, start: Floats | None, rounds: int = _MOST_ROUNDS
+) -> list[Floats]:
+    """Roughly the best parameters, and then their relabellings that give the same curve.
+
+    A logistic curve with its asymptotes exchanged and its slope negated is such a twin. The two
+    are different starts for a model in which only one asymptote varies by group.
+    """
+    profile, ends = _search(problem, count, start, 1, rounds)
+    if not ends:
+        return []
+    reduced, twins = profile.reduced(), ends
+    if len(ends[0]) and (point := reduced.point(reduced.fit(ends[0]))):
+        twins = twins + _twins(reduced, point, ends[0])
+    return [profile.complete(np.array(twin)) for twin in dict.fromkeys(map(tuple, twins))]
+
+
+def _search(
+    problem: SumOfSquares, count: int, start: Floats | None, finalists: int, rounds: int
+) -> tuple[Profile, list[Floats]]:
+    """The profile on a sample of the rows, and the best values of its nonlinear parameters."""
+    rows = _representative_rows(problem, max(MOST_ROWS, 20 * count))
     sample = problem if rows is None else problem.take(rows)
     covariates = sample.curve.covariates()
     probes = Guesser(covariates, sample.response, problem.bounds).fresh(500, count)
@@ -37,16 +62,13 @@ def search_minima(problem: SumOfSquares, count: int, start: Floats | None) -> li
     usable = np.array(list(itertools.islice(finite, 15))).reshape(-1, count)
     profile = Profile(sample, linear_parameters(sample, usable))
     if profile.linear.all():
-        ends = [np.empty(0)]
-    else:
-        reduced, others = profile.reduced(), ~profile.linear
-        hint = None if start is None else start[others]
-        guesser = Guesser(covariates, sample.response, reduced.bounds)
-        pool = _explore(reduced, guesser, int(others.sum()), hint)
-        ends = [
-            _plainest_twin(profile, point, pool, start) for point in _distinct(pool)[:_FINALISTS]
-        ]
-    return _finish(problem, [profile.complete(end) for end in ends])
+        return profile, [np.empty(0)]
+    reduced, others = profile.reduced(), ~profile.linear
+    hint = None if start is None else start[others]
+    guesser = Guesser(covariates, sample.response, reduced.bounds)
+    pool = _explore(reduced, guesser, int(others.sum()), hint, rounds)
+    best = _distinct(pool)[:finalists]
+    return profile, [_plainest_twin(profile, point, pool, start) for point in best]
 
 
 def _representative_rows(problem: SumOfSquares, size: int) -> Ints | None:
@@ -62,13 +84,13 @@ def _representative_rows(problem: SumOfSquares, size: int) -> Ints | None:
 
 
 def _explore(
-    problem: SumOfSquares, guesser: Guesser, count: int, hint: Floats | None
+    problem: SumOfSquares, guesser: Guesser, count: int, hint: Floats | None, rounds: int
 ) -> list[Point]:
     """The ends of many short descents, lowest first."""
     effort = min(count + 1, 6)
     pool = [] if hint is None else _descend_from(problem, [problem.fit(hint)])
     idle = 0
-    for round_ in range(_MOST_ROUNDS):
+    for round_ in range(rounds):
         leaders = _distinct(pool)[:5]
         guesses = guesser.fresh(_GUESSES * effort, count)
         if round_ and leaders:
@@ -153,13 +175,17 @@ def _plainest_twin(
     flips = found.params * (1 - 2 * np.eye(len(found.params))[found.params < 0])
     best = plainest([found, *_descend_from(problem, map(problem.fit, problem.clip(flips)))]).params
     for _ in range(len(best)):
-        allowed = (problem.clip(params) for params in _relabellings(best))
-        same = [params for params in allowed if _same_fit(point, problem.fit(params), within=0.02)]
-        plainer = min([best, *same], key=oddness)
+        plainer = min([best, *_twins(problem, point, best)], key=oddness)
         if plainer is best:
             break
         best = plainer
     return best
+
+
+def _twins(problem: SumOfSquares, point: Point, params: Floats) -> list[Floats]:
+    """The relabellings of `params` that fit as `point` does."""
+    allowed = map(problem.clip, _relabellings(params))
+    return [other for other in allowed if _same_fit(point, problem.fit(other), within=0.02)]
 
 
 def _relabellings(params: Floats) -> Iterable[Floats]:
@@ -171,7 +197,7 @@ def _relabellings(params: Floats) -> Iterable[Floats]:
         yield from (flipped, swapped)
 
 
-def _finish(problem: SumOfSquares, starts: list[Floats]) -> list[Minimum]:
+def finish(problem: SumOfSquares, starts: list[Floats]) -> list[Minimum]:
     """Descend in all parameters on all rows, from the starts that could be or rival the best."""
     minima: list[Minimum] = []
     for fit in sorted(map(problem.fit, starts), key=lambda fit: fit.ssr):

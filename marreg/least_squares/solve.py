@@ -18,6 +18,8 @@ from marreg.exceptions import (
 from marreg.least_squares.convergence import Minimum, minimise
 from marreg.least_squares.curve import Bounds, Curve, LinearCurve
 from marreg.least_squares.finite_differences import SINGLE
+from marreg.least_squares.grouped_curve import GroupedCurve
+from marreg.least_squares.grouped_search import search_by_group
 from marreg.least_squares.multistart import search_minima
 from marreg.least_squares.orthonormal_basis import Basis, orthonormal_basis
 from marreg.least_squares.sum_of_squares import SumOfSquares
@@ -25,6 +27,7 @@ from marreg.least_squares.sum_of_squares import SumOfSquares
 # Two fits are about equally good if their sums of squares differ by less than this many error
 # variances: the 95% point of chi-squared on one degree of freedom.
 _EQUALLY_GOOD = 3.84
+_MOST_SHOWN = 20  # parameters in a message
 
 
 @dataclass(frozen=True)
@@ -99,7 +102,11 @@ def _locate(
             f"The derivatives of the mean function are not finite at {_shown(start, names)}. "
             "Choose other start_params."
         )
-    minima = search_minima(problem, len(names), start) + ([] if local is None else [local])
+    if isinstance(problem.curve, GroupedCurve):
+        minima = search_by_group(problem, problem.curve, start)
+    else:
+        minima = search_minima(problem, len(names), start)
+    minima += [] if local is None else [local]
     if not minima:
         raise ValueError(
             f"No values of {listed(names)} were found at which the mean function and its "
@@ -244,4 +251,6 @@ def _bound_notes(params: Floats, bounds: Bounds | None, names: Sequence[str]) ->
 
 
 def _shown(params: Floats, names: Sequence[str]) -> str:
-    return ", ".join(f"{name}={value:.6g}" for name, value in zip(names, params, strict=True))
+    pairs = [f"{name}={value:.6g}" for name, value in zip(names, params, strict=True)]
+    more = len(pairs) - _MOST_SHOWN
+    return ", ".join(pairs[:_MOST_SHOWN]) + (f" and {more} more" if more > 0 else "")
