@@ -230,10 +230,21 @@ class ResultsBase(PicklesFunctions, ABC):
     @property
     def _df(self) -> float:
         """Before any allowance for skewness."""
+        if self._is_about_theta and self.cov_type == "nonrobust":
+            return self._covariance.df_resid
         return self._covariance.degrees_of_freedom
 
+    @property
+    @abstractmethod
+    def _is_about_theta(self) -> bool:
+        """Whether every quantity is a parameter, or a function of the parameters alone."""
+
     def _errors_of(self, estimate: Estimate) -> StandardErrors:
-        return self._covariance.standard_errors(estimate)
+        """Theta gets no allowance for skewness: the one-step has its own; least squares is HC3."""
+        if not self._is_about_theta:
+            return self._covariance.standard_errors(estimate)
+        std_errs = np.sqrt(self._covariance.variances(estimate))
+        return StandardErrors(std_errs, np.full(len(std_errs), float(self._df)))
 
     def _forced(self, df: Floats, use_t: bool | None) -> Floats:
         """The degrees of freedom, if the user insists on t or on the normal distribution."""

@@ -13,6 +13,7 @@ from marreg._typing import Floats
 from marreg.bootstrap import BootstrapResults
 from marreg.exceptions import UnavailableError
 from marreg.inference.delta import delta_method
+from marreg.inference.influence import Estimate
 from marreg.inputs.formulas.scope import Scope
 from marreg.inputs.grids import read_grid
 from marreg.inputs.transform_argument import read_transform
@@ -23,9 +24,12 @@ from marreg.quantities.resampling import resample
 from marreg.quantities.sensitivity import SensitivityTable, sensitivity_table
 from marreg.quantities.specification_test import SpecificationTest, specification_test
 from marreg.report import functional_plots as plots
+from marreg.report.canvas import MOST_PANELS
 from marreg.report.functional_summary import functional_summary
+from marreg.report.grid_plot import grid_column, grid_figure
 from marreg.report.small_samples import small_sample_notes
 from marreg.report.summary import Summary
+from marreg.report.transform_summary import transform_summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -72,7 +76,10 @@ class FunctionalResults(ResultsBase):
 
     @property
     def estimator(self) -> str:
-        """The estimator's name; several, joined by commas, if a stack mixes them."""
+        """The estimator's name; several, joined by commas, if a stack mixes them.
+
+        It is empty for a function of theta alone.
+        """
         return ", ".join(self._labelled.estimators)
 
     @property
@@ -124,6 +131,7 @@ class FunctionalResults(ResultsBase):
         >>> res.mean().comparison().loc[["full", "aipw"], "estimate"].round(1).tolist()
         [41.9, 41.9]
         """
+        self._require_functional("comparison()")
         return self._comparison.frame(alpha)
 
     def summary(self, alpha: float = 0.05) -> Summary:
@@ -141,6 +149,8 @@ class FunctionalResults(ResultsBase):
         """
         advice = small_sample_notes(self._estimate, self._covariance, self._names)
         labelled = replace(self._labelled, notes=[*self._labelled.notes, *advice])
+        if self._is_about_theta:
+            return transform_summary(labelled, self._estimate, self.summary_frame(alpha), alpha)
         return functional_summary(
             labelled, self._estimate, self.summary_frame(alpha), self._comparison, alpha
         )
@@ -171,6 +181,7 @@ class FunctionalResults(ResultsBase):
         >>> round(res.functional("Ozone > 70").specification_test().pvalue, 1)
         0.2
         """
+        self._require_functional("specification_test()")
         return specification_test(self._labelled)
 
     def transform(self, g: Any) -> "FunctionalResults":
@@ -195,13 +206,7 @@ class FunctionalResults(ResultsBase):
         >>> round(moments.transform("sqrt(EY2 - EY**2) / EY").estimate, 3)
         0.775
         """
-        function, names = read_transform(g, self._names, self._estimate.value, Scope.of_caller())
-        quantity = Transformed(self._labelled.quantity, partial(delta_method, function))
-        labels = [(name, "") for name in names]
-        labelled = replace(self._labelled, quantity=quantity, labels=labels, axis=None)
-        result = FunctionalResults(labelled, quiet=True)
-        warn_of(note for note in result._estimate.notes if note not in self._estimate.notes)
-        return result
+        return transformed(self._labelled, self._estimate, g)
 
     def bootstrap(
         self, reps: int = 999, rng: Any = None, n_jobs: int | None = None
@@ -272,17 +277,22 @@ class FunctionalResults(ResultsBase):
         >>> round(res.mean().sensitivity([-20, 20], null=50).tipping_point, 1)
         10.3
         """
+        self._require_functional("sensitivity()")
         return sensitivity_table(self._labelled, deltas, alpha, null)
 
-    def plot(self, alpha: float = 0.05) -> "Figure":
-        """Plot the estimators side by side, the groups, or a distribution.
+    def plot(self, alpha: float = 0.05, *, ax: Any = None) -> "Figure":
+        """Plot the estimates with their intervals.
 
-        A ``cdf`` or ``quantile`` at four or more points is a curve with its simultaneous band.
+        A numeric ``at=`` grid or an ordered numeric ``by=`` is drawn as lines with pointwise
+        bands. A ``cdf`` or ``quantile`` at four or more points is a curve with its simultaneous
+        band. Other groups get a row each, and a quantity without groups a row for each estimator.
 
         Parameters
         ----------
         alpha : float, default 0.05
             One minus the level of the intervals.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw a plot that has one panel.
 
         Returns
         -------
@@ -290,15 +300,19 @@ class FunctionalResults(ResultsBase):
             The figure. It needs matplotlib, which the extra ``plot`` installs.
         """
         labelled = self._labelled
+        if (column := grid_column(labelled)) is not None:
+            return grid_figure(self.summary_frame(alpha), labelled, column, alpha, ax)
         if labelled.axis is not None:
             band = self._limits(alpha, simultaneous=True)
-            return plots.curve_figure(self._estimate.value, band, labelled, alpha)
+            return plots.curve_figure(self._estimate.value, band, labelled, alpha, ax)
         kinds = {kind for kind, _ in labelled.labels}
-        if len(kinds) == len(self._names) <= plots.MOST_PANELS:
-            return plots.estimator_figure(self.comparison(alpha), labelled, alpha)
-        return plots.group_figure(self.summary_frame(alpha), labelled, alpha)
+        if not self._is_about_theta and len(kinds) == len(self._names) <= MOST_PANELS:
+            return plots.estimator_figure(self.comparison(alpha), labelled, alpha, ax)
+        return plots.group_figure(self.summary_frame(alpha), labelled, alpha, ax)
 
-    def plot_sensitivity(self, deltas: Any, alpha: float = 0.05, *, null: float = 0.0) -> "Figure":
+    def plot_sensitivity(
+        self, deltas: Any, alpha: float = 0.05, *, null: float = 0.0, ax: Any = None
+    ) -> "Figure":
         """Plot the curve of `sensitivity`, with its interval and tipping point.
 
         Parameters
@@ -309,21 +323,23 @@ class FunctionalResults(ResultsBase):
             One minus the level of the intervals.
         null : float, default 0
             The value against which the tipping point is sought.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw a plot that has one panel.
 
         Returns
         -------
         matplotlib.figure.Figure
             The figure. It needs matplotlib, which the extra ``plot`` installs.
         """
-        if len(self._names) > plots.MOST_PANELS:
+        if len(self._names) > MOST_PANELS:
             raise ValueError(
-                f"At most {plots.MOST_PANELS} quantities fit in one figure. Plot fewer at a time."
+                f"At most {MOST_PANELS} quantities fit in one figure. Plot fewer at a time."
             )
         given = np.union1d(read_grid(deltas, "deltas", finite=True), [0.0])
         table = self.sensitivity(
             np.union1d(given, np.linspace(given[0], given[-1], 13)), alpha, null=null
         )
-        return plots.sensitivity_figure(table, self._labelled, alpha)
+        return plots.sensitivity_figure(table, self._labelled, alpha, ax)
 
     @cached_property
     def _comparison(self) -> Comparison:
@@ -331,8 +347,32 @@ class FunctionalResults(ResultsBase):
         warn_of(note for note in comparison.notes if note not in self._estimate.notes)
         return comparison
 
+    @property
+    def _is_about_theta(self) -> bool:
+        return not self._labelled.estimators
+
+    def _require_functional(self, method: str) -> None:
+        if self._is_about_theta:
+            raise UnavailableError(
+                f"{method} is about how the missing responses are filled in, and a function of "
+                "theta alone comes from the complete cases. Use it on a functional, such as "
+                "res.mean(), or check the regression with res.diagnostics()."
+            )
+
     def _float_or_series(self, values: Floats) -> Any:
         return float(values[0]) if len(values) == 1 else self._vector(values)
+
+
+def transformed(labelled: LabelledQuantity, estimate: Estimate, g: Any) -> FunctionalResults:
+    """g of a quantity whose estimate, with its warnings, the user already has."""
+    function, names = read_transform(g, labelled.names, estimate.value, Scope.of_caller())
+    quantity = Transformed(labelled.quantity, partial(delta_method, function))
+    labels = [(name, "") for name in names]
+    result = FunctionalResults(
+        replace(labelled, quantity=quantity, labels=labels, axis=None), quiet=True
+    )
+    warn_of(note for note in result._estimate.notes if note not in estimate.notes)
+    return result
 
 
 def stack(*functionals: FunctionalResults) -> FunctionalResults:
@@ -371,5 +411,6 @@ def stack(*functionals: FunctionalResults) -> FunctionalResults:
         [label for part in parts for label in part.labels],
         fitted_models,
         list(dict.fromkeys(note for part in parts for note in part.notes)),
+        places={label: place for part in parts for label, place in part.places.items()},
     )
     return FunctionalResults(labelled, quiet=True)

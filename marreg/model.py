@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any, Self
 
@@ -240,7 +241,7 @@ class MARNonlinearRegression(PicklesFunctions):
         if isinstance(cov_kwds, dict):
             cov_kwds = {key: snapshot(value) for key, value in cov_kwds.items()}
         options = FitOptions(
-            theta_method, cov_type, cov_kwds, frozen(snapshot(variance)), snapshot(start_params)
+            theta_method, cov_type, cov_kwds, frozen(snapshot(variance)), deepcopy(start_params)
         )
         results = self._results(options)
         warn_of(note for note in results._fitted.notes if note not in self._spec.notes)

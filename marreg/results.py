@@ -14,9 +14,8 @@ from marreg._results_base import ResultsBase
 from marreg._typing import Floats
 from marreg.fitting.fit import Fit
 from marreg.fitting.prediction import Prediction, predict
-from marreg.functional import FunctionalResults
-from marreg.inference.covariance import StandardErrors
-from marreg.inference.influence import Estimate
+from marreg.functional import FunctionalResults, transformed
+from marreg.inputs.curve_grid import CurveLayout
 from marreg.inputs.fit_setup import FitOptions, curve_on
 from marreg.inputs.mean_functions import MeanFunction
 from marreg.inputs.row_options import missing_covariates
@@ -24,6 +23,7 @@ from marreg.quantities.distribution import Cdf, Quantiles
 from marreg.quantities.fitted_model import FittedModel, MeasureOn, Options
 from marreg.quantities.inequality import Gini
 from marreg.quantities.moments import Expectation, Moment, SecondMoments
+from marreg.report.curve_plot import fit_figure
 from marreg.report.diagnostics_table import Diagnostics, diagnostics_table
 from marreg.report.fit_plots import diagnostic_figure
 from marreg.report.regression_summary import regression_summary
@@ -493,6 +493,30 @@ class MARRegressionResults(ResultsBase):
         """
         return self._functional(Gini.labelled, options)
 
+    def transform(self, g: Any) -> FunctionalResults:
+        """Apply a smooth function to theta, by the delta method.
+
+        Parameters
+        ----------
+        g : str, callable or dict
+            An expression in the parameters' names as they are printed, such as
+            ``"K[treated] / K[untreated]"``; a function of `params`; or a dict of these.
+
+        Returns
+        -------
+        FunctionalResults
+            It can be bootstrapped, and stacked with functionals.
+
+        Examples
+        --------
+        >>> import marreg
+        >>> air = marreg.datasets.load_airquality()
+        >>> res = marreg.MARNonlinearRegression("np.log(Ozone) ~ Temp", data=air).fit("ols")
+        >>> round(res.transform({"degrees to double": "log(2) / Temp"}).estimate, 1)
+        10.3
+        """
+        return transformed(self._fitted.parameters(), self._estimate, g)
+
     def summary(self, alpha: float = 0.05) -> Summary:
         """Report theta, the sample, and what to be wary of.
 
@@ -532,8 +556,46 @@ class MARRegressionResults(ResultsBase):
         """
         return diagnostics_table(self._fitted)
 
+    def plot_fit(
+        self,
+        x: Hashable | None = None,
+        *,
+        by: Any = None,
+        logx: bool = False,
+        alpha: float = 0.05,
+        ax: Any = None,
+    ) -> "Figure":
+        """Plot the data, the fitted curve with its band, and ticks where responses are missing.
+
+        The curve is on the scale of the formula's left side. Other covariates are held at their
+        median, or their most common level, in each group.
+
+        Parameters
+        ----------
+        x : str, optional
+            The covariate on the horizontal axis. It is needed if several are numeric.
+        by : str, list of str or array_like, optional
+            A curve and a colour for each group. The default is the model's categories, if they
+            are few; ``by=[]`` draws one curve.
+        logx : bool, default False
+            A logarithmic axis. Zeros stand at its left end, on a short linear stretch.
+        alpha : float, default 0.05
+            One minus the level of the band, which is for the mean and holds point by point.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure. It needs matplotlib, which the extra ``plot`` installs.
+        """
+        layout = CurveLayout.read(self._fitted.spec, x, by)
+        return fit_figure(self._fitted, layout, self._df, alpha, logx, ax)
+
     def plot_diagnostics(self) -> "Figure":
         """Plot the fit, the residuals, their density, score and tails, and the overlap.
+
+        A panel that would have nothing to show is left out.
 
         Returns
         -------
@@ -576,13 +638,8 @@ class MARRegressionResults(ResultsBase):
         return prediction, table.index if table.labelled else None
 
     @property
-    def _df(self) -> float:
-        return self.df_resid if self.cov_type == "nonrobust" else super()._df
-
-    def _errors_of(self, estimate: Estimate) -> StandardErrors:
-        """With no allowance for skewness: the one-step has its own, and least squares is HC3."""
-        std_errs = np.sqrt(self._covariance.variances(estimate))
-        return StandardErrors(std_errs, np.full(len(std_errs), float(self._df)))
+    def _is_about_theta(self) -> bool:
+        return True
 
     @property
     def _is_labelled(self) -> bool:

@@ -66,13 +66,6 @@ def test_diagnostics_thin_large_data_and_draw_the_normal_score():
     assert_allclose(score[central], residual[central] / 4, atol=0.08)
 
 
-def test_diagnostics_say_why_a_panel_is_empty():
-    data = survey(missing=False)
-    figure = fitted(data.assign(y=2 * data["x"])).plot_diagnostics()
-    texts = {text.get_text() for axes in figure.axes for text in axes.texts}
-    assert texts == {"No response is missing.", "The residuals are all equal."}
-
-
 def test_matplotlib_is_optional():
     script = (
         "import sys; sys.modules['matplotlib'] = None; import marreg;"

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,7 @@ from marreg.inputs.data.columns import (
 from marreg.inputs.data.frames import snapshot
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.callables import Guarded, accepts
-from marreg.inputs.formulas.expressions import require_complete
+from marreg.inputs.formulas.expressions import Reference, require_complete
 from marreg.inputs.formulas.level_typos import require_level
 from marreg.inputs.formulas.name_resolution import parse
 from marreg.inputs.formulas.scope import Scope
@@ -37,11 +37,28 @@ MAX_GROUPS = 10_000
 
 
 @dataclass(frozen=True)
+class Coordinate:
+    """One part of a label, such as dose=0.5. `number` is its place on an axis, if it has one."""
+
+    text: str
+    name: str = ""
+    number: float | None = None
+    is_set: bool = False  # by at=, rather than by=
+
+
+Place: TypeAlias = tuple[Coordinate, ...]
+
+
+@dataclass(frozen=True)
 class Groups:
     codes: Ints | None  # each row's group, or -1 if it is left out; None for all in one
-    labels: list[str]  # one empty label without by=
+    places: list[Place]  # one, which is empty, without by=
     condition: str  # where= in words, or empty
     notes: list[Note]
+
+    @property
+    def labels(self) -> list[str]:
+        return list(map(_label, self.places))
 
 
 @dataclass(frozen=True)
@@ -49,27 +66,29 @@ class Setting:
     table: Table
     label: str  # empty for the covariates as they are
     notes: list[Note]
+    place: Place = ()
 
 
 def read_groups(spec: Specification, by: Any, where: Any, scope: Scope) -> Groups:
     if by is None and where is None:
-        return Groups(None, [""], "", [])
+        return Groups(None, [()], "", [])
     chosen = (
         np.ones(len(spec.table), bool) if where is None else _read_condition(spec, where, scope)
     )
     condition = "" if where is None else where if isinstance(where, str) else "selected rows"
     if not chosen.any():
         raise ValueError(f"The group is empty: no row meets where= ({condition}). Widen it.")
-    codes, labels = np.where(chosen, 0, -1), [""]
+    codes = np.where(chosen, 0, -1)
+    places: list[Place] = [()]
     if by is not None:
-        codes[chosen], labels = _read_by(spec, by, chosen)
-    answered = np.bincount(codes[chosen & spec.observed], minlength=len(labels)) > 0
+        codes[chosen], places = _read_by(spec, by, chosen)
+    answered = np.bincount(codes[chosen & spec.observed], minlength=len(places)) > 0
     notes = []
     if not answered.all():
-        silent = listed(label or condition for label in np.array(labels, dtype=object)[~answered])
+        silent = listed(_label(places[k]) or condition for k in np.flatnonzero(~answered))
         text = f"No response is observed in the group {silent}, so only the model speaks for it."
         notes.append(Note(text, OverlapWarning))
-    return Groups(codes, labels, condition, notes)
+    return Groups(codes, places, condition, notes)
 
 
 def _read_condition(spec: Specification, where: Any, scope: Scope) -> Bools:
@@ -100,10 +119,11 @@ def _read_condition(spec: Specification, where: Any, scope: Scope) -> Bools:
     return read_indicator(table.side(snapshot(where), "where"), "where")
 
 
-def _read_by(spec: Specification, by: Any, chosen: Bools) -> tuple[Ints, list[str]]:
+def _read_by(spec: Specification, by: Any, chosen: Bools) -> tuple[Ints, list[Place]]:
     table = spec.table
     is_names = isinstance(by, list | tuple) and len(by) not in (len(table), len(table.source_index))
-    codes, labels = np.zeros(chosen.sum(), dtype=np.intp), [""]
+    codes = np.zeros(chosen.sum(), dtype=np.intp)
+    places: list[Place] = [()]
     for key in by if is_names else [by]:
         name = key if isinstance(key, str) else getattr(key, "name", None) or "group"
         if isinstance(key, str):
@@ -117,12 +137,31 @@ def _read_by(spec: Specification, by: Any, chosen: Bools) -> tuple[Ints, list[st
             raise ValueError(
                 f"by={name!r} is missing on {rows}. Fill it in, or exclude them with where=."
             )
-        levels = [f"{name}={level}" for level in values.categories[: MAX_GROUPS + 1]]
+        is_ordered = _is_ordered(spec, name, column)
+        levels = [
+            _coordinate(name, level, is_ordered) for level in values.categories[: MAX_GROUPS + 1]
+        ]
         count = len(values.categories)
         codes, found = pd.factorize(codes * count + values.codes, sort=True)
         _check_group_count(len(found))
-        labels = [", ".join(filter(None, (labels[k // count], levels[k % count]))) for k in found]
-    return codes, labels
+        places = [(*places[k // count], levels[k % count]) for k in found]
+    return codes, places
+
+
+def _is_ordered(spec: Specification, name: Hashable, column: Column) -> bool:
+    """Numbers are mere labels if the column's type or the model's formula says so."""
+    if isinstance(column, pd.Categorical):
+        return bool(column.ordered)
+    return Reference(name, verbatim=True) not in spec.mean.covariates.references
+
+
+def _coordinate(name: Hashable, value: Any, is_ordered: bool, is_set: bool = False) -> Coordinate:
+    on_axis = is_ordered and isinstance(value, Real) and not isinstance(value, bool)
+    return Coordinate(f"{name}={value}", str(name), float(value) if on_axis else None, is_set)
+
+
+def _label(place: Place) -> str:
+    return ", ".join(coordinate.text for coordinate in place)
 
 
 def _check_group_count(count: int) -> None:
@@ -178,7 +217,7 @@ def _expanded(values: Mapping[Any, Any], table: Table) -> list[dict[Any, Any]]:
 
 
 def _setting(spec: Specification, values: dict[Any, Any], any_column: bool) -> Setting:
-    columns, words, notes = {}, [], []
+    columns, place, notes = {}, [], []
     for key, value in values.items():
         if callable(value) or isinstance(value, set | Mapping):
             raise TypeError(f"at[{key!r}] must be a value, a list of values, or one for each row.")
@@ -194,15 +233,16 @@ def _setting(spec: Specification, values: dict[Any, Any], any_column: bool) -> S
             if np.ndim(value) == 0
             else spec.table.side(snapshot(value), f"at[{key!r}]")
         )
-        words.append(f"{key}={value if np.ndim(value) == 0 else 'given values'}")
+        shown = value if np.ndim(value) == 0 else "given values"
+        place.append(_coordinate(key, shown, _is_ordered(spec, name, actual), is_set=True))
         if isinstance(value, str | Real):
             require_level(spec.table, name, [value], "at=")
         if isinstance(value, Real) and holds_numbers(actual):
-            notes += _beyond_range(float(value), read_numbers(actual, repr(name)), words[-1])
+            notes += _beyond_range(float(value), read_numbers(actual, repr(name)), place[-1].text)
     table = spec.table.with_columns(columns)
     if incomplete := missing_covariates(table, spec.mean.covariates.references):
         raise ValueError(f"at= leaves {listed(incomplete)} missing. Give a value for every row.")
-    return Setting(table, "at " + ", ".join(words), notes)
+    return Setting(table, "at " + _label(tuple(place)), notes, tuple(place))
 
 
 def _beyond_range(value: float, actual: Floats, setting: str) -> list[Note]:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal, TypeAlias, TypedDict
 
@@ -17,14 +17,14 @@ from marreg.estimators.population import Population
 from marreg.exceptions import UnavailableError
 from marreg.fitting.fit import Fit
 from marreg.inference.covariance import Covariance
-from marreg.inputs.by_where_at import read_groups, read_settings
+from marreg.inputs.by_where_at import Coordinate, Place, read_groups, read_settings
 from marreg.inputs.data.table import Table
 from marreg.inputs.fit_setup import curve_on
 from marreg.inputs.formulas.scope import Scope
 from marreg.inputs.mean_functions import MeanFunction
 from marreg.inputs.model_spec import Specification
 from marreg.inputs.response import IDENTITY, SQUARE_ROOT, Scale
-from marreg.quantities.recipe import Leaf, Measure, Quantity, Stacked
+from marreg.quantities.recipe import Leaf, Measure, Quantity, Stacked, theta_measure
 
 
 class Options(TypedDict, total=False):
@@ -70,6 +70,7 @@ class LabelledQuantity:
     fitted_models: list["FittedModel"]
     notes: list[Note]
     axis: Axis | None = None
+    places: dict[str, Place] = field(default_factory=dict)  # the rows' labels, in their parts
 
     @cached_property
     def names(self) -> list[str]:
@@ -81,7 +82,9 @@ class LabelledQuantity:
 
     @property
     def estimators(self) -> list[str]:
-        return list(dict.fromkeys(leaf.estimator for leaf in self.quantity.leaves))
+        """Empty for a function of theta alone."""
+        leaves = self.quantity.leaves
+        return list(dict.fromkeys(leaf.estimator for leaf in leaves if not leaf.is_theta))
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +143,11 @@ class FittedModel:
         if first.cov_type != second.cov_type or not same_units:
             raise ValueError("To be stacked, results need the same cov_type and the same clusters.")
 
+    def parameters(self) -> LabelledQuantity:
+        """Theta as a quantity, so that its functions stack and resample as functionals do."""
+        leaf = Leaf(Population(self.fit, None, 1, None), theta_measure, "full")
+        return LabelledQuantity(leaf, [(name, "") for name in self.fit.method.names], [self], [])
+
     def quantity(
         self,
         measure_on: MeasureOn,
@@ -164,17 +172,19 @@ class FittedModel:
             )
         groups = read_groups(self.spec, options.get("by"), options.get("where"), Scope.of_caller())
         leaves, labels, notes = [], [], list(groups.notes)
+        places, condition = {}, (Coordinate(groups.condition),) * bool(groups.condition)
         for setting in read_settings(self.spec, at, any_column=any_column):
             curve = None if at is None else curve_on(setting.table, self.spec, self.mean, self.fit)
             measured = measure_on(self, setting.table)
             population = Population(self.fit, groups.codes, len(groups.labels), curve)
             leaves.append(Leaf(population, measured.measure, estimator, algorithm == "exact"))
-            for label in groups.labels:
+            for label, place in zip(groups.labels, groups.places, strict=True):
                 qualifier = ", ".join(filter(None, (label, groups.condition, setting.label)))
+                places[qualifier] = (*place, *condition, *setting.place)
                 labels += [(name, qualifier) for name in measured.names]
             notes += [*setting.notes, *measured.notes]
         notes = list(dict.fromkeys(notes))
-        return LabelledQuantity(Stacked(leaves), labels, [self], notes, measured.axis)
+        return LabelledQuantity(Stacked(leaves), labels, [self], notes, measured.axis, places)
 
 
 def _equal(first: Any, second: Any) -> bool:

@@ -59,6 +59,12 @@ Measure: TypeAlias = Callable[[Context], list[Estimate]]  # one estimate for eac
 Quantity: TypeAlias = "Leaf | Stacked | Transformed"
 
 
+def theta_measure(context: Context) -> list[Estimate]:
+    """The regression's parameters: the same for every estimator and every shift."""
+    fit = context.population.fit
+    return [fit.linear_in_theta(fit.theta.params, fit.theta.to_params.T)] * len(context.estimators)
+
+
 @dataclass(frozen=True, eq=False)
 class Leaf:
     """One measure on one population."""
@@ -72,6 +78,10 @@ class Leaf:
     @property
     def leaves(self) -> list["Leaf"]:
         return [self]
+
+    @property
+    def is_theta(self) -> bool:
+        return self.measure is theta_measure
 
     def assembled(self, estimates: dict["Leaf", Estimate]) -> Estimate:
         return estimates[self]

@@ -36,7 +36,7 @@ _SEE = "see res.diagnostics()."
 def cautions(quantity: Quantity, covariance: Covariance) -> list[str]:
     """A stack that mixes estimators, fits or at= is judged part by part."""
     alike: dict[tuple[str, Fit, bool], list[Leaf]] = {}
-    for leaf in quantity.leaves:
+    for leaf in (leaf for leaf in quantity.leaves if not leaf.is_theta):
         key = (leaf.estimator, leaf.population.fit, is_counterfactual(leaf))
         alike.setdefault(key, []).append(leaf)
     parts = [

@@ -1,84 +1,80 @@
 """Diagnostic plots of a fit. Points are thinned and curves binned, so size costs little."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import ndimage, special
 
-from marreg._typing import Floats, Ints
-from marreg.exceptions import UnavailableError
+from marreg._typing import Bools, Floats
 from marreg.fitting.fit import Fit
+from marreg.fitting.propensity import Propensity
+from marreg.inputs.curve_grid import CurveLayout, possible_axes
+from marreg.inputs.fit_setup import is_row_wise
 from marreg.quantities.fitted_model import FittedModel
-from marreg.report.canvas import BLUE, GREY, ORANGE, label, panels
+from marreg.report.canvas import BLUE, GREY, ORANGE, PALETTE, label, needs_logarithms, panels
+from marreg.report.curve_plot import draw_fit, fitted_curves, point_style, thinned
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_POINTS = 2_000
 _GRID = 400
 
 
 def diagnostic_figure(fitted_model: FittedModel) -> "Figure":
+    """Only the panels that have something to show."""
     fit = fitted_model.fit
-    figure, (data, spread, overlap, density, score, quantiles) = panels(6, 4.2, 3.4)
-    _data_and_fit(data, fitted_model)
-    _residuals(spread, fit)
-    _overlap(overlap, fit)
-    if fit.is_perfect or np.ptp(fit.residuals) == 0:
-        for axes in (density, score, quantiles):
-            _explain(axes, "The residuals are all equal.")
-    else:
-        _density_and_score(density, score, fit)
-        _normal_quantiles(quantiles, fit.residuals)
+    errors_vary = not fit.is_perfect and np.ptp(fit.residuals) > 0
+    drawings: list[Callable[[Any], None]] = [partial(_data_and_fit, fitted_model)]
+    if errors_vary and np.ptp(fit.case_fitted) > 0:
+        drawings.append(partial(_residuals, fit))
+    propensity = None if fit.sample.observed.all() else fit.propensity
+    if isinstance(propensity, Propensity) and np.ptp(propensity.probability) > 0:
+        drawings.append(partial(_overlap, propensity.probability, fit.sample.observed))
+    if errors_vary:
+        drawings += [*_density_and_score(fit), partial(_normal_quantiles, fit.residuals)]
+    figure, grid = panels(len(drawings), 4.2, 3.4)
+    for draw, axes in zip(drawings, grid, strict=True):
+        draw(axes)
     return figure
 
 
-def _thinned(count: int) -> Ints:
-    if count <= _MOST_POINTS:
-        return np.arange(count)
-    return np.random.default_rng(0).choice(count, _MOST_POINTS, replace=False)
-
-
 def _scatter(axes: Any, x: Floats, y: Floats, name: str, **style: Any) -> None:
-    shown = _thinned(len(x))
+    shown = thinned(len(x))
     if len(shown) < len(x):
         name += f" ({len(shown):,} of {len(x):,})"
-    crowded = len(shown) > 300
-    axes.scatter(
-        x[shown],
-        y[shown],
-        s=7 if crowded else 16,
-        alpha=0.35 if crowded else 0.7,
-        label=name,
-        **style,
-    )
+    axes.scatter(x[shown], y[shown], label=name, **point_style(len(shown)), **style)
 
 
-def _data_and_fit(axes: Any, fitted_model: FittedModel) -> None:
-    spec, fit = fitted_model.spec, fitted_model.fit
-    x, name, observed = fit.fitted, "fitted value", fit.sample.observed
-    if len(spec.covariate_names) == 1:
-        values = spec.table.raw(spec.covariate_names[0])
-        if values.dtype.kind in "fiu":
-            x, name = np.asarray(values, dtype=np.float64), str(spec.covariate_names[0])
-    _scatter(axes, x[observed], fit.sample.case_response, "observed", color=BLUE, linewidths=0)
-    if not observed.all():
-        _scatter(
-            axes,
-            x[~observed],
-            fit.fitted[~observed],
-            "missing, at the fit",
-            color=ORANGE,
-            marker="|",
-        )
-    line = np.concatenate([_thinned(len(x)), [x.argmin(), x.argmax()]])
-    line = line[np.argsort(x[line])]
-    axes.plot(x[line], fit.fitted[line], color="black", linewidth=1)
-    axes.set(title="Data and fit", xlabel=label(name), ylabel=label(spec.left.text))
+def _data_and_fit(fitted_model: FittedModel, axes: Any) -> None:
+    axes.set_title("Data and fit")
+    if (layout := _whole_model_as_curves(fitted_model)) is not None:
+        logx = needs_logarithms(layout.x)
+        draw_fit(axes, fitted_model, layout, fitted_curves(fitted_model, layout, logx), 0.0, logx)
+        return
+    fit = fitted_model.fit
+    _scatter(axes, fit.case_fitted, fit.sample.case_response, "observed", color=BLUE, linewidths=0)
+    if len(imputed := fit.fitted[~fit.sample.observed]):
+        _scatter(axes, imputed, imputed, "missing, at the fit", color=ORANGE, marker="|")
+    ends = [fit.fitted.min(), fit.fitted.max()]
+    axes.plot(ends, ends, color="black", linewidth=1)
+    axes.set(xlabel="fitted value", ylabel=label(fitted_model.spec.left.text))
     axes.legend(fontsize="small")
 
 
-def _residuals(axes: Any, fit: Fit) -> None:
+def _whole_model_as_curves(fitted_model: FittedModel) -> CurveLayout | None:
+    """If the mean depends on one numeric covariate, in a few groups at most."""
+    spec, fit = fitted_model.spec, fitted_model.fit
+    if len(possible_axes(spec)) != 1:
+        return None
+    layout = CurveLayout.read(spec, None, None)
+    if layout.held or len(layout.groups) > len(PALETTE):
+        return None
+    return layout if is_row_wise(spec, fitted_model.mean, fit.theta.params, fit.fitted) else None
+
+
+def _residuals(fit: Fit, axes: Any) -> None:
     fitted, residuals = fit.case_fitted, fit.residuals
     _scatter(axes, fitted, residuals, "residuals", color=BLUE, linewidths=0)
     axes.axhline(0, color=GREY, linewidth=0.8)
@@ -92,29 +88,23 @@ def _residuals(axes: Any, fit: Fit) -> None:
         axes.plot(
             centres, [residuals[group].mean() for group in groups], color=ORANGE, label="mean"
         )
-        axes.plot(centres, tails[0], "--", color=ORANGE, label="10% and 90%")
+        axes.plot(centres, tails[0], "--", color=ORANGE, label=label("10% and 90%"))
         axes.plot(centres, tails[1], "--", color=ORANGE)
-    axes.set(title="Residuals: the lines should be level", xlabel="fitted value", ylabel="residual")
+        axes.legend(fontsize="small")
+    title = "Residuals: the lines should be level" if count >= 2 else "Residuals"
+    axes.set(title=title, xlabel="fitted value", ylabel="residual")
+
+
+def _overlap(probability: Floats, observed: Bools, axes: Any) -> None:
+    edges = np.linspace(0, 1, 41)
+    for rows, name, colour in ((observed, "observed", BLUE), (~observed, "missing", ORANGE)):
+        counts, _ = np.histogram(probability[rows], edges)
+        axes.stairs(counts, edges, fill=True, alpha=0.5, color=colour, label=name)
+    axes.set(title="Overlap", xlabel="probability of a response", ylabel="rows", xlim=(0, 1))
     axes.legend(fontsize="small")
 
 
-def _overlap(axes: Any, fit: Fit) -> None:
-    observed, propensity = fit.sample.observed, fit.propensity
-    axes.set_title("Overlap")
-    if observed.all():
-        _explain(axes, "No response is missing.")
-    elif isinstance(propensity, UnavailableError):
-        _explain(axes, f"There is no propensity, because {propensity}")
-    else:
-        edges = np.linspace(0, 1, 41)
-        for rows, name, colour in ((observed, "observed", BLUE), (~observed, "missing", ORANGE)):
-            counts, _ = np.histogram(propensity.probability[rows], edges)
-            axes.stairs(counts, edges, fill=True, alpha=0.5, color=colour, label=name)
-        axes.set(xlabel="probability of a response", ylabel="rows", xlim=(0, 1))
-        axes.legend(fontsize="small")
-
-
-def _density_and_score(density_axes: Any, score_axes: Any, fit: Fit) -> None:
+def _density_and_score(fit: Fit) -> list[Callable[[Any], None]]:
     """A Gaussian kernel estimate, beside the normal law smoothed by the same kernel."""
     residuals, masses = fit.residuals, fit.plain_masses
     centre = masses @ residuals
@@ -134,22 +124,26 @@ def _density_and_score(density_axes: Any, score_axes: Any, fit: Fit) -> None:
     )
     variance = deviation**2 + bandwidth**2
     normal = np.exp(-((points - centre) ** 2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
-    density_axes.plot(points, density, color=BLUE, label="residuals")
-    density_axes.plot(points, normal, "--", color=GREY, label="normal")
-    density_axes.set(title="Density", xlabel="residual", ylim=(0, None))
     # Where residuals are sparse, the score is noise.
     dense = (density > 0.02 * density.max()) & (density * bandwidth * len(residuals) > 1.5)
     score = np.divide(-slope / step, density, out=np.full(_GRID, np.nan), where=dense)
-    score_axes.plot(points, score, color=BLUE, label="residuals")
-    score_axes.plot(
-        points[dense], (points[dense] - centre) / variance, "--", color=GREY, label="normal"
-    )
-    score_axes.set(title="Score: a bend is the one-step's gain", xlabel="residual", ylabel="-f'/f")
-    for axes in (density_axes, score_axes):
-        axes.legend(fontsize="small")
+    normal_score = np.where(dense, (points - centre) / variance, np.nan)
+    title = "Score: a bend is the one-step's gain"
+    drawings: list[Callable[[Any], None]] = [
+        partial(_beside_normal, points, density, normal, title="Density", ylim=(0, None)),
+        partial(_beside_normal, points, score, normal_score, title=title, ylabel="-f'/f"),
+    ]
+    return drawings if dense.any() else drawings[:1]
 
 
-def _normal_quantiles(axes: Any, residuals: Floats) -> None:
+def _beside_normal(points: Floats, own: Floats, normal: Floats, axes: Any, **settings: Any) -> None:
+    axes.plot(points, own, color=BLUE, label="residuals")
+    axes.plot(points, normal, "--", color=GREY, label="normal")
+    axes.set(xlabel="residual", **settings)
+    axes.legend(fontsize="small")
+
+
+def _normal_quantiles(residuals: Floats, axes: Any) -> None:
     cases = len(residuals)
     reach = -special.ndtri(0.5 / cases)
     ranks = np.unique((special.ndtr(np.linspace(-reach, reach, _GRID)) * cases).astype(np.intp))
@@ -157,8 +151,3 @@ def _normal_quantiles(axes: Any, residuals: Floats) -> None:
     axes.scatter(normal, np.sort(residuals)[ranks], s=10, color=BLUE, linewidths=0)
     axes.plot(normal, residuals.mean() + residuals.std() * normal, "--", color=GREY)
     axes.set(title="Tails: normality is not needed", xlabel="normal quantile", ylabel="residual")
-
-
-def _explain(axes: Any, text: str) -> None:
-    axes.text(0.5, 0.5, label(text), ha="center", va="center", transform=axes.transAxes)
-    axes.set_axis_off()

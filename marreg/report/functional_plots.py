@@ -1,6 +1,5 @@
 """Plots of functionals: estimators side by side, groups, distributions and sensitivity."""
 
-import itertools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,78 +9,82 @@ import pandas as pd
 from marreg._typing import Floats
 from marreg.quantities.fitted_model import LabelledQuantity
 from marreg.quantities.sensitivity import SensitivityTable
-from marreg.report.canvas import BLUE, GREY, ORANGE, PALETTE, label, panels
+from marreg.report import canvas
+from marreg.report.canvas import BLUE, GREY, MOST_PANELS, ORANGE, label, panels, percent, shortened
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_PANELS = 9
 _MOST_LABELLED_ROWS = 60
 
 
 def estimator_figure(
-    comparison: pd.DataFrame, labelled: LabelledQuantity, alpha: float
+    comparison: pd.DataFrame, labelled: LabelledQuantity, alpha: float, ax: Any
 ) -> "Figure":
     """A panel for each quantity, with the chosen estimator marked."""
     names = labelled.names
-    figure, grid = panels(len(names), 6.0 if len(names) == 1 else 4.6, 3.4)
-    for axes, name in zip(grid, names, strict=True):
+    figure, grid = panels(len(names), 6.0 if len(names) == 1 else 4.6, 3.4, ax)
+    for axes, name, title in zip(grid, names, shortened(names), strict=True):
         table = comparison if len(names) == 1 else comparison.loc[name]
         colours = [ORANGE if row in labelled.estimators else BLUE for row in table.index]
         _forest(axes, list(table.index), table, colours, alpha)
-        axes.set_title(label(name))
+        axes.set_title(label(title))
     return figure
 
 
-def group_figure(table: pd.DataFrame, labelled: LabelledQuantity, alpha: float) -> "Figure":
+def group_figure(
+    table: pd.DataFrame, labelled: LabelledQuantity, alpha: float, ax: Any
+) -> "Figure":
     """A panel for each kind of quantity, with a row for each group or setting."""
     by_kind: dict[str, list[int]] = {}
     for position, (kind, _) in enumerate(labelled.labels):
         by_kind.setdefault(kind, []).append(position)
     rows = [qualifier or "all rows" for _, qualifier in labelled.labels]
-    if len(by_kind) > MOST_PANELS:
+    if len(by_kind) > MOST_PANELS or len(by_kind) == len(rows):
         by_kind, rows = {"": list(range(len(table)))}, labelled.names
     tallest = min(max(map(len, by_kind.values())), _MOST_LABELLED_ROWS)
     figure, grid = panels(
-        len(by_kind), 6.0 if len(by_kind) == 1 else 4.6, max(2.6, 1.2 + 0.22 * tallest)
+        len(by_kind), 6.0 if len(by_kind) == 1 else 4.6, max(2.6, 1.2 + 0.22 * tallest), ax
     )
-    for axes, (kind, chosen) in zip(grid, by_kind.items(), strict=True):
+    for axes, kind, chosen in zip(grid, shortened(list(by_kind)), by_kind.values(), strict=True):
         _forest(axes, [rows[k] for k in chosen], table.iloc[chosen], [BLUE] * len(chosen), alpha)
         axes.set_title(label(kind))
     return figure
 
 
 def curve_figure(
-    values: Floats, band: Floats, labelled: LabelledQuantity, alpha: float
+    values: Floats, band: Floats, labelled: LabelledQuantity, alpha: float, ax: Any
 ) -> "Figure":
     """A distribution or quantile function for each group, with a band that holds jointly."""
     assert labelled.axis is not None
     axis, size = labelled.axis, len(labelled.axis.points)
     order = np.argsort(axis.points)
-    figure, (axes,) = panels(1, 6.4, 4.2)
+    figure, (axes,) = panels(1, 6.4, 4.2, ax)
     band = np.clip(band, 0, 1) if axis.is_share else band
-    for start, colour in zip(range(0, len(values), size), itertools.cycle(PALETTE)):
-        name = label(labelled.labels[start][1])
-        axes.plot(axis.points[order], values[start + order], color=colour, label=name)
-        axes.fill_between(
-            axis.points[order], *band[start + order].T, color=colour, alpha=0.2, linewidth=0
-        )
-    title = f"With a simultaneous {_level(alpha)} band"
-    axes.set(title=title, xlabel=label(axis.across), ylabel=label(axis.up))
-    if size < len(values) <= 2 * len(PALETTE) * size:
-        axes.legend(fontsize="small")
+    names = shortened([qualifier for _, qualifier in labelled.labels[::size]])
+    lines = []
+    for number, colour in enumerate(canvas.colours(len(names), axes)):
+        rows, name = number * size + order, label(names[number])
+        lines += axes.plot(axis.points[order], values[rows], color=colour, label=name)
+        axes.fill_between(axis.points[order], *band[rows].T, color=colour, alpha=0.2, linewidth=0)
+    title = f"With a simultaneous {percent(alpha)} band"
+    axes.set(title=label(title), xlabel=label(axis.across), ylabel=label(axis.up))
+    canvas.legend(axes, lines if any(names) else [])
     return figure
 
 
 def sensitivity_figure(
-    table: SensitivityTable, labelled: LabelledQuantity, alpha: float
+    table: SensitivityTable, labelled: LabelledQuantity, alpha: float, ax: Any
 ) -> "Figure":
     names = labelled.names
-    figure, grid = panels(len(names), 6.0 if len(names) == 1 else 4.6, 3.8)
-    for axes, name, tipping in zip(grid, names, np.atleast_1d(table.tipping_point), strict=True):
+    figure, grid = panels(len(names), 6.0 if len(names) == 1 else 4.6, 3.8, ax)
+    tipping_points = np.atleast_1d(table.tipping_point)
+    for axes, name, title, tipping in zip(
+        grid, names, shortened(names), tipping_points, strict=True
+    ):
         rows = (table if len(names) == 1 else table.loc[name]).sort_index()
         axes.plot(rows.index, rows["estimate"], color=BLUE, label="estimate")
-        interval = f"{_level(alpha)} interval"
+        interval = label(f"{percent(alpha)} interval")
         axes.fill_between(
             rows.index,
             rows["ci_lower"],
@@ -99,7 +102,7 @@ def sensitivity_figure(
         if rows["ci_lower"].min() <= table.null <= rows["ci_upper"].max():
             axes.axhline(table.null, color="black", linewidth=0.8)
         shifted = labelled.fitted_models[0].spec.left.text
-        axes.set(title=label(name), xlabel=label(f"delta added to each missing {shifted}"))
+        axes.set(title=label(title), xlabel=label(f"delta added to each missing {shifted}"))
         axes.legend(fontsize="small")
     return figure
 
@@ -121,11 +124,8 @@ def _forest(
             va="center",
             transform=axes.get_yaxis_transform(),
         )
+    short = shortened(names)
     labelled = heights[:: -(-len(names) // _MOST_LABELLED_ROWS)]
-    axes.set_yticks(labelled, [label(names[k], 36) for k in labelled])
-    axes.set(ylim=(len(names) - 0.4, -0.6), xlabel=f"estimate and {_level(alpha)} interval")
+    axes.set_yticks(labelled, [label(short[k], 36) for k in labelled])
+    axes.set(ylim=(len(names) - 0.4, -0.6), xlabel=label(f"estimate and {percent(alpha)} interval"))
     axes.grid(axis="x", alpha=0.3)
-
-
-def _level(alpha: float) -> str:
-    return f"{100 * (1 - alpha):g}%"

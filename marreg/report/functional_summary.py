@@ -50,11 +50,12 @@ def functional_summary(
 
 
 def functional_facts(labelled: LabelledQuantity) -> list[tuple[str, str]]:
+    estimators = ", ".join(ESTIMATORS[name].title for name in labelled.estimators)
     return [
         *dict.fromkeys(
             fact for each in labelled.fitted_models for fact in regression_summary.model_facts(each)
         ),
-        ("Estimator", ", ".join(ESTIMATORS[name].title for name in labelled.estimators)),
+        *[("Estimator", estimators)] * bool(estimators),
         *regression_summary.sample_facts(labelled.fitted_models[0]),
     ]
 

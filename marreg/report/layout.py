@@ -14,6 +14,11 @@ class Grid:
     header: list[str]
     rows: list[list[str]]
     title: str = ""
+    short_rows: list[list[str]] | None = None  # for people; CSV and `tables` keep every row
+
+    @property
+    def shortened(self) -> "Grid":
+        return self if self.short_rows is None else Grid(self.header, self.short_rows, self.title)
 
     @property
     def padded_rows(self) -> list[list[str]]:

@@ -41,7 +41,7 @@ class Summary(StatsmodelsSummary):
         str
             What ``print`` shows.
         """
-        return text.render(self.title, self.facts, self.grids, self.notes)
+        return text.render(self.title, self.facts, self._short_grids, self.notes)
 
     def as_html(self) -> str:
         """Render the report as HTML.
@@ -51,7 +51,7 @@ class Summary(StatsmodelsSummary):
         str
             A fragment of a page, with users' text escaped.
         """
-        return markup.html(self.title, self.facts, self.grids, self.notes)
+        return markup.html(self.title, self.facts, self._short_grids, self.notes)
 
     def as_latex(self) -> str:
         """Render the report as LaTeX.
@@ -61,7 +61,7 @@ class Summary(StatsmodelsSummary):
         str
             It needs no package. A character that pdfLaTeX cannot set is written as ``[U+5E74]``.
         """
-        return markup.latex(self.title, self.facts, self.grids, self.notes)
+        return markup.latex(self.title, self.facts, self._short_grids, self.notes)
 
     def as_csv(self) -> str:
         """Render the report as CSV.
@@ -82,6 +82,10 @@ class Summary(StatsmodelsSummary):
             The notes, which follow those that are there.
         """
         self.notes = [*self.notes, *etext]
+
+    @property
+    def _short_grids(self) -> list[Grid]:
+        return [grid.shortened for grid in self.grids]
 
     def __repr__(self) -> str:
         return self.as_text()
