@@ -10,6 +10,8 @@ import marreg
 sys.path.insert(0, str(Path(__file__).parent / "_ext"))
 from public_interface import exported, returned
 
+DOCS = Path(__file__).parent
+
 project = "marreg"
 author = "the marreg developers"
 copyright = f"2026, {author}"
@@ -46,9 +48,10 @@ html_title = f"marreg {release}"
 html_static_path = ["_static"]
 html_css_files = ["manual.css"]
 html_show_sourcelink = False
-html_sidebars = {page.stem: [] for page in Path(__file__).parent.glob("*.md")}
+html_sidebars = {page.stem: [] for page in DOCS.glob("*.md")}
 html_theme_options = {
     "header_links_before_dropdown": 6,
     "navbar_align": "left",
-    "secondary_sidebar_items": {"**": ["page-toc"], "validation/*": []},  # room for wide tables
+    "secondary_sidebar_items": {"**": ["page-toc"]}
+    | {f"validation/{page.stem}": [] for page in DOCS.glob("validation/*.md")},  # wide tables
 }
