@@ -1,11 +1,7 @@
 """Weights that make the donors resemble the target: the core of ``estimator="balanced"``."""
 
-from marreg.fitting.balancing.calibration import (
-    UNMATCHED_LIMIT,
-    Balanced,
-    Covariates,
-    Pattern,
-    balance,
-)
+from marreg.fitting.balancing.calibration import Balanced, Pattern, balance
+from marreg.fitting.balancing.overlap import UNMATCHED_LIMIT
+from marreg.fitting.balancing.ranked_columns import Covariates
 
 __all__ = ["UNMATCHED_LIMIT", "Balanced", "Covariates", "Pattern", "balance"]

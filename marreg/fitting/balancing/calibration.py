@@ -1,91 +1,108 @@
-"""Balancing weights with a ridge correction folded in."""
+"""From the covariates to the donors' final weights.
 
-from collections.abc import Sequence
+The *target* is the rows to average over, the *donors* are the rows whose h is seen, and the
+*recipients* are the rest of the target. With v the survey weights, t the target's indicator,
+chi the imputed h and s = h - chi the donors' surprise, the estimate is
+
+    (sum of v t chi  +  sum over donors of v (t + odds) s) / sum of v t.
+
+The odds start as exp(b'g), which nearly balances the basis b. Imputing the recipients with the
+ridge fit of s on b as well corrects for the imbalance that is left. That correction is linear
+in s, so it is added to the odds, and one set of weights serves every h.
+
+A row's influence value is, over the mean of v t,
+
+    v (chi + fitted - estimate)                  for a recipient,
+    v t (h - estimate)  +  v odds left_out       for a donor.
+"""
+
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.stats import rankdata
 
-from marreg._typing import Bools, Floats, Ints, Rows
-
-UNMATCHED_LIMIT = 0.05
-
-
-@dataclass(frozen=True)
-class Covariates:
-    numeric: Floats
-    factors: Sequence[Ints]
+from marreg._typing import Bools, Floats, Rows
+from marreg.fitting.balancing.basis import Basis, build_basis
+from marreg.fitting.balancing.odds import fit_odds
+from marreg.fitting.balancing.overlap import unmatched_rows
+from marreg.fitting.balancing.ranked_columns import Covariates, rank_columns
+from marreg.fitting.balancing.ridge import RidgeSmoother, fit_ridge
+from marreg.fitting.balancing.term_blocks import TermBlocks
 
 
 @dataclass(frozen=True)
 class Pattern:
-    terms: Floats
-    coefficients: Floats
-    left_out: Floats
+    """The part of the donors' surprise that the covariates explain."""
+
+    left_out: Floats  # (donors, k), each donor's residual from the fit without it
+    n_rows: int
+    basis: Basis | None = None  # None where nothing is fitted
+    coefficients: Floats | None = None  # (terms, k)
 
     def fitted(self, rows: Rows) -> Floats:
-        return self.terms[rows] @ self.coefficients
+        """The fit on any of the rows, (rows, k)."""
+        if self.basis is None or self.coefficients is None:
+            return np.zeros((*np.broadcast_to(0, self.n_rows)[rows].shape, self.left_out.shape[1]))
+        return TermBlocks(self.basis.on(rows)).times(self.coefficients)
 
 
 @dataclass(frozen=True)
 class Balanced:
-    """Influence values, with s = h - chi, v the survey weights and t the target's indicator:
+    """The donors' weights, and what their influence values need."""
 
-    v t (chi + fitted - estimate) off the donors, and on them
-    v t (h - estimate) + v odds left_out; all over the mean of v t.
-    """
-
-    odds: Floats
-    unmatched: float
-    terms: Floats
-    donors: Bools
-    smoother: Floats
+    odds: Floats  # (donors,); the weights v (t + odds) are at least 0, and sum as v t does
+    unmatched: float  # the weighted share of the target that no donor resembles
+    n_rows: int
+    basis: Basis | None = None  # None without recipients or without donors
+    smoother: RidgeSmoother | None = None
 
     def pattern(self, surprise: Floats) -> Pattern:
-        given, coefficients = self.terms[self.donors], self.smoother @ surprise
-        free = np.maximum(1 - (given * self.smoother.T).sum(1), 1e-8)
-        return Pattern(self.terms, coefficients, (surprise - given @ coefficients) / free[:, None])
-
-
-def _basis(covariates: Covariates) -> Floats:
-    columns = covariates.numeric[:, np.ptp(covariates.numeric, axis=0) > 0]
-    ranks = (rankdata(columns, axis=0) - 0.5) / len(columns)
-    scores = ((ranks - 0.5) / ranks.std(0)).T
-    waves = [2**0.5 * np.cos(k * np.pi * r) / k**1.2 for r in ranks.T for k in range(1, 6)]
-    pairs = [0.35 * a * b for i, a in enumerate(scores) for b in scores[:i]]
-    levels = [2.0 * (f[:, None] == np.unique(f)) for f in covariates.factors]
-    linear = (columns - columns.mean(0)) / columns.std(0)
-    return np.column_stack([np.ones(len(columns)), linear, *waves, *pairs, *levels])
+        """The ridge fit of each column of ``surprise`` (donors, k)."""
+        if self.smoother is None:
+            return Pattern(surprise, self.n_rows)
+        coefficients = self.smoother.coefficients(surprise)
+        left_out = self.smoother.left_out(surprise, coefficients)
+        return Pattern(left_out, self.n_rows, self.basis, coefficients)
 
 
 def balance(
     covariates: Covariates, donors: Bools, target: Bools, weights: Floats | None, residuals: Floats
 ) -> Balanced:
-    terms = _basis(covariates)
-    v = np.ones(len(terms)) if weights is None else weights / weights.mean()
-    given, own, rest = terms[donors], v[donors], target & ~donors
-    wanted, ridge = v[rest] @ terms[rest], np.diag(np.r_[0.0, np.ones(terms.shape[1] - 1)])
-    odds = np.zeros(len(given))
+    """Weight one group's donors to resemble its target.
 
-    def loss(g: Floats) -> float:
-        return float(own @ np.exp(given @ g) - wanted @ g + 20 * g @ ridge @ g)
+    Every row is a donor, in the target, or both. ``weights`` are positive survey weights.
+    ``residuals`` (donors,), the response minus its fitted value, only set the ridge penalty.
+    """
+    n, recipients = len(donors), target & ~donors
+    if not recipients.any() or not donors.any():
+        return Balanced(np.zeros(donors.sum()), float(recipients.any()), n)
+    v = _in_effective_rows(weights, n)
+    columns = rank_columns(covariates)
+    basis = build_basis(columns, recipients, v)
+    given, others = (TermBlocks(basis.on(rows.nonzero()[0])) for rows in (donors, recipients))
+    own, wanted = v[donors], others.totals(v[recipients])
 
-    if rest.any():
-        g = np.r_[np.log(wanted[0] / own.sum()), np.zeros(terms.shape[1] - 1)]
-        for _ in range(50):
-            o = own * np.exp(given @ g)
-            slope = given.T @ o - wanted + 40 * ridge @ g
-            step = np.linalg.solve((given.T * o) @ given + 40 * ridge, slope)
-            with np.errstate(over="ignore"):
-                while not loss(g - step) <= loss(g) + 1e-9:
-                    step /= 2
-            g -= step
-            if np.abs(step).max() < 1e-7:
-                break
-        odds = np.exp(given @ g)
-    gram, fits = (given.T * own) @ given, []
-    for penalty in (10.0, 100.0, 1000.0):
-        smoother = np.linalg.solve(gram + penalty * ridge, given.T * own)
-        final = odds + (wanted - (own * odds) @ given) @ smoother / own
-        fits.append(Balanced(final, 0.0, terms, donors, smoother))
-    return min(fits, key=lambda f: float(own @ f.pattern(residuals[:, None]).left_out[:, 0] ** 2))
+    tilt = fit_odds(given, own, wanted)
+    smoother = fit_ridge(given, own * tilt.odds, tilt.gram, residuals)
+    odds = tilt.odds + smoother.correction(wanted - tilt.gram[0]) / own
+
+    beyond = np.zeros(n, bool)
+    beyond[recipients] = others.times(tilt.coefficients) > np.log(tilt.odds.max()) + 1e-9
+    unmatched = float(v @ unmatched_rows(columns, donors, beyond) / (v @ target))
+    return Balanced(_without_negatives(odds, own, target[donors]), unmatched, n, basis, smoother)
+
+
+def _in_effective_rows(weights: Floats | None, n: int) -> Floats:
+    """Scaled to sum to Kish's effective sample size, since the penalties are counted in rows."""
+    if weights is None:
+        return np.ones(n)
+    relative = weights / weights.max()
+    return relative * (relative.sum() / (relative @ relative))
+
+
+def _without_negatives(odds: Floats, weights: Floats, in_target: Bools) -> Floats:
+    """Raise negative weights to 0 and keep the total, so that distribution functions rise."""
+    multiples = in_target + odds
+    if multiples.min() >= 0:
+        return odds
+    kept = multiples.clip(0)
+    return kept * (weights @ multiples / (weights @ kept)) - in_target

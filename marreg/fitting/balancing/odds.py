@@ -1,0 +1,57 @@
+"""The odds o = exp(b'g) by which the donors stand for the recipients.
+
+g minimises  sum over donors of v o  -  g' (sum over recipients of v b)  +  PENALTY |g|^2 / 2,
+with v the survey weights and the constant unpenalised. The loss is convex and has a minimum
+whatever the data. There the donors' weighted total of each term misses the recipients' by
+PENALTY g, and the totals of the constant agree.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from marreg._typing import Floats
+from marreg.fitting.balancing.term_blocks import TermBlocks
+
+PENALTY = 40.0
+# Twice the loss that is left to gain; its root is about the error in standard errors.
+TOLERANCE = 1e-6
+# Newton's method takes 4 to 15 passes. Any g gives valid weights, so this is only a backstop.
+MOST_PASSES = 200
+
+
+@dataclass(frozen=True)
+class Tilt:
+    coefficients: Floats  # g
+    odds: Floats  # (donors,)
+    gram: Floats  # B' diag(v o) B, whose first row is the donors' weighted totals
+
+
+def fit_odds(donors: TermBlocks, weights: Floats, wanted: Floats) -> Tilt:
+    """Newton's method from equal odds, halving any step that raises the loss."""
+    ridge = np.full(len(wanted), PENALTY)
+    ridge[0] = 0
+    g, step = np.zeros(len(wanted)), np.zeros(len(wanted))
+    g[0] = np.log(wanted[0] / weights.sum())
+    lowest = np.inf
+    for _ in range(MOST_PASSES):
+        trial = g - step
+        tilt = _tilt(donors, weights, trial)
+        loss = tilt.gram[0, 0] - wanted @ trial + ridge @ trial**2 / 2
+        if loss > lowest + 1e-12 * wanted[0]:
+            step /= 2
+            continue
+        g, lowest, best = trial, loss, tilt
+        gradient = tilt.gram[0] - wanted + ridge * g
+        step = np.linalg.solve(tilt.gram + np.diag(ridge), gradient)
+        if gradient @ step < TOLERANCE * min(wanted[0], 1):
+            break
+    return best
+
+
+def _tilt(donors: TermBlocks, weights: Floats, g: Floats) -> Tilt:
+    odds, gram = np.empty(len(weights)), np.zeros((len(g), len(g)))
+    for block in donors:
+        odds[block.rows] = np.exp(block.times(g).clip(-200, 200))  # a wild step must stay finite
+        block.add_gram(gram, weights[block.rows] * odds[block.rows])
+    return Tilt(g, odds, gram)

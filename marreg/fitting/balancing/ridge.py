@@ -1,0 +1,80 @@
+"""The ridge regression on the basis, among the donors, of what the model misses.
+
+Its coefficients are (B'WB + penalty)^-1 B'W s, with the constant unpenalised. W holds the survey
+weights times the odds, so the fit is closest where the recipients are, and B'WB is the Hessian
+that the odds already needed.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from marreg._typing import Floats
+from marreg.fitting.balancing.term_blocks import TermBlocks
+
+# The floor keeps the weights steady when the model has almost no noise. The ceiling keeps some
+# correction for other functions of the response, when the response itself shows no pattern.
+PENALTIES = np.geomspace(1, 1000, 13)
+
+
+@dataclass(frozen=True)
+class RidgeSmoother:
+    donors: TermBlocks
+    weights: Floats  # (donors,), the diagonal of W
+    inverse: Floats  # (B'WB + penalty)^-1
+
+    def coefficients(self, values: Floats) -> Floats:
+        return self.inverse @ self.donors.totals(self.weights[:, None] * values)
+
+    def left_out(self, values: Floats, coefficients: Floats) -> Floats:
+        """Each donor's residual from the fit without it: residual / (1 - leverage)."""
+        residuals = self.donors.times(coefficients)
+        np.subtract(values, residuals, out=residuals)
+        alone = self._leverage > 1 - 1e-9  # nobody else to fit, so the model stands uncorrected
+        residuals /= np.where(alone, 1, 1 - self._leverage)[:, None]
+        residuals[alone] = values[alone]
+        return residuals
+
+    def correction(self, gap: Floats) -> Floats:
+        """The donors' weights a for which a's = gap' coefficients(s), whatever s is."""
+        return self.weights * self.donors.times(self.inverse @ gap)
+
+    @cached_property
+    def _leverage(self) -> Floats:
+        return self.weights * np.concatenate([b.quadratic(self.inverse) for b in self.donors])
+
+
+def fit_ridge(
+    donors: TermBlocks, weights: Floats, gram: Floats, residuals: Floats
+) -> RidgeSmoother:
+    """The smoother whose penalty suits the model's residuals. ``gram`` is B' diag(weights) B."""
+    unit = weights.sum() / (weights @ weights)  # so that they sum to the effective sample size
+    weights, gram = unit * weights, unit * gram
+    size, means = gram[0, 0], gram[0] / gram[0, 0]
+    variances, axes = np.linalg.eigh((gram - size * np.outer(means, means))[1:, 1:])
+    components = np.vstack([-means[1:] @ axes, axes])  # B @ components is centred and orthogonal
+    centred = residuals / (np.abs(residuals).max() or 1)
+    centred -= weights @ centred / size
+    projections = donors.totals(weights * centred) @ components
+    penalty = choose_penalty(variances, projections, float(weights @ centred**2), size)
+    inverse = (components / (variances + penalty)) @ components.T
+    inverse[0, 0] += 1 / size
+    return RidgeSmoother(donors, weights, inverse)
+
+
+def choose_penalty(variances: Floats, projections: Floats, squares: float, size: float) -> float:
+    """The mean of log(penalty) over PENALTIES, each weighted by its restricted likelihood L.
+
+    -2 log L = (size - 1) log(squares - sum of projections^2 / (variances + penalty))
+               + sum of log(1 + variances / penalty).
+
+    A mean moves smoothly with the data, where the best of a grid would jump.
+    """
+    if squares < 1e-20:  # the residuals are constant
+        return float(PENALTIES[-1])
+    unexplained = squares - projections**2 @ (1 / (variances[:, None] + PENALTIES))
+    deviance = (size - 1) * np.log(unexplained)
+    deviance += np.log1p(variances[:, None] / PENALTIES).sum(axis=0)
+    likelihood = np.exp((deviance.min() - deviance) / 2)
+    return float(np.exp(likelihood @ np.log(PENALTIES) / likelihood.sum()))
