@@ -5,6 +5,7 @@ products of two standardised ranks; steps where the share of recipients jumps; a
 the factors. Each term's scale is its prior size, so that one ridge penalty serves them all.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,15 +15,13 @@ from marreg.fitting.balancing.ranked_columns import Bins, RankedColumns
 from marreg.fitting.balancing.steps import SCORE_LIMIT, find_cuts
 
 DECAY = 1.2
-MOST_WAVES = 8
+MOST_WAVES = 5
 PRODUCT_SIZE = 0.35
 FULL_PRODUCTS = 15
 MOST_PRODUCTS = 60
 STEP_SIZE = 4.0
 LEVEL_SIZE = 2.0
 MOST_LEVELS = 1500
-WAVE_COLUMNS = 6
-WAVE_POWER = 0.0
 
 
 @dataclass(frozen=True)
@@ -33,9 +32,8 @@ class Basis:
     bins: Bins  # (q, n)
     centre: Floats  # (q, 1); (bins - centre) * scale is the standardised rank
     scale: Floats  # (q, 1)
-    cosine: Floats  # (bins,), cos(pi r)
+    waves: Floats  # (waves, bins), their values in each bin
     curved: Ints  # the rows of bins with more than two values
-    wave_sizes: Floats
     pairs: list[tuple[int, int]]
     product_size: float
     steps: list[tuple[int, int]]  # (row of bins, last bin before the step)
@@ -48,7 +46,7 @@ class Basis:
 
     @property
     def n_dense(self) -> int:
-        waves = len(self.curved) * len(self.wave_sizes)
+        waves = len(self.curved) * len(self.waves)
         return 1 + len(self.linear) + waves + len(self.pairs) + len(self.steps)
 
     def on(self, rows: Rows) -> "Basis":
@@ -62,17 +60,14 @@ class Basis:
         """(n_dense, rows): all the terms but the levels. The constant comes first."""
         bins = self.bins[:, rows]
         terms = np.empty((self.n_dense, bins.shape[1]))
-        terms[0] = 1
-        at = 1 + len(self.linear)
-        terms[1:at] = self.linear[:, rows]
-        cosine = self.cosine.take(bins[self.curved])
-        twice, before, wave = 2 * cosine, 1.0, cosine
-        for k, size in enumerate(self.wave_sizes):
-            if k:  # cos (k + 1) t = 2 cos t cos k t - cos (k - 1) t
-                before, wave = wave, twice * wave - before
-            np.multiply(wave, size, out=terms[at : at + len(wave)])
-            at += len(wave)
-        scores = (bins - self.centre) * (self.scale * self.product_size**0.5)
+        first_wave = 1 + len(self.linear)
+        at = first_wave + len(self.waves) * len(self.curved)
+        terms[0], terms[1:first_wave] = 1, self.linear[:, rows]
+        waves = terms[first_wave:at].reshape(len(self.waves), len(self.curved), bins.shape[1])
+        self.waves.take(bins[self.curved], axis=1, out=waves, mode="clip")  # "raise" would copy
+        scores = bins.astype(float)
+        scores -= self.centre
+        scores *= self.scale * self.product_size**0.5
         for term, (a, b) in zip(terms[at:], self.pairs, strict=False):
             np.multiply(scores[a], scores[b], out=term)
         for term, (j, cut) in zip(terms[at + len(self.pairs) :], self.steps, strict=True):
@@ -85,21 +80,22 @@ def build_basis(columns: RankedColumns, recipients: Bools, weights: Floats) -> B
     centre = (columns.counts @ places / n)[:, None]
     scale = (columns.counts * (places - centre) ** 2 / n).sum(axis=1, keepdims=True) ** -0.5
     curved = np.flatnonzero((columns.counts > 0).sum(axis=1) > 2)
-    orders = np.arange(1, min(round(n**0.25), MOST_WAVES) + 1)
-    pairs = _choose_pairs(columns.bins, centre, scale, recipients, weights)
-    q = len(columns.bins)
+    orders = np.arange(1, min(round(n**0.25), MOST_WAVES) + 1)[:, None]
+    waves = np.sqrt(2) * np.cos(np.pi * orders * columns.ranks) / orders**DECAY
+    n_pairs = max(math.comb(len(columns.bins), 2), FULL_PRODUCTS)
+    levels, level_sizes = _level_terms(columns.factors, n)
     return Basis(
-        columns.linear,
-        columns.bins,
-        centre,
-        scale,
-        np.cos(np.pi * columns.ranks),
-        curved,
-        np.sqrt(2) / orders**DECAY * min(1, WAVE_COLUMNS / max(len(curved), 1)) ** WAVE_POWER,
-        pairs,
-        PRODUCT_SIZE * min(1, FULL_PRODUCTS / max(q * (q - 1) / 2, 1)) ** 0.5,
-        _choose_steps(columns, curved, len(orders), recipients, weights),
-        *_level_terms(columns.factors, n),
+        linear=columns.linear,
+        bins=columns.bins,
+        centre=centre,
+        scale=scale,
+        waves=waves,
+        curved=curved,
+        pairs=_choose_pairs(columns.bins, centre, scale, recipients, weights),
+        product_size=PRODUCT_SIZE * np.sqrt(FULL_PRODUCTS / n_pairs),
+        steps=_choose_steps(columns, curved, waves, recipients, weights),
+        levels=levels,
+        level_sizes=level_sizes,
     )
 
 
@@ -121,11 +117,11 @@ def _choose_pairs(
 
 
 def _choose_steps(
-    columns: RankedColumns, curved: Ints, n_waves: int, recipients: Bools, weights: Floats
+    columns: RankedColumns, curved: Ints, waves: Floats, recipients: Bools, weights: Floats
 ) -> list[tuple[int, int]]:
-    if weights.sum() <= SCORE_LIMIT**2 or not recipients.any():  # no score can pass the limit
+    if weights.sum() <= SCORE_LIMIT**2:  # no score can pass the limit
         return []
-    smooth = np.cos(np.pi * np.arange(n_waves + 1)[:, None] * columns.ranks)
+    smooth = np.vstack([np.ones(waves.shape[1]), waves])
     wanted, steps = weights * recipients, []
     for j in curved.tolist():
         bins, filled = columns.bins[j].astype(np.intp), columns.counts[j].nonzero()[0]

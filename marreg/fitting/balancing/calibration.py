@@ -78,17 +78,17 @@ def balance(
     v = _in_effective_rows(weights, n)
     columns = rank_columns(covariates)
     basis = build_basis(columns, recipients, v)
-    given, others = (TermBlocks(basis.on(rows.nonzero()[0])) for rows in (donors, recipients))
-    own, wanted = v[donors], others.totals(v[recipients])
+    rows = recipients.nonzero()[0]
+    wanted = TermBlocks(basis.on(rows)).totals(v[rows])
+    rows = donors.nonzero()[0]
+    given, own = TermBlocks(basis.on(rows)), v[rows]
 
     tilt = fit_odds(given, own, wanted)
     smoother = fit_ridge(given, own * tilt.odds, tilt.gram, residuals)
     odds = tilt.odds + smoother.correction(wanted - tilt.gram[0]) / own
 
-    beyond = np.zeros(n, bool)
-    beyond[recipients] = others.times(tilt.coefficients) > np.log(tilt.odds.max()) + 1e-9
-    unmatched = float(v @ unmatched_rows(columns, donors, beyond) / (v @ target))
-    return Balanced(_without_negatives(odds, own, target[donors]), unmatched, n, basis, smoother)
+    unmatched = float(v @ unmatched_rows(columns, donors, target) / (v @ target))
+    return Balanced(_without_negatives(odds, own, target[rows]), unmatched, n, basis, smoother)
 
 
 def _in_effective_rows(weights: Floats | None, n: int) -> Floats:

@@ -12,12 +12,15 @@ import numpy as np
 
 from marreg._typing import Floats
 from marreg.fitting.balancing.term_blocks import TermBlocks
+from marreg.fitting.balancing.thinning import inclusion_chances
 
 PENALTY = 40.0
 # Twice the loss that is left to gain; its root is about the error in standard errors.
 TOLERANCE = 1e-6
 # Newton's method takes 4 to 15 passes. Any g gives valid weights, so this is only a backstop.
 MOST_PASSES = 200
+# Keeps a wild trial step finite, and every donor's odds above 0.
+LOG_ODDS_RANGE = np.array([-200.0, 200.0])
 
 
 @dataclass(frozen=True)
@@ -28,15 +31,28 @@ class Tilt:
 
 
 def fit_odds(donors: TermBlocks, weights: Floats, wanted: Floats) -> Tilt:
+    """The odds that bring the donors' totals near ``wanted``, fitted on a sample if they are many."""
+    chances = inclusion_chances(donors.basis.bins, donors.basis.waves.shape[1] // 2, weights)
+    if chances.min() == 1:
+        return _minimise(donors, weights, wanted, PENALTY)
+    rows = chances.nonzero()[0]
+    penalty = PENALTY * max(wanted[0] / len(rows), 1)  # or g would chase the sample's noise
+    sampled = TermBlocks(donors.basis.on(rows))
+    fit = _minimise(sampled, weights[rows] / chances[rows], wanted, penalty)
+    # The sample says nothing of odds outside its own range.
+    return _tilt(donors, weights, fit.coefficients, np.log([fit.odds.min(), fit.odds.max()]))
+
+
+def _minimise(donors: TermBlocks, weights: Floats, wanted: Floats, penalty: float) -> Tilt:
     """Newton's method from equal odds, halving any step that raises the loss."""
-    ridge = np.full(len(wanted), PENALTY)
+    ridge = np.full(len(wanted), penalty)
     ridge[0] = 0
     g, step = np.zeros(len(wanted)), np.zeros(len(wanted))
     g[0] = np.log(wanted[0] / weights.sum())
     lowest = np.inf
     for _ in range(MOST_PASSES):
         trial = g - step
-        tilt = _tilt(donors, weights, trial)
+        tilt = _tilt(donors, weights, trial, LOG_ODDS_RANGE)
         loss = tilt.gram[0, 0] - wanted @ trial + ridge @ trial**2 / 2
         if loss > lowest + 1e-12 * wanted[0]:
             step /= 2
@@ -49,9 +65,9 @@ def fit_odds(donors: TermBlocks, weights: Floats, wanted: Floats) -> Tilt:
     return best
 
 
-def _tilt(donors: TermBlocks, weights: Floats, g: Floats) -> Tilt:
+def _tilt(donors: TermBlocks, weights: Floats, g: Floats, log_range: Floats) -> Tilt:
     odds, gram = np.empty(len(weights)), np.zeros((len(g), len(g)))
     for block in donors:
-        odds[block.rows] = np.exp(block.times(g).clip(-200, 200))  # a wild step must stay finite
+        odds[block.rows] = np.exp(block.times(g).clip(*log_range))
         block.add_gram(gram, weights[block.rows] * odds[block.rows])
     return Tilt(g, odds, gram)

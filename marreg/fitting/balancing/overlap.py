@@ -3,24 +3,26 @@
 import numpy as np
 
 from marreg._typing import Bools, Floats, Ints
+from marreg.fitting.balancing.odds import PENALTY
 from marreg.fitting.balancing.ranked_columns import RankedColumns
 
 # Above this unmatched share of the target, the estimate leans on the model enough to say so.
 UNMATCHED_LIMIT = 0.01
-# A stretch without donors counts if its rows would hold this many at the overall rate. Shorter
-# ones arise by chance wherever donors are merely scarce.
+# A stretch without donors counts if its rows would hold this many at the overall rate, and if
+# it passes the limit by itself. Shorter ones arise by chance wherever donors are merely scarce.
 EXPECTED_DONORS = 10.0
 
 
-def unmatched_rows(columns: RankedColumns, donors: Bools, beyond: Bools) -> Bools:
-    """The rows at a level with no donor, or in a long stretch of a covariate with none.
+def unmatched_rows(columns: RankedColumns, donors: Bools, target: Bools) -> Bools:
+    """The rows at a level with no donor, or in a long stretch with none.
 
-    ``beyond`` marks the rows with higher fitted odds than any donor's. They are such a stretch
-    too, and show a corner that no single covariate does.
+    Stretches are sought along each covariate, and at the far end of the linear combination that
+    best tells recipients from donors, which shows a corner that no single covariate does.
     """
-    longest = EXPECTED_DONORS / donors.mean()
-    unmatched = beyond & (beyond.sum() >= longest)
-    given = donors.nonzero()[0]
+    long_enough = max(EXPECTED_DONORS / donors.mean(), UNMATCHED_LIMIT * target.sum())
+    given, index = donors.nonzero()[0], _discriminant(columns.linear, donors)
+    unmatched = index > index[given].max() + 1e-9
+    unmatched &= unmatched.sum() >= long_enough
     for codes in columns.factors:
         unmatched |= _without_donors(codes[given], codes.max() + 1)[codes]
     for bins, counts in zip(columns.bins, columns.counts, strict=True):
@@ -28,10 +30,16 @@ def unmatched_rows(columns: RankedColumns, donors: Bools, beyond: Bools) -> Bool
         if np.count_nonzero(counts) > 2:  # two values are levels, however few their rows
             stretch = np.cumsum(~empty & (counts > 0))
             lengths: Floats = np.bincount(stretch, counts * empty)
-            empty &= lengths[stretch] >= longest
+            empty &= lengths[stretch] >= long_enough
         if empty.any():
             unmatched |= empty[bins]
     return unmatched
+
+
+def _discriminant(linear: Floats, donors: Bools) -> Floats:
+    """The ridge fit of "is no donor" on the standardised covariates."""
+    gram = linear @ linear.T + PENALTY * np.eye(len(linear))
+    return np.linalg.solve(gram, linear @ (1.0 - donors)) @ linear
 
 
 def _without_donors(codes: Ints, n_codes: int) -> Bools:

@@ -11,12 +11,14 @@ from marreg._typing import Floats, Ints
 
 Bins: TypeAlias = NDArray[np.int16]
 
-# Ranks are exact up to this many rows. Beyond, a step is misplaced by at most 1 row in 4,000.
+# Ranks are exact up to this many rows. Beyond, a step is misplaced by about 1 row in 4,000.
 MOST_BINS = 2049
 # Values this close are tied: equal rows can get fitted values that differ by rounding.
-ROUNDING = 1e-13
+ROUNDING = 2e-13
 # A factor with no more levels than this becomes 0/1 columns, and so enters the products.
 FEW_LEVELS = 6
+# Enough that most cells of an even grid lie within one bin.
+GRID_CELLS = 2**16
 
 
 @dataclass(frozen=True)
@@ -85,20 +87,40 @@ def _indicators(factors: list[Ints]) -> Iterator[NDArray[np.bool_]]:
 
 
 def _bin_ranks(column: Floats, half: int) -> tuple[Bins, Floats]:
-    """Mid-ranks, rounded about the middle so that a change of sign mirrors them exactly."""
-    n, order = len(column), column.argsort()
-    ordered = column[order]
-    size = np.abs(ordered)
-    size += min(size[n // 4], size[-1 - n // 4])  # a sum near zero has the rounding of its terms
-    starts = np.ones(n + 1, bool)
-    starts[1:-1] = ordered[1:] - ordered[:-1] > ROUNDING * (size[1:] + size[:-1])
-    edges = starts.nonzero()[0]
-    ties = edges[1:] - edges[:-1]
+    """Each row's bin and each bin's count. A change of sign mirrors them exactly.
+
+    Evenly spaced order statistics, each with its ties, cut the sorted column into runs. A run's
+    bin is its mid-rank, rounded about the middle.
+    """
+    n, ordered = len(column), np.sort(column)
+    lower = np.arange(half + 1) * (n - 1) // (2 * half)
+    probes = ordered[np.concatenate([lower, n - 1 - lower[::-1]])]
+    typical = min(abs(ordered[n // 4]), abs(ordered[-1 - n // 4]))
+    slack = ROUNDING * (np.abs(probes) + typical)  # a sum near zero has the rounding of its terms
+    is_edge = np.zeros(n + 1, bool)
+    is_edge[ordered.searchsorted(probes - slack)] = True
+    is_edge[ordered.searchsorted(probes + slack, "right")] = True
+    edges = is_edge.nonzero()[0]
     centred = np.rint((edges[1:] + edges[:-1] - n) * (half / max(n - 1, 1)))
-    bin_of_value = centred.astype(np.int16) + np.int16(half)
-    bins = np.empty(n, np.int16)
-    bins[order] = bin_of_value.repeat(ties)
-    return bins, np.bincount(bin_of_value, ties, 2 * half + 1)
+    bin_of_run = (centred + half).astype(np.int16)
+    bins = _look_up(column, ordered[edges[1:-1]], bin_of_run)
+    return bins, np.bincount(bin_of_run, edges[1:] - edges[:-1], 2 * half + 1)
+
+
+def _look_up(column: Floats, breaks: Floats, labels: Bins) -> Bins:
+    """``labels[breaks.searchsorted(column, "right")]``, searching only where a grid cannot say."""
+    if len(column) < GRID_CELLS or len(breaks) < 100:
+        return labels[breaks.searchsorted(column, "right")]
+    low, high = breaks[10], breaks[-11]  # clear of wild outliers
+
+    def cells(values: Floats) -> Ints:
+        return ((values.clip(low, high) - low) / (high - low) * GRID_CELLS).astype(np.intp)
+
+    crossings = np.bincount(cells(breaks))
+    bins = np.where(crossings, np.int16(-1), labels[crossings.cumsum()]).take(cells(column))
+    unsure = np.flatnonzero(bins < 0)
+    bins[unsure] = labels[breaks.searchsorted(column[unsure], "right")]
+    return bins
 
 
 def _standardise(columns: Floats) -> None:

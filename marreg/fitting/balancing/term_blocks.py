@@ -10,7 +10,7 @@ from marreg._typing import Floats
 from marreg.fitting.balancing.basis import Basis
 
 # A block stays in the processor's cache, where building it again is as quick as fetching it.
-BLOCK_ROWS = 2048
+BLOCK_ROWS = 2000
 # Up to this many numbers (16 MB), the blocks are kept between passes.
 MOST_KEPT = 2_000_000
 
