@@ -7,20 +7,29 @@ the factors. Each term's scale is its prior size, so that one ridge penalty serv
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from marreg._typing import Bools, Floats, Ints, Rows
 from marreg.fitting.balancing.ranked_columns import Bins, RankedColumns
 from marreg.fitting.balancing.steps import SCORE_LIMIT, find_cuts
 
+# Faster waves get smaller prior sizes, as for a curve with about one derivative.
 DECAY = 1.2
+# n^(1/4) waves, up to this many. Each more costs a tenth of the time and gained nothing.
 MOST_WAVES = 5
-PRODUCT_SIZE = 0.35
-FULL_PRODUCTS = 15
+# Interactions are usually weaker than main effects. Beyond the products of six columns, they
+# share the same prior variance in all, or they would crowd out the main effects.
+PRODUCT_SIZE, FULL_PRODUCTS = 0.35, 15
+# Time grows with the square of the number of terms, and 50 covariates have 1,225 products.
 MOST_PRODUCTS = 60
+# The waves already mimic most of a step, so it must be large for the rest to outweigh the penalty.
 STEP_SIZE = 4.0
+# A level is balanced halfway when it has PENALTY / LEVEL_SIZE^2 = 10 rows.
 LEVEL_SIZE = 2.0
+# Time grows with the cube of the number of levels, so only the commonest get a term.
 MOST_LEVELS = 1500
 
 
@@ -50,11 +59,10 @@ class Basis:
         return 1 + len(self.linear) + waves + len(self.pairs) + len(self.steps)
 
     def on(self, rows: Rows) -> "Basis":
-        linear, bins, levels = (
-            part[:, rows] if isinstance(rows, slice) else part.take(rows, axis=1)
-            for part in (self.linear, self.bins, self.levels)
-        )
-        return replace(self, linear=linear, bins=bins, levels=levels)
+        def of(part: NDArray[Any]) -> NDArray[Any]:  # unlike indexing, take keeps rows contiguous
+            return part[:, rows] if isinstance(rows, slice) else part.take(rows, axis=1)
+
+        return replace(self, linear=of(self.linear), bins=of(self.bins), levels=of(self.levels))
 
     def dense_terms(self, rows: slice) -> Floats:
         """(n_dense, rows): all the terms but the levels. The constant comes first."""

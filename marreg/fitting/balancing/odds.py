@@ -14,6 +14,7 @@ from marreg._typing import Floats
 from marreg.fitting.balancing.term_blocks import TermBlocks
 from marreg.fitting.balancing.thinning import inclusion_chances
 
+# Counted in rows: a standardised term is balanced halfway with this many recipients.
 PENALTY = 40.0
 # Twice the loss that is left to gain; its root is about the error in standard errors.
 TOLERANCE = 1e-6
@@ -31,7 +32,7 @@ class Tilt:
 
 
 def fit_odds(donors: TermBlocks, weights: Floats, wanted: Floats) -> Tilt:
-    """The odds that bring the donors' totals near ``wanted``, fitted on a sample if they are many."""
+    """The odds that bring the donors' totals near ``wanted``. Many donors are thinned first."""
     chances = inclusion_chances(donors.basis.bins, donors.basis.waves.shape[1] // 2, weights)
     if chances.min() == 1:
         return _minimise(donors, weights, wanted, PENALTY)

@@ -29,7 +29,7 @@ def unmatched_rows(columns: RankedColumns, donors: Bools, target: Bools) -> Bool
         empty = _without_donors(bins[given].astype(np.intp), len(counts)) & (counts > 0)
         if np.count_nonzero(counts) > 2:  # two values are levels, however few their rows
             stretch = np.cumsum(~empty & (counts > 0))
-            lengths: Floats = np.bincount(stretch, counts * empty)
+            lengths = np.bincount(stretch, counts * empty)
             empty &= lengths[stretch] >= long_enough
         if empty.any():
             unmatched |= empty[bins]

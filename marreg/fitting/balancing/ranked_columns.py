@@ -11,7 +11,7 @@ from marreg._typing import Floats, Ints
 
 Bins: TypeAlias = NDArray[np.int16]
 
-# Ranks are exact up to this many rows. Beyond, a step is misplaced by about 1 row in 4,000.
+# Ranks are exact up to this many rows. Beyond, a step is misplaced by at most 1 row in 2,000.
 MOST_BINS = 2049
 # Values this close are tied: equal rows can get fitted values that differ by rounding.
 ROUNDING = 2e-13
@@ -86,7 +86,7 @@ def _indicators(factors: list[Ints]) -> Iterator[NDArray[np.bool_]]:
             yield from (codes == level for level in range(codes.max() + 1))
 
 
-def _bin_ranks(column: Floats, half: int) -> tuple[Bins, Floats]:
+def _bin_ranks(column: Floats, half: int) -> tuple[Bins, Ints]:
     """Each row's bin and each bin's count. A change of sign mirrors them exactly.
 
     Evenly spaced order statistics, each with its ties, cut the sorted column into runs. A run's
@@ -104,7 +104,7 @@ def _bin_ranks(column: Floats, half: int) -> tuple[Bins, Floats]:
     centred = np.rint((edges[1:] + edges[:-1] - n) * (half / max(n - 1, 1)))
     bin_of_run = (centred + half).astype(np.int16)
     bins = _look_up(column, ordered[edges[1:-1]], bin_of_run)
-    return bins, np.bincount(bin_of_run, edges[1:] - edges[:-1], 2 * half + 1)
+    return bins, np.bincount(bin_of_run, edges[1:] - edges[:-1], 2 * half + 1).astype(np.intp)
 
 
 def _look_up(column: Floats, breaks: Floats, labels: Bins) -> Bins:
