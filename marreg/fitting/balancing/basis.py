@@ -34,7 +34,7 @@ MOST_LEVELS = 1500
 
 
 @dataclass(frozen=True)
-class Basis:
+class BalancingBasis:
     """What it takes to build the terms on any rows. They are never all held at once."""
 
     linear: Floats  # (p, n)
@@ -58,7 +58,7 @@ class Basis:
         waves = len(self.curved) * len(self.waves)
         return 1 + len(self.linear) + waves + len(self.pairs) + len(self.steps)
 
-    def on(self, rows: Rows) -> "Basis":
+    def on(self, rows: Rows) -> "BalancingBasis":
         def of(part: NDArray[Any]) -> NDArray[Any]:  # unlike indexing, take keeps rows contiguous
             return part[:, rows] if isinstance(rows, slice) else part.take(rows, axis=1)
 
@@ -83,7 +83,7 @@ class Basis:
         return terms
 
 
-def build_basis(columns: RankedColumns, recipients: Bools, weights: Floats) -> Basis:
+def build_basis(columns: RankedColumns, recipients: Bools, weights: Floats) -> BalancingBasis:
     n, places = len(weights), np.arange(len(columns.ranks))
     centre = (columns.counts @ places / n)[:, None]
     scale = (columns.counts * (places - centre) ** 2 / n).sum(axis=1, keepdims=True) ** -0.5
@@ -92,7 +92,7 @@ def build_basis(columns: RankedColumns, recipients: Bools, weights: Floats) -> B
     waves = np.sqrt(2) * np.cos(np.pi * orders * columns.ranks) / orders**DECAY
     n_pairs = max(math.comb(len(columns.bins), 2), FULL_PRODUCTS)
     levels, level_sizes = _level_terms(columns.factors, n)
-    return Basis(
+    return BalancingBasis(
         linear=columns.linear,
         bins=columns.bins,
         centre=centre,

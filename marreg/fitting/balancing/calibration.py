@@ -21,10 +21,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from marreg._typing import Bools, Floats, Rows
-from marreg.fitting.balancing.basis import Basis, build_basis
+from marreg.fitting.balancing.basis import BalancingBasis, build_basis
 from marreg.fitting.balancing.odds import fit_odds
 from marreg.fitting.balancing.overlap import unmatched_rows
-from marreg.fitting.balancing.ranked_columns import Covariates, rank_columns
+from marreg.fitting.balancing.ranked_columns import CovariateColumns, rank_columns
 from marreg.fitting.balancing.ridge import RidgeSmoother, fit_ridge
 from marreg.fitting.balancing.term_blocks import TermBlocks
 
@@ -35,7 +35,7 @@ class Pattern:
 
     left_out: Floats  # (donors, k), each donor's residual from the fit without it
     n_rows: int
-    basis: Basis | None = None  # None where nothing is fitted
+    basis: BalancingBasis | None = None  # None where nothing is fitted
     coefficients: Floats | None = None  # (terms, k)
 
     def fitted(self, rows: Rows) -> Floats:
@@ -52,7 +52,7 @@ class Balanced:
     odds: Floats  # (donors,); the weights v (t + odds) are at least 0, and sum as v t does
     unmatched: float  # the weighted share of the target that no donor resembles
     n_rows: int
-    basis: Basis | None = None  # None without recipients or without donors
+    basis: BalancingBasis | None = None  # None without recipients or without donors
     smoother: RidgeSmoother | None = None
 
     def pattern(self, surprise: Floats) -> Pattern:
@@ -65,7 +65,11 @@ class Balanced:
 
 
 def balance(
-    covariates: Covariates, donors: Bools, target: Bools, weights: Floats | None, residuals: Floats
+    covariates: CovariateColumns,
+    donors: Bools,
+    target: Bools,
+    weights: Floats | None,
+    residuals: Floats,
 ) -> Balanced:
     """Weight one group's donors to resemble its target.
 

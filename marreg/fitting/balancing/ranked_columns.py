@@ -22,7 +22,7 @@ GRID_CELLS = 2**16
 
 
 @dataclass(frozen=True)
-class Covariates:
+class CovariateColumns:
     """What to balance."""
 
     numeric: Floats  # (n, p); constant, duplicate and 0/1 columns are allowed
@@ -40,7 +40,7 @@ class RankedColumns:
     factors: list[Ints]  # those with many levels, coded 0, 1, ...
 
 
-def rank_columns(covariates: Covariates) -> RankedColumns:
+def rank_columns(covariates: CovariateColumns) -> RankedColumns:
     n = len(covariates.numeric)
     half = max(min(n, MOST_BINS) // 2, 1)
     factors = _distinct_factors(covariates.factors)

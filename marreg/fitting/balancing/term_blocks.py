@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from marreg._typing import Floats
-from marreg.fitting.balancing.basis import Basis
+from marreg.fitting.balancing.basis import BalancingBasis
 
 # A block stays in the processor's cache, where building it again is as quick as fetching it.
 BLOCK_ROWS = 2000
@@ -64,7 +64,7 @@ class TermBlock:
 class TermBlocks:
     """B on all the rows of a basis, to be passed over any number of times."""
 
-    def __init__(self, basis: Basis) -> None:
+    def __init__(self, basis: BalancingBasis) -> None:
         self.basis = basis
         self.n_terms = basis.n_dense + len(basis.level_sizes)
         self._kept = list(self._build()) if basis.n_rows * basis.n_dense <= MOST_KEPT else None
