@@ -8,6 +8,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from types import FrameType
 
+from marreg._warning_filters import overridden_action
 from marreg.exceptions import MarregWarning
 
 
@@ -46,15 +47,25 @@ def warn_of(notes: Iterable[Note]) -> None:
         if collector is not None:
             collector.append(note)
         else:
-            warnings.warn(note.text, note.category, stacklevel=_depth_of_caller())
+            _warn(note.category(note.text))
 
 
-def _depth_of_caller() -> int:
-    frame: FrameType | None = sys._getframe(1)
-    depth = 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in (
-        "marreg",
-        "functools",
-    ):
+def _warn(warning: MarregWarning) -> None:
+    frame, depth = outside_caller()
+    action = overridden_action(warning, frame)
+    if action == "error":
+        raise warning
+    if action != "ignore":
+        warnings.warn(str(warning), type(warning), stacklevel=depth)
+
+
+def outside_caller() -> tuple[FrameType, int]:
+    """The code that called marreg, and its stack level as seen from the caller of this function."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back and package_of(frame) in ("marreg", "functools"):
         frame, depth = frame.f_back, depth + 1
-    return depth
+    return frame, depth
+
+
+def package_of(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__")).partition(".")[0]

@@ -1,7 +1,9 @@
-"""Seeded replications through joblib, with the same results for any number of workers."""
+"""Seeded replications through joblib, which agree to rounding for any number of workers."""
 
 import functools
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, Generic, TypeVar
@@ -14,6 +16,7 @@ from marreg._progress import progress
 Value = TypeVar("Value")
 
 _FEWEST_BATCHES = 20  # enough for a progress bar to move
+_BLAS_OWNER = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -28,18 +31,20 @@ def replicate(
 ) -> list[Outcome[Value]]:
     """Each run has its own random stream. Numerical failures are recorded, and bugs raised."""
     import joblib
+    from joblib.parallel import MultiprocessingBackend, get_active_backend
 
     if not isinstance(reps, Integral) or reps < 2:
         raise ValueError(f"reps must be a whole number, 2 or more; got {reps!r}.")
     entropy = np.random.default_rng(rng).integers(2**63, size=2).tolist()
     count = min(reps, max(_FEWEST_BATCHES, 4 * joblib.effective_n_jobs(n_jobs)))
     batches = [range(reps * k // count, reps * (k + 1) // count) for k in range(count)]
+    if isinstance(get_active_backend()[0], MultiprocessingBackend):
+        run = joblib.wrap_non_picklable_objects(run)  # plain pickle refuses lambdas
     try:
         parallel = joblib.Parallel(n_jobs, return_as="generator")
     except ValueError:  # a backend that cannot stream its results
         parallel = joblib.Parallel(n_jobs)
-    # Workers that are threads share the limit, and would restore it in any order.
-    with _libraries().limit(limits=1):
+    with _one_blas_thread():  # for workers that are threads, from the first batch to the last
         finished = parallel(joblib.delayed(_run_batch)(run, entropy, batch) for batch in batches)
         return [outcome for batch in progress(finished, count, label) for outcome in batch]
 
@@ -47,8 +52,7 @@ def replicate(
 def _run_batch(
     run: Callable[[np.random.Generator], Value], entropy: list[int], numbers: Sequence[int]
 ) -> list[Outcome[Value]]:
-    # The number of BLAS threads changes the order of sums, and with it the last digits.
-    with _libraries().limit(limits=1):
+    with _one_blas_thread():
         return [_run_one(run, np.random.SeedSequence(entropy, spawn_key=(k,))) for k in numbers]
 
 
@@ -64,6 +68,22 @@ def _run_one(
     return Outcome(
         value, failure, sorted({note.category.__name__ for note in notes if note.category})
     )
+
+
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """The limit belongs to the process, so one thread at a time sets and restores it.
+
+    A second thread would take the first one's limit for the user's, and leave it in place.
+    """
+    if not _BLAS_OWNER.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _libraries().limit(limits=1):
+            yield
+    finally:
+        _BLAS_OWNER.release()
 
 
 @functools.cache

@@ -19,4 +19,7 @@ def progress(items: Iterable[Item], total: int, label: str) -> Iterable[Item]:
 
 
 def _interactive() -> bool:
-    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    try:
+        return "ipykernel" in sys.modules or bool(sys.stderr.isatty())
+    except (AttributeError, ValueError):  # stderr is None, a logger's stand-in, or closed
+        return False

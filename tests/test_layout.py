@@ -11,8 +11,11 @@ from tests.support import OZONE, OZONE_START, ROOT
 SOURCE = ROOT / "marreg"
 # A module imports from its own layer and from those before it.
 LAYERS = [
-    *("_typing", "exceptions", "_notes", "_messages", "_progress", "_parallel", "datasets"),
-    *("least_squares", "inference", "double_sum"),
+    *("_typing", "exceptions", "_warning_filters", "_notes", "_messages", "_limits"),
+    *("_progress", "_parallel", "datasets", "least_squares", "inference", "double_sum"),
+    # Tests on plain arrays, which the one-step makes too.
+    *("diagnostics.verdicts", "diagnostics.directions", "diagnostics.score_tests"),
+    "diagnostics.error_independence",
     *("fitting", "diagnostics", "estimators", "inputs.data", "inputs.formulas", "inputs"),
     *("quantities", "report", "storage"),
     *("_results_base", "bootstrap", "functional", "results", "model", "simulation"),

@@ -1,7 +1,19 @@
-"""Stargazer's view of marreg's results. summary_col and maketables need no help."""
+"""What Stargazer and maketables need to show marreg's results. summary_col needs no help."""
 
 import math
+import sys
 from typing import Any
+
+from marreg._notes import outside_caller, package_of
+
+
+def is_read_by_maketables() -> bool:
+    """Whether maketables is the caller, which needs labels even on a fit from arrays.
+
+    It takes any object with params, bse and pvalues for one of statsmodels' labelled results,
+    before it looks at a registered extractor or at its own plug-in methods.
+    """
+    return "maketables" in sys.modules and package_of(outside_caller()[0]) == "maketables"
 
 
 def register_with_stargazer(results_class: type) -> None:

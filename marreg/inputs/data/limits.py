@@ -3,7 +3,9 @@
 import math
 from typing import Any
 
-MAX_COLUMNS = 5_000
+from marreg import _limits
+
+MAX_COLUMNS = _limits.MAX_PARAMETERS
 MAX_CELLS = 500_000_000
 
 
@@ -16,9 +18,15 @@ def check_design(rows: int, columns: float, widest: str) -> None:
         )
 
 
-def count_terms(node: Any) -> float:
-    """An upper bound on the terms that a node of patsy's parse tree expands to."""
-    counts = [count_terms(argument) for argument in node.args]
+def count_terms(nodes: list[Any]) -> float:
+    """An upper bound on the terms of patsy's parse tree, whose nodes come after their arguments."""
+    counts: dict[int, float] = {}
+    for node in nodes:
+        counts[id(node)] = _count_at(node, [counts[id(argument)] for argument in node.args])
+    return counts[id(nodes[-1])]
+
+
+def _count_at(node: Any, counts: list[float]) -> float:
     if len(counts) < 2:
         return counts[0] if counts else 1
     left, right = counts

@@ -1,13 +1,11 @@
 """The right side of a patsy formula as terms, each a list of its factors' code."""
 
 import re
-import sys
 import tokenize
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import patsy
+from patsy.desc import Evaluator
 from patsy.parse_formula import parse_formula
 
 from marreg.inputs.data import limits
@@ -26,11 +24,10 @@ def parse_terms(right_side: str) -> list[list[str]]:
     if "~" in bare:
         raise ValueError("A formula has one '~', between the response and the covariates.")
     try:
-        with _room_to_recurse(len(right_side)):
-            tree = parse_formula(f"~ {right_side}")
-            limits.check_design(1, limits.count_terms(tree), "the expansion of the formula")
-            _refuse_lost_powers(tree)
-            terms = patsy.ModelDesc.from_formula(tree).rhs_termlist
+        nodes = _from_the_leaves(parse_formula(f"~ {right_side}"))
+        limits.check_design(1, limits.count_terms(nodes), "the expansion of the formula")
+        _refuse_lost_powers(nodes)
+        terms = _expanded(nodes).rhs_termlist
     except (patsy.PatsyError, tokenize.TokenError, SyntaxError) as error:
         reason = getattr(error, "message", None) or error.args[0]
         advice = "For interactions up to an order, write (a + b)**2." if ")^" in right_side else ""
@@ -50,24 +47,32 @@ def parse_terms(right_side: str) -> list[list[str]]:
     return codes
 
 
-def _refuse_lost_powers(node: Any) -> None:
+def _refuse_lost_powers(nodes: list[Any]) -> None:
     """To patsy, x**2 is the interaction of x with itself, which is x."""
-    if node.type == "**" and node.args[0].type == "PYTHON_EXPR":
-        power = node.origin.relevant_code()
-        raise ValueError(
-            f"In a patsy formula, {power} is the same as {node.args[0].token.extra}. "
-            f"For the power, write I({power})."
-        )
-    for argument in node.args:
-        _refuse_lost_powers(argument)
+    for node in nodes:
+        if node.type == "**" and node.args[0].type == "PYTHON_EXPR":
+            power = node.origin.relevant_code()
+            raise ValueError(
+                f"In a patsy formula, {power} is the same as {node.args[0].token.extra}. "
+                f"For the power, write I({power})."
+            )
 
 
-@contextmanager
-def _room_to_recurse(characters: int) -> Iterator[None]:
-    """patsy recurses twice a term, which stops Python at a few hundred covariates."""
-    limit = sys.getrecursionlimit()
-    sys.setrecursionlimit(limit + 3 * characters)
-    try:
-        yield
-    finally:
-        sys.setrecursionlimit(limit)
+def _from_the_leaves(tree: Any) -> list[Any]:
+    """Every node, after its arguments. A sum is as deep as it is long, too deep for recursion."""
+    nodes, waiting = [], [tree]
+    while waiting:
+        nodes.append(waiting.pop())
+        waiting += nodes[-1].args
+    return nodes[::-1]
+
+
+def _expanded(nodes: list[Any]) -> patsy.ModelDesc:
+    """patsy's evaluation, with each operator's value at hand before its parent asks for it."""
+    evaluator, values = Evaluator(), dict[int, Any]()
+    recursive = evaluator.eval
+    evaluator.eval = lambda node: values.pop(id(node), None) or recursive(node)
+    for node in nodes[:-1]:
+        if node.args:
+            values[id(node)] = recursive(node)
+    return recursive(nodes[-1], require_evalexpr=False)
