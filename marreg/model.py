@@ -1,6 +1,5 @@
 """The model: Y = r(theta, X) + e, with Y missing at random."""
 
-import os
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import replace
@@ -30,6 +29,7 @@ from marreg.inputs.user_curves import FunctionCurve
 from marreg.results import MARRegressionResults
 from marreg.storage.archive import load_results
 from marreg.storage.pickling import PicklesFunctions
+from marreg.storage.zip_file import File
 
 _MANY_ROWS = 20_000
 
@@ -307,13 +307,13 @@ def _fit_on_selected_rows(
     return fit if is_row_wise(spec, mean, fit.theta.params, fit.fitted) else None
 
 
-def load(path: str | os.PathLike[str]) -> MARRegressionResults:
+def load(path: File) -> MARRegressionResults:
     """Read results that ``res.save(path)`` wrote, in this or any earlier version of marreg.
 
     Parameters
     ----------
-    path : str or path-like
-        The file to read.
+    path : str or path-like or file object
+        The file to read. A file object must be binary; it is read to its end, and left open.
 
     Returns
     -------

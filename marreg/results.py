@@ -1,7 +1,6 @@
 """The fitted regression."""
 
 import inspect
-import os
 from collections.abc import Hashable
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal, Unpack
@@ -27,8 +26,10 @@ from marreg.report.curve_plot import fit_figure
 from marreg.report.diagnostics_table import Diagnostics, diagnostics_table
 from marreg.report.fit_plots import diagnostic_figure
 from marreg.report.regression_summary import regression_summary
+from marreg.report.stargazer_support import is_read_by_maketables
 from marreg.report.summary import Summary
 from marreg.storage.archive import save_results
+from marreg.storage.zip_file import File
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -142,7 +143,7 @@ class MARRegressionResults(ResultsBase):
         values = self._influence_values()
         if not self._is_labelled:
             return values
-        return pd.DataFrame(values, self._fitted.spec.table.index, self._names)
+        return pd.DataFrame(values, self._fitted.spec.table.index, self._names, copy=False)
 
     def predict(self, exog: Any = None) -> Any:
         """Predict the mean, on the scale of the formula's left side.
@@ -604,13 +605,14 @@ class MARRegressionResults(ResultsBase):
         """
         return diagnostic_figure(self._fitted)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: File) -> None:
         """Write the data, the model and the fit to a file that `marreg.load` reads.
 
         Parameters
         ----------
-        path : str or path-like
-            The file to write. One that exists is replaced.
+        path : str or path-like or file object
+            The file to write. One that exists gets the new content, and keeps its mode and links.
+            A file object must be binary, and is left open.
 
         Notes
         -----
@@ -643,7 +645,7 @@ class MARRegressionResults(ResultsBase):
 
     @property
     def _is_labelled(self) -> bool:
-        return self._fitted.spec.table.labelled
+        return self._fitted.spec.table.labelled or is_read_by_maketables()
 
     def _by_row(self, values: Floats) -> Any:
         return pd.Series(values, self._fitted.spec.table.index) if self._is_labelled else values

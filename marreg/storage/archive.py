@@ -1,16 +1,9 @@
-"""The saved-results file: a zip of manifest.json and NumPy arrays. See docs/guide/saving.md.
+"""What a saved fit holds. docs/guide/saving.md describes it, and `zip_file` reads and writes it.
 
 The keys below are the format. They stay as they are when classes and fields are renamed; a change
 of meaning needs a new version and a migration.
 """
 
-import io
-import json
-import os
-import uuid
-import zipfile
-import zlib
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,8 +16,9 @@ from marreg.inputs.fit_setup import FitOptions
 from marreg.inputs.formulas.scope import Scope
 from marreg.inputs.model_spec import Arguments
 from marreg.storage.values import Encoder, decode
+from marreg.storage.zip_file import File, name_of, read_zip, write_zip
 
-FORMAT, VERSION = "marreg-results", 2
+VERSION = 2
 _ARGUMENTS = (
     *("endog", "exog", "data", "func", "jac", "start_params", "param_names", "bounds"),
     *("observed", "missing", "propensity", "sample_weights", "subset"),
@@ -34,7 +28,7 @@ _NOTE_KINDS = {"note": Note, "step_fallback": StepFallback}
 _OWN_ATTRIBUTES = ("_spec", "_names", "formula", "endog", "exog", "observed")
 
 
-def save_results(path: str | os.PathLike[str], model: Any, options: FitOptions, fit: Fit) -> None:
+def save_results(file: File, model: Any, options: FitOptions, fit: Fit) -> None:
     theta, is_subclass = fit.theta, type(model).__module__ != "marreg.model"
     kinds = {cls: kind for kind, cls in _NOTE_KINDS.items()}
     contents = {
@@ -62,12 +56,12 @@ def save_results(path: str | os.PathLike[str], model: Any, options: FitOptions, 
         },
     }
     encode = Encoder()
-    manifest = {"format": FORMAT, "version": VERSION, **{k: encode(v) for k, v in contents.items()}}
-    _write(Path(path), manifest, encode.arrays)
+    write_zip(file, VERSION, {key: encode(part) for key, part in contents.items()}, encode.arrays)
 
 
-def load_results(path: str | os.PathLike[str], model_class: type) -> Any:
-    manifest, arrays = _read(Path(path))
+def load_results(file: File, model_class: type) -> Any:
+    manifest, arrays = read_zip(file, VERSION)
+    path = name_of(file)
 
     def part(key: str) -> Any:
         try:
@@ -101,59 +95,10 @@ def load_results(path: str | os.PathLike[str], model_class: type) -> Any:
     return results
 
 
-def _require_same_fit(fitted: np.ndarray, saved: np.ndarray, path: object) -> None:
+def _require_same_fit(fitted: np.ndarray, saved: np.ndarray, path: str) -> None:
     tolerance = 1e-6 * (np.ptp(saved) + np.abs(saved).max())  # float32 arithmetic passes
     if fitted.shape != saved.shape or not np.all(np.abs(fitted - saved) <= tolerance):
         raise ValueError(
             f"The model in {path} no longer gives the fitted values that were saved: a function "
             "that it imports has changed. Restore that function, or fit the model again."
         )
-
-
-def _write(path: Path, manifest: dict[str, Any], arrays: list[np.ndarray]) -> None:
-    """The path holds the old file or the whole new one, never a part."""
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {path}: the folder {path.parent} does not exist.")
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("xb") as file:
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-                archive.writestr("manifest.json", json.dumps({**manifest, "arrays": len(arrays)}))
-                for position, array in enumerate(arrays):
-                    with archive.open(f"arrays/{position}.npy", "w", force_zip64=True) as member:
-                        np.save(member, array, allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def _read(path: Path) -> tuple[dict[str, Any], list[np.ndarray]]:
-    damaged = ValueError(
-        f"{path} is not a whole marreg results file: it is cut short, damaged, or of another kind."
-    )
-    with path.open("rb") as file:
-        try:
-            with zipfile.ZipFile(file) as archive:
-                manifest = json.loads(archive.read("manifest.json"))
-                if manifest["format"] != FORMAT:
-                    raise damaged
-                if manifest["version"] <= VERSION:
-                    names = [f"arrays/{position}.npy" for position in range(manifest["arrays"])]
-                    return manifest, [np.load(io.BytesIO(archive.read(name))) for name in names]
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            OSError,
-            LookupError,
-            TypeError,
-            ValueError,
-            RuntimeError,
-        ):
-            raise damaged from None
-    raise ValueError(
-        f"{path} has format version {manifest['version']}, from a newer marreg; this one reads up "
-        f"to version {VERSION}. Upgrade marreg to open it."
-    )

@@ -12,10 +12,13 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from marreg.inputs.data.columns import as_column
 from marreg.inputs.formulas.callables import SignatureCurve
+from marreg.storage.object_arrays import decode_objects, encode_objects
+from marreg.storage.pandas_values import decode_pandas, encode_pandas
 
 _PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
+# A longer list or dict holds data, and is written as a column rather than item by item.
+_MOST_ITEMS = 1000
 
 
 class Encoder:
@@ -29,48 +32,21 @@ class Encoder:
             return value
         if value is pd.NA:
             return {"na": None}
-        if isinstance(value, np.generic | np.ndarray):
+        if isinstance(value, np.generic) or type(value) in (np.ndarray, np.memmap):
             return self._array(value)
         if type(value) in (list, tuple):
-            return {type(value).__name__: [self(item) for item in value]}
+            return {type(value).__name__: self._items(value)}
+        if type(value) is dict and len(value) > _MOST_ITEMS:
+            return {"keys": self(list(value)), "values": self(list(value.values()))}
         if type(value) is dict:
             return {"dict": [[self(key), self(item)] for key, item in value.items()]}
         if isinstance(value, ModuleType):
             return {"module": value.__name__}
         if isinstance(value, SignatureCurve):
             return {"curve": self(value.function)}
-        return self._pandas(value) or self._pickled(value)
+        return encode_pandas(value, self) or self.pickled(value)
 
-    def _array(self, value: Any) -> dict[str, Any]:
-        if value.dtype.hasobject:
-            return {"objects": [self(item) for item in value.ravel()], "shape": list(value.shape)}
-        self.arrays.append(np.asarray(value))
-        return {"scalar" if isinstance(value, np.generic) else "array": len(self.arrays) - 1}
-
-    def _pandas(self, value: Any) -> dict[str, Any] | None:
-        if isinstance(value, pd.DataFrame):
-            columns = [self(as_column(column, "data")) for _, column in value.items()]
-            return {"frame": columns, "columns": self(value.columns), "index": self(value.index)}
-        if isinstance(value, pd.Series):
-            column = self(as_column(value, "data"))
-            return {"series": column, "name": self(value.name), "index": self(value.index)}
-        if isinstance(value, pd.RangeIndex):
-            return {"range": [value.start, value.stop, value.step], "name": self(value.name)}
-        if isinstance(value, pd.Index):
-            levels = [as_column(value.get_level_values(k), "index") for k in range(value.nlevels)]
-            return {"levels": [self(level) for level in levels], "names": self(list(value.names))}
-        if isinstance(value, pd.Categorical):
-            codes, categories = self(value.codes), self(value.categories)
-            return {"codes": codes, "categories": categories, "ordered": bool(value.ordered)}
-        if isinstance(value, pd.arrays.DatetimeArray) and value.tz is not None:
-            return {"utc": self(value.tz_convert(None).to_numpy()), "zone": self(str(value.tz))}
-        if isinstance(value, pd.api.extensions.ExtensionArray):
-            items = value.to_numpy(dtype=object).copy()
-            items[np.asarray(value.isna())] = None
-            return {"items": self(items), "dtype": str(value.dtype)}
-        return None
-
-    def _pickled(self, value: Any) -> dict[str, Any]:
+    def pickled(self, value: Any) -> dict[str, Any]:
         try:
             payload = cloudpickle.dumps(value, protocol=5)
         except Exception as error:
@@ -84,10 +60,23 @@ class Encoder:
             "python": _PYTHON if holds_bytecode else None,
         }
 
+    def _items(self, items: Any) -> Any:
+        if len(items) <= _MOST_ITEMS:
+            return [self(item) for item in items]
+        return encode_objects(np.fromiter(items, object, len(items)), self)
+
+    def _array(self, value: Any) -> dict[str, Any]:
+        if value.dtype == object:
+            return encode_objects(value, self)
+        if value.dtype.hasobject:
+            return self.pickled(value)
+        self.arrays.append(np.asarray(value))
+        return {"scalar" if isinstance(value, np.generic) else "array": len(self.arrays) - 1}
+
 
 def decode(value: Any, arrays: list[np.ndarray]) -> Any:
     def read(item: Any) -> Any:
-        return decode(item, arrays)
+        return list(map(read, item)) if isinstance(item, list) else decode(item, arrays)
 
     match value:
         case {"na": _}:
@@ -96,14 +85,18 @@ def decode(value: Any, arrays: list[np.ndarray]) -> Any:
             return arrays[position]
         case {"scalar": position}:
             return arrays[position][()]
-        case {"objects": items, "shape": shape}:
+        case {"objects": items, "shape": shape}:  # version 1
             return np.fromiter(map(read, items), dtype=object, count=len(items)).reshape(shape)
+        case {"types": _}:
+            return decode_objects(value, read)
         case {"list": items}:
-            return list(map(read, items))
+            return list(read(items))
         case {"tuple": items}:
-            return tuple(map(read, items))
+            return tuple(read(items))
         case {"dict": pairs}:
-            return {read(key): read(item) for key, item in pairs}
+            return dict(read(pairs))
+        case {"keys": keys, "values": items}:
+            return dict(zip(read(keys), read(items), strict=True))
         case {"module": name}:
             return importlib.import_module(name)
         case {"curve": function}:
@@ -111,39 +104,8 @@ def decode(value: Any, arrays: list[np.ndarray]) -> Any:
         case {"pickle": payload, "python": version}:
             return _unpickled(read(payload).tobytes(), version)
         case dict():
-            return _decode_pandas(value, read)
+            return decode_pandas(value, read)
     return value
-
-
-def _decode_pandas(value: dict[str, Any], read: Any) -> Any:
-    match value:
-        case {"frame": columns, "columns": names, "index": index}:
-            frame = pd.DataFrame(dict(enumerate(map(read, columns))), index=read(index))
-            return frame.set_axis(read(names), axis=1)
-        case {"series": column, "name": name, "index": index}:
-            return pd.Series(read(column), read(index), name=read(name))
-        case {"range": limits, "name": name}:
-            return pd.RangeIndex(*limits, name=read(name))
-        case {"levels": [level], "names": names}:
-            return pd.Index(read(level), name=read(names)[0], tupleize_cols=False)
-        case {"levels": levels, "names": names}:
-            return pd.MultiIndex.from_arrays(list(map(read, levels)), names=read(names))
-        case {"codes": codes, "categories": categories, "ordered": ordered}:
-            return pd.Categorical.from_codes(read(codes), read(categories), ordered=ordered)
-        case {"utc": moments, "zone": zone}:
-            return pd.DatetimeIndex(read(moments), tz="UTC").tz_convert(zone).array
-        case {"items": items, "dtype": dtype}:
-            return _extension_array(read(items), dtype)
-    raise ValueError(f"The file holds a value of an unknown kind: {list(value)}.")
-
-
-def _extension_array(items: np.ndarray, dtype: str) -> Any:
-    """A dtype that this pandas lacks leaves the same values in an object column."""
-    try:
-        resolved = pd.api.types.pandas_dtype(dtype)
-    except (TypeError, ImportError, NotImplementedError):
-        return items
-    return items if isinstance(resolved, np.dtype) else pd.array(items, dtype=resolved)
 
 
 def _unpickled(payload: bytes, version: str | None) -> Any:
