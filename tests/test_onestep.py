@@ -39,6 +39,9 @@ class Exponential:
     def jacobian(self, params):
         return self.design * self.values(params)[:, None]
 
+    def covariates(self):
+        return self.design
+
 
 @dataclass
 class Fit:

@@ -39,6 +39,13 @@ def leading_covariates(columns: Floats) -> Floats:
     return values[np.argsort(extreme.all(axis=1), kind="stable")[:MOST_DIRECTIONS]]
 
 
+def informing_shares(columns: Floats) -> Floats:
+    """The share of each column that differs from its median: about 1, or less for a dummy."""
+    middle = np.partition(columns, len(columns) // 2, axis=0)[len(columns) // 2]
+    rounding = 1e-7 * np.abs(columns).max(axis=0)
+    return np.mean(np.abs(columns - middle) > rounding, axis=0)
+
+
 def clipped(values: Floats) -> Floats:
     return np.clip(values, -_CLIP, _CLIP)
 

@@ -4,13 +4,15 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from marreg._typing import Rows
-from marreg.fitting.fit import Fit
+
+if TYPE_CHECKING:
+    from marreg.fitting.fit import Fit
 
 Result = TypeVar("Result")
 
@@ -55,12 +57,12 @@ class NotApplicable:
 Check = Test | RuleOfThumb | NotApplicable
 
 
-def per_fit(compute: Callable[[Fit], Result]) -> Callable[[Fit], Result]:
+def per_fit(compute: Callable[["Fit"], Result]) -> Callable[["Fit"], Result]:
     """Compute once for each fit. The result must not refer to the fit, or neither is freed."""
     known: WeakKeyDictionary[Fit, Result] = WeakKeyDictionary()
 
     @functools.wraps(compute)
-    def cached(fit: Fit) -> Result:
+    def cached(fit: "Fit") -> Result:
         if fit not in known:
             known[fit] = compute(fit)
         return known[fit]

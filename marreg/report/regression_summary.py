@@ -3,6 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from marreg._notes import StepFallback
+from marreg.diagnostics.residual_checks import residual_checks, step_check
+from marreg.fitting.fit import Fit
 from marreg.quantities.fitted_model import FittedModel
 from marreg.report import numbers
 from marreg.report.layout import Grid
@@ -36,14 +39,25 @@ def regression_summary(fitted_model: FittedModel, table: pd.DataFrame, alpha: fl
         notes.append("The parameters are taken as known, so they have no standard errors.")
         table = table.assign(**dict.fromkeys(table.columns[1:], np.nan))
     elif fit.theta.improved:
-        notes.append(
-            "The one-step estimate gains on least squares by assuming errors independent of the "
-            "covariates; diagnostics() checks that."
-        )
+        notes.append(_premise_note(fit))
     elif fit.method.theta_method == "onestep" and not notes:
         notes.append("The residuals offer no gain over least squares, so the step is zero.")
     notes.append(standard_error_note(fitted_model))
     return Summary("MAR Regression Results", facts, [estimate_grid(table, "coef", alpha)], notes)
+
+
+def _premise_note(fit: Fit) -> str:
+    premise = (
+        "The one-step estimate gains on least squares by assuming errors independent of the "
+        "covariates"
+    )
+    checks = residual_checks(fit)
+    if not (checks.spread.fails or checks.shape.fails or step_check(fit).fails):
+        return f"{premise}; diagnostics() checks that."
+    return (
+        f"{premise}. diagnostics() finds evidence against that, though too little to give up the "
+        'step; compare with theta_method="ols".'
+    )
 
 
 def model_facts(fitted_model: FittedModel) -> list[tuple[str, str]]:
@@ -52,10 +66,11 @@ def model_facts(fitted_model: FittedModel) -> list[tuple[str, str]]:
     model = spec.formula or form
     if spec.formula and fitted_model.mean.func is not None:
         model = f"user function of {spec.formula}"
+    fell_back = any(isinstance(note, StepFallback) for note in fit.theta.notes)
     return [
         ("Model", model),
         ("Dep. Variable", spec.left.text),
-        ("Theta", _THETA_METHODS[fit.method.theta_method]),
+        ("Theta", _THETA_METHODS["ols" if fell_back else fit.method.theta_method]),
         ("Covariance Type", fit.method.cov_type),
     ]
 

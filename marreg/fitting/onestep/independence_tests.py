@@ -1,20 +1,75 @@
 """Checks of the one-step's premise, that the errors are independent of the covariates.
 
 Without it the step can be biased and less precise than least squares, which needs no such premise.
+The tests that diagnostics() reports look along a few chosen directions. Two more look along the
+whole gradient and use every case, which shows a fault that is spread over many small groups.
 """
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtrc, chdtri
 
 from marreg._typing import Floats
+from marreg.diagnostics.directions import MOST_DIRECTIONS
+from marreg.diagnostics.error_independence import ExaminedCases, hausman_test, spread_and_shape
+from marreg.diagnostics.verdicts import FAILING_LEVEL, NotApplicable, Test
 from marreg.fitting.onestep.estimating_equation import Equation
 from marreg.fitting.onestep.ties import EffectiveSample
 
-# A false alarm forfeits the whole gain, so both levels are small.
+# A false alarm forfeits the whole gain, so the levels are small.
 _SPREAD_LEVEL = 1e-3
 _DISAGREEMENT_LEVEL = 1e-4
+_DIAGNOSTICS_LEVEL = 1e-4
 # A weaker trend in the spread is left to the standard errors, however significant it is.
 _MATERIAL_SHARE = 0.04
+
+SPREAD_VARIES = "the errors' spread depends on the covariates, which can bias the step"
+SHAPE_VARIES = "the errors' shape depends on the covariates, which can bias the step"
+STEP_TOO_LONG = (
+    "the two differ by more than chance, so the mean function is wrong or the errors depend on "
+    "the covariates"
+)
+
+
+def refutation(
+    cases: ExaminedCases,
+    influence: Floats,
+    to_params: Floats,
+    equation: Equation,
+    sample: EffectiveSample,
+) -> str | None:
+    """Why the tests of diagnostics() rule the step out, if they do. Arguments as in hausman_test.
+
+    Dependence on the covariates does so if it is strong, or if it has moved the estimate.
+    """
+    level = _DIAGNOSTICS_LEVEL * _share_retained(equation)
+    faults = {
+        reason: test.effect
+        for reason, test in zip((SPREAD_VARIES, SHAPE_VARIES), spread_and_shape(cases), strict=True)
+        if isinstance(test, Test) and test.fails and _rejects(test, level, sample)
+    }
+    for reason, effect in faults.items():
+        if effect**2 > _MATERIAL_SHARE:
+            return reason
+    # With few parameters, step_is_too_long has already made this test at the stricter level.
+    if not faults and len(to_params) <= MOST_DIRECTIONS:
+        return None
+    step = hausman_test(cases, influence, to_params)
+    if _rejects(step, FAILING_LEVEL if faults else level, sample):
+        return next(iter(faults), STEP_TOO_LONG)
+    return None
+
+
+def _rejects(test: Test | NotApplicable, level: float, sample: EffectiveSample) -> bool:
+    """Copies of a row, as in a bootstrap resample, multiply the statistic and are no evidence."""
+    if isinstance(test, NotApplicable) or test.pvalue >= level:
+        return False
+    copies = (sample.mass @ sample.own) / (sample.mass @ sample.mass)
+    return bool(chdtrc(test.df, chdtri(test.df, test.pvalue) / copies) < level)
+
+
+def _share_retained(equation: Equation) -> float:
+    """Of least squares' variance. The more there is to forfeit, the more evidence it takes."""
+    return max(equation.ratio, 0.01)
 
 
 def spread_varies(equation: Equation, residuals: Floats, sample: EffectiveSample) -> bool:
@@ -28,8 +83,7 @@ def spread_varies(equation: Equation, residuals: Floats, sample: EffectiveSample
     explained, total = slopes @ slopes, weighted @ size
     chance = total * (mass @ equation.design.leverage) * _cluster_effect(sample)
     material = explained > chance + _MATERIAL_SHARE * total
-    # The more there is to forfeit, the more evidence it takes.
-    level = _SPREAD_LEVEL * max(equation.ratio, 0.01)
+    level = _SPREAD_LEVEL * _share_retained(equation)
     return bool(material and explained > chance * _critical_ratio(equation, level))
 
 

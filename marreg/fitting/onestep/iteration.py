@@ -5,7 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from marreg._notes import Note, StepFallback
-from marreg._typing import Floats, Ints
+from marreg._typing import Floats, Ints, Rows
+from marreg.diagnostics.error_independence import ExaminedCases
+from marreg.diagnostics.score_tests import Units
+from marreg.diagnostics.verdicts import examined
 from marreg.exceptions import FallbackWarning
 from marreg.fitting.onestep.estimating_equation import (
     LEAST_SLACK,
@@ -16,7 +19,13 @@ from marreg.fitting.onestep.estimating_equation import (
     newton_step,
     split_gradient,
 )
-from marreg.fitting.onestep.independence_tests import spread_varies, step_is_too_long
+from marreg.fitting.onestep.independence_tests import (
+    SPREAD_VARIES,
+    STEP_TOO_LONG,
+    refutation,
+    spread_varies,
+    step_is_too_long,
+)
 from marreg.fitting.onestep.score import estimate_score
 from marreg.fitting.onestep.ties import EffectiveSample, describe_sample, lattice_width
 from marreg.least_squares.curve import Bounds, Curve, LinearCurve
@@ -98,10 +107,7 @@ def one_step(
         return _least_squares(origin, basis.gradient, mass, (note,))
     if solution is None:
         return _least_squares(origin, basis.gradient, mass, ())
-    position, equation = solution
-    influence, corrected = influence_values(equation, position.residuals, mass)
-    model_cov = equation.inverse_information / m
-    return OneStep(position.params, influence, corrected, model_cov, True, ())
+    return solution
 
 
 def _least_squares(
@@ -118,7 +124,7 @@ def _least_squares(
 
 def _solve(
     problem: _StepInputs, origin: _Position, mass: Floats, clusters: Ints | None
-) -> tuple[_Position, Equation] | None:
+) -> OneStep | None:
     """The improved fit, or None if least squares leaves nothing to gain."""
     gradient = problem.basis.gradient
     m, p = gradient.shape
@@ -136,18 +142,35 @@ def _solve(
             f"{sample.size:.1f}, too few to learn the errors' shape"
         )
     solution = _fit_without_lattice(problem, origin, sample)
-    if solution is not None:
-        position, equation = solution
-        if spread_varies(equation, position.residuals, sample):
-            raise _Abandoned(
-                "the errors' spread depends on the covariates, which can bias the step"
-            )
-        if step_is_too_long(equation, origin.residuals, position.residuals, sample):
-            raise _Abandoned(
-                "the two differ by more than chance, so the mean function is wrong or the errors "
-                "depend on the covariates"
-            )
-    return solution
+    if solution is None:
+        return None
+    position, equation = solution
+    if spread_varies(equation, position.residuals, sample):
+        raise _Abandoned(SPREAD_VARIES)
+    if step_is_too_long(equation, origin.residuals, position.residuals, sample):
+        raise _Abandoned(STEP_TOO_LONG)
+    influence, corrected = influence_values(equation, position.residuals, mass)
+    rows = examined(m)
+    cases = _examined_cases(problem, position, rows, Units.of(m, rows, mass, clusters))
+    unweighted = influence[rows].T / (m * mass[rows])
+    if reason := refutation(cases, unweighted, problem.basis.to_params, equation, sample):
+        raise _Abandoned(reason)
+    model_cov = equation.inverse_information / m
+    return OneStep(position.params, influence, corrected, model_cov, True, ())
+
+
+def _examined_cases(
+    problem: _StepInputs, position: _Position, rows: Rows, units: Units
+) -> ExaminedCases:
+    """As diagnostics() will see them."""
+    curve = problem.curve if isinstance(rows, slice) else problem.curve.take(rows)
+    if isinstance(curve, LinearCurve):
+        gradient = problem.basis.gradient[rows].T
+    else:
+        gradient = problem.basis.to_params.T @ curve.jacobian(position.params).T
+    residuals = position.residuals[rows]
+    fitted = problem.response[rows] - residuals
+    return ExaminedCases(units, residuals, fitted, curve.covariates(), gradient)
 
 
 def _fit_without_lattice(
