@@ -6,14 +6,15 @@ from functools import partial
 
 import numpy as np
 
+from marreg._limits import MAX_PAIRS
 from marreg._notes import Note
 from marreg._typing import Floats, Rows
-from marreg.double_sum.distribution.gini import mean_distance
+from marreg.double_sum.distribution.gini import count_pairs, mean_distance
 from marreg.double_sum.distribution.quantile import Mixture
 from marreg.double_sum.summands import General
 from marreg.estimators.expectation import expectations
 from marreg.estimators.weights import EstimatorWeights
-from marreg.exceptions import DataWarning, InferenceWarning
+from marreg.exceptions import DataWarning, FallbackWarning, InferenceWarning
 from marreg.inference.influence import Estimate
 from marreg.inputs.data.table import Table
 from marreg.inputs.response import Scale
@@ -23,6 +24,11 @@ from marreg.quantities.recipe import Context
 
 _NOT_POSITIVE = Note(
     "Unavailable, because the Gini coefficient needs a positive mean.", InferenceWarning
+)
+_BINNED = Note(
+    f"The Gini coefficient is exact up to {MAX_PAIRS:,} pairs of a row and a residual. There are "
+    "more, so they are binned; see numerical_error.",
+    FallbackWarning,
 )
 
 
@@ -53,7 +59,9 @@ class Gini:
         return [found[distinct.index(name)] for name in normalised]
 
     def _coefficient(self, exact: bool, weights: EstimatorWeights, mixture: Mixture) -> Estimate:
-        distances = mean_distance(mixture, self.scale.inverse)
+        too_many = exact and count_pairs(mixture) > MAX_PAIRS
+        exact = exact and not too_many
+        distances = mean_distance(mixture, self.scale.inverse, exact=exact)
         groups = weights.population.rows.groups
 
         def on(rows: Rows) -> Callable[[Floats], Floats]:
@@ -64,10 +72,12 @@ class Gini:
 
         (means,) = expectations(General(2, on, exact), [weights])
         half_way, level = means.value.reshape(-1, 2).T
+        # Where the atoms were binned, this cancels the error of the binning to first order.
+        difference = 2 * half_way - distances.value if distances.is_binned else distances.value
         with np.errstate(all="ignore"):
-            # Where the atoms were binned, this cancels the error of the binning to first order.
-            value = np.where(level > 0, (2 * half_way - distances.value) / (2 * level), np.nan)
+            value = np.where(level > 0, difference / (2 * level), np.nan)
             slopes = np.column_stack([1 / level, -value / level])
-        return means.mapped_by_group(
-            value, slopes[:, None, :], [_NOT_POSITIVE] if (level <= 0).any() else []
-        )
+            binning = np.where(level > 0, distances.error / (2 * level), 0.0)
+        notes = [_NOT_POSITIVE] * bool((level <= 0).any()) + [_BINNED] * too_many
+        estimate = means.mapped_by_group(value, slopes[:, None, :], notes)
+        return replace(estimate, error=estimate.error + binning)

@@ -1,7 +1,7 @@
 """Gini's mean difference E|T(Y) - T(Y')| of a mixture, and the mean distance from any point.
 
 Small problems list every atom. Otherwise the fitted values and the residuals are each compressed
-to a few weighted points, whose pairs are listed.
+to a few weighted points, whose pairs are listed. If asked, the mean difference is still exact.
 """
 
 from bisect import bisect
@@ -13,6 +13,7 @@ import numpy as np
 
 from marreg._typing import Floats, Ints
 from marreg.double_sum.distribution.compression import compressed
+from marreg.double_sum.distribution.pair_ranks import OuterSum, mean_difference
 from marreg.double_sum.distribution.quantile import Mixture
 from marreg.double_sum.distribution.segments import cumulated, search_keys
 
@@ -24,6 +25,9 @@ _GROUP_SIZES = [4_000, 16_000, 64_000, 256_000]
 _PAIRS_KEPT = [1 << 14, 1 << 16, 1 << 17, 1 << 18, 1 << 19]
 # The points kept on the narrower side, however narrow it is.
 _FEWEST_POINTS = 32
+# Binning leaves an error equal to the energy distance from the true law. The distance from a
+# compression with this many times fewer pairs stands in for it, and is larger as a rule.
+_THINNING = 4
 # Cells in the table of a group's mean distance.
 _CELLS = 1024
 
@@ -57,6 +61,11 @@ class _Distribution:
         self.slopes, self._intercepts = 2 * below - 1, moments[-1] - 2 * moments
         self.deviation = float(np.abs(self.weights * offsets).sum())
         self.mean_difference = 2 * (below[1:-1] * (1 - below[1:-1])) @ np.diff(self.values)
+
+    def energy_distance(self, other: "_Distribution") -> float:
+        """2 int (F - G)^2, which is 2 E|X - Y| - E|X - X'| - E|Y - Y'|."""
+        across = other.weights @ self.distance(other.values)
+        return float(abs(2 * across - self.mean_difference - other.mean_difference))
 
     def distance(self, points: Floats) -> Floats:
         passed = self.values.searchsorted(points)
@@ -120,6 +129,9 @@ class MeanDistance:
     """Mean distances on the original scale. They are NaN in a group without mass."""
 
     value: Floats  # E|T(Y) - T(Y')| for two independent draws, (G,)
+    is_binned: bool  # whether `value` comes from compressed atoms
+    # Twice the mean of `distance`, less `value`, cancels binning to first order.
+    error: Floats  # about what that leaves, (G,)
     _to_original: Callable[[Floats], Floats]
     _distance: Callable[[Ints | int, Floats], Floats]
 
@@ -129,39 +141,68 @@ class MeanDistance:
             return self._distance(0 if groups is None else groups, self._to_original(y))
 
 
-def mean_distance(mixture: Mixture, to_original: Callable[[Floats], Floats]) -> MeanDistance:
+def mean_distance(
+    mixture: Mixture, to_original: Callable[[Floats], Floats], *, exact: bool = False
+) -> MeanDistance:
     """Mean distances of T(Y), with Y from the mixture normalised to mass 1 in each group.
 
-    The result is not finite where T overflows.
+    With `exact`, the value is never binned. The result is not finite where T overflows.
     """
-    imputed, n_groups = mixture.imputed, mixture.pairs.n_groups
-    pairs = (
-        0
-        if imputed is None
-        else np.count_nonzero(imputed.row_mass.weights) * len(mixture.pairs.cases)
-    )
-    listed = int(pairs) <= _MOST_LISTED
+    n_groups, listed = mixture.pairs.n_groups, count_pairs(mixture) <= _MOST_LISTED
     with np.errstate(over="ignore", invalid="ignore"):
-        distributions = (
-            _Distribution(to_original(values), weights) if weights.sum() else _undefined()
-            for values, weights in _atoms_by_group(mixture, listed)
-        )
+        distributions = _distributions(mixture, to_original, listed)
+        value, error = np.zeros((2, n_groups))
         if listed and len(mixture.direct.values) <= _MOST_LISTED:
             kept = list(distributions)
-            value = np.array([each.mean_difference for each in kept])
-            return MeanDistance(value, to_original, _ExactDistance(kept))
-        value, table = np.empty(n_groups), _TabulatedDistance(n_groups)
+            value[:] = [each.mean_difference for each in kept]
+            return MeanDistance(value, False, error, to_original, _ExactDistance(kept))
+        table = _TabulatedDistance(n_groups)
+        coarser = _distributions(mixture, to_original, listed, _THINNING)
         for group, distribution in enumerate(distributions):
-            value[group] = distribution.mean_difference
             table.fill(group, distribution)
-    return MeanDistance(value, to_original, table)
+            value[group] = distribution.mean_difference
+            if exact and not listed:
+                value[group] = mean_difference(_all_atoms(mixture, group), to_original)
+            elif not listed:
+                tabulated = distribution.weights @ table(group, distribution.values)
+                error[group] = 2 * abs(tabulated - value[group])
+                error[group] += distribution.energy_distance(next(coarser))
+    return MeanDistance(value, not (listed or exact), error, to_original, table)
+
+
+def count_pairs(mixture: Mixture) -> int:
+    """Of a distinct fitted value with a distinct residual, over all groups."""
+    if mixture.imputed is None:
+        return 0
+    return int(np.count_nonzero(mixture.imputed.row_mass.weights)) * len(mixture.pairs.cases)
+
+
+def _all_atoms(mixture: Mixture, group: int) -> list[OuterSum]:
+    direct, imputed, rows = mixture.direct, mixture.imputed, mixture.pairs.rows
+    assert imputed is not None
+    part, own = slice(*rows.bounds[group:][:2]), slice(*direct.bounds[group:][:2])
+    fitted, weights = rows.fitted[part], imputed.row_mass.weights[part]
+    residuals, masses = mixture.pairs.cases.residuals, imputed.case_mass.weights
+    return [
+        OuterSum(fitted[weights != 0], weights[weights != 0], residuals, masses),
+        OuterSum(np.zeros(1), np.ones(1), direct.values[own], direct.weights[own]),
+    ]
+
+
+def _distributions(
+    mixture: Mixture, to_original: Callable[[Floats], Floats], listed: bool, thinning: int = 1
+) -> Iterator[_Distribution]:
+    for values, weights in _atoms_by_group(mixture, listed, thinning):
+        yield _Distribution(to_original(values), weights) if weights.sum() else _undefined()
 
 
 def _undefined() -> _Distribution:
     return _Distribution(np.zeros(2), np.full(2, np.nan))
 
 
-def _atoms_by_group(mixture: Mixture, listed: bool) -> Iterator[tuple[Floats, Floats]]:
+def _atoms_by_group(
+    mixture: Mixture, listed: bool, thinning: int
+) -> Iterator[tuple[Floats, Floats]]:
     """The values and weights of each group: all of them if `listed`, else a compression."""
     direct, imputed, cases = mixture.direct, mixture.imputed, mixture.pairs.cases
     if imputed is None:
@@ -177,7 +218,7 @@ def _atoms_by_group(mixture: Mixture, listed: bool) -> Iterator[tuple[Floats, Fl
         fitted, weights = fitted[weights != 0], weights[weights != 0]
         residuals, masses = cases.residuals, case_weights
         if not listed and len(fitted):
-            pairs = _PAIRS_KEPT[bisect(_GROUP_SIZES, group_size)]
+            pairs = _PAIRS_KEPT[bisect(_GROUP_SIZES, group_size)] // thinning
             size = _row_points(pairs, _deviation(fitted, weights), residual_deviation, len(cases))
             fitted, weights = compressed(fitted, weights, size)
             # Powers of 2 let groups share a rule.
