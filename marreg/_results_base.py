@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
+from marreg._limits import memory_for
 from marreg._messages import unknown_name
 from marreg._typing import Floats
 from marreg.inference import hypotheses, intervals
@@ -217,7 +218,9 @@ class ResultsBase(PicklesFunctions, ABC):
 
     @cached_property
     def _cov(self) -> Floats:
-        return self._covariance.matrix(self._estimate)
+        request = f"The covariance of {len(self._names):,} quantities"
+        with memory_for(2 * len(self._names) ** 2, request, "Ask for fewer; bse does not need it."):
+            return self._covariance.matrix(self._estimate)
 
     @cached_property
     def _errors(self) -> StandardErrors:
@@ -258,7 +261,9 @@ class ResultsBase(PicklesFunctions, ABC):
 
     def _influence_values(self) -> Floats:
         estimate = self._estimate
-        values = np.empty((self.nobs, len(self._names)))
+        request = f"The influence of {self.nobs:,} rows on {len(self._names):,} quantities"
+        with memory_for(self.nobs * len(self._names), request, "Ask for fewer at a time."):
+            values = np.empty((self.nobs, len(self._names)))
         for block in blocks(*values.shape):
             values[block] = estimate.influence.rows(block, "raw")
         values[:, np.isnan(estimate.value)] = np.nan
@@ -266,7 +271,11 @@ class ResultsBase(PicklesFunctions, ABC):
 
     def _limits(self, alpha: float, simultaneous: bool = False) -> Floats:
         if simultaneous:
-            alpha = intervals.pointwise_alpha(self._cov, alpha)
+            request = f"A simultaneous band over {len(self._names):,} quantities"
+            # Their covariance, then the correlation, its eigenvectors and root of those that vary.
+            numbers = len(self._names) ** 2 + 3 * int(np.sum(self._std_errs > 0)) ** 2
+            with memory_for(numbers, request, "Use a coarser grid, or fewer groups."):
+                alpha = intervals.pointwise_alpha(self._cov, alpha)
         columns = self._errors.columns(self._estimate.value, alpha)
         return np.column_stack([columns["ci_lower"], columns["ci_upper"]])
 

@@ -7,6 +7,7 @@ import numpy as np
 from marreg._typing import Bools, Floats
 from marreg.fitting.fit import Fit
 from marreg.inference.covariance import Covariance
+from marreg.inference.influence import blocks
 from marreg.least_squares.curve import Curve
 
 
@@ -32,8 +33,11 @@ def predict(
         return prediction
     size = len(theta.params)
     cov = covariance.matrix(fit.linear_in_theta(np.zeros(size), np.eye(size)))
-    slopes = (fit.gradient if curve is None else curve.jacobian(theta.params)) @ theta.to_params
-    prediction.mean_variance[complete] = np.einsum("ij,ij->i", slopes @ cov, slopes)
+    gradient = fit.gradient if curve is None else curve.jacobian(theta.params)
+    rows = np.flatnonzero(complete)
+    for block in blocks(*gradient.shape):
+        slopes = gradient[block] @ theta.to_params
+        prediction.mean_variance[rows[block]] = np.einsum("ij,ij->i", slopes @ cov, slopes)
     if callable(variance):
         variance = variance(mean)
     elif variance is not None and curve is not None:

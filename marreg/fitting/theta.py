@@ -5,6 +5,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
+from marreg._limits import memory_for_fit
 from marreg._notes import Note, StepFallback
 from marreg._typing import Floats
 from marreg.exceptions import ConvergenceWarning, FallbackWarning, InferenceWarning
@@ -65,6 +66,11 @@ def estimate_theta(sample: Sample, method: Method) -> Theta:
             f"Complete cases: {cases}; parameters: {size}. The model needs more complete cases "
             "than parameters. Use a smaller model or more data."
         )
+    with memory_for_fit(cases, size):
+        return _estimated(sample, method)
+
+
+def _estimated(sample: Sample, method: Method) -> Theta:
     if method.theta_method == "wls":
         return _with_influence(*_reweighted(sample, method), sample, method)
     fit = _solve(sample, method, sample.case_weights)
