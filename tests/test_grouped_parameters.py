@@ -245,3 +245,10 @@ def test_saving_and_pickling(tmp_path):
     for copy in (marreg.load(tmp_path / "fit.marreg"), pickle.loads(pickle.dumps(res))):
         assert copy.summary_frame().equals(res.summary_frame())
         assert copy.mean(at={"state": "on"}).estimate == res.mean(at={"state": "on"}).estimate
+
+
+def test_a_level_that_never_levels_off_is_named():
+    data = enzyme(40)
+    data.loc[data["state"] == "on", "rate"] = 200 * data["conc"] ** 2
+    with pytest.raises(IdentificationError, match=r"'Vm\[on\]' and 'K\[on\]'"):
+        model(data, bounds=(0, None), start_params=START).fit("ols")

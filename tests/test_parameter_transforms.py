@@ -78,3 +78,11 @@ def test_there_are_no_estimators_to_compare():
     for use in (slope.comparison, slope.specification_test, lambda: slope.sensitivity([1])):
         with pytest.raises(UnavailableError, match="function of theta alone"):
             use()
+
+
+def test_levels_are_written_as_they_are_printed():
+    res = model(enzyme().replace({"state": {"on": "O'Brien", "off": "D'Arcy #2"}})).fit("ols")
+    ratio = res.transform("K[O'Brien] / K[D'Arcy #2] * Q(\"K[O'Brien]\")")
+    assert ratio.estimate == pytest.approx(res.params.iloc[3] ** 2 / res.params.iloc[2])
+    with pytest.raises(ValueError, match=r"'K\[OBrien\]'. Did you mean \"K\[O'Brien\]\""):
+        res.transform("2 * K[OBrien]")

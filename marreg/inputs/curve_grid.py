@@ -14,6 +14,7 @@ from marreg.inputs.data.columns import Column, read_numbers
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.scope import Scope
 from marreg.inputs.model_spec import Specification
+from marreg.least_squares.grouped_curve import rows_by
 
 _POINTS = 200
 _MOST_CURVES = 100
@@ -46,8 +47,7 @@ class CurveLayout:
                 "Choose a column with fewer levels."
             )
         codes = np.zeros(len(values), np.intp) if groups.codes is None else groups.codes
-        rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-        return cls(spec, name, values, rows, groups.labels)
+        return cls(spec, name, values, rows_by(codes), groups.labels)
 
     @property
     def held(self) -> list[Hashable]:

@@ -1,6 +1,7 @@
 """A curve in which some parameters take one value for each level of a factor."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,6 +10,7 @@ from marreg._typing import Floats, Ints
 from marreg.least_squares.curve import Bounds, Curve
 from marreg.least_squares.dual_numbers import exact_jacobian
 from marreg.least_squares.finite_differences import numerical_jacobian
+from marreg.least_squares.orthonormal_basis import gram_root
 
 
 class RowWiseCurve(Curve, Protocol):
@@ -66,6 +68,22 @@ class GroupedCurve:
     def covariates(self) -> Floats:
         return self.pooled.covariates()
 
+    def gram_root(self, jacobian: Floats) -> Floats:
+        """As the function of that name, but level by level: their rows are 0 in most columns."""
+        parts = []
+        for rows, columns in self._blocks:
+            small = np.linalg.qr(jacobian[np.ix_(rows, columns)], mode="r")
+            parts.append(np.zeros((len(small), jacobian.shape[1])))
+            parts[-1][:, columns] = small
+        return gram_root(np.vstack(parts))
+
+    @cached_property
+    def _blocks(self) -> list[tuple[Ints, Ints]]:
+        """The rows of each level of the largest factor, and the parameters that they involve."""
+        positions = np.array(np.broadcast_arrays(*self._positions()))
+        levels = rows_by(max(self.levels, key=np.max))
+        return [(rows, np.unique(positions[:, rows])) for rows in levels if len(rows)]
+
     def arguments(self, params: Floats) -> list[Any]:
         return [params[position] for position in self._positions()]
 
@@ -104,3 +122,8 @@ class LevelCurve:
     def _arguments(self, own: list[Any]) -> list[Any]:
         given = dict(zip(self.free, own, strict=True))
         return [given.get(j, value) for j, value in enumerate(self.held)]
+
+
+def rows_by(codes: Ints) -> list[Ints]:
+    """The rows that have the code 0, those that have 1, and so on."""
+    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])

@@ -15,7 +15,7 @@ from scipy import fft
 from marreg._typing import Floats, Ints
 from marreg.least_squares.convergence import Minimum, assess
 from marreg.least_squares.curve import Bounds
-from marreg.least_squares.grouped_curve import GroupedCurve, LevelCurve
+from marreg.least_squares.grouped_curve import GroupedCurve, LevelCurve, rows_by
 from marreg.least_squares.levenberg_marquardt import descend
 from marreg.least_squares.multistart import MOST_ROWS, finish, search_twins
 from marreg.least_squares.sum_of_squares import Evaluation, SumOfSquares
@@ -43,7 +43,7 @@ def search_by_group(
     problem: SumOfSquares, curve: GroupedCurve, start: Floats | None
 ) -> list[Minimum]:
     """As `search_minima`, for a problem whose curve is `curve`."""
-    cells = _rows_by(np.unique(curve.levels, axis=1, return_inverse=True)[1].ravel())
+    cells = rows_by(np.unique(curve.levels, axis=1, return_inverse=True)[1].ravel())
     kept = np.concatenate([_spread(rows, problem.response) for rows in cells])
     search = _LevelSearch(problem.take(kept), curve.take(kept))
     pooled, count = _pooled(problem, curve), len(curve.sizes)
@@ -66,10 +66,6 @@ def _pooled(problem: SumOfSquares, curve: GroupedCurve) -> SumOfSquares:
     return replace(problem, curve=curve.pooled.within(bounds), bounds=bounds)
 
 
-def _rows_by(codes: Ints) -> list[Ints]:
-    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-
-
 def _spread(rows: Ints, response: Floats) -> Ints:
     """At most MOST_ROWS of the rows, evenly over the response's ranks."""
     ranks = np.linspace(0, len(rows) - 1, min(len(rows), MOST_ROWS)).round().astype(np.intp)
@@ -84,7 +80,7 @@ class _LevelSearch:
             arguments = [j for j, other in enumerate(curve.factor_of) if other == factor]
             self._levels += [
                 _Level(rows, arguments, curve.first[arguments] + code)
-                for code, rows in enumerate(_rows_by(codes))
+                for code, rows in enumerate(rows_by(codes))
                 if len(rows)
             ]
 

@@ -21,7 +21,12 @@ from marreg.least_squares.finite_differences import SINGLE
 from marreg.least_squares.grouped_curve import GroupedCurve
 from marreg.least_squares.grouped_search import search_by_group
 from marreg.least_squares.multistart import search_minima
-from marreg.least_squares.orthonormal_basis import Basis, orthonormal_basis
+from marreg.least_squares.orthonormal_basis import (
+    Basis,
+    column_lengths,
+    orthonormal_basis,
+    spectrum_of,
+)
 from marreg.least_squares.sum_of_squares import SumOfSquares
 
 # Two fits are about equally good if their sums of squares differ by less than this many error
@@ -203,8 +208,9 @@ def _kind_notes(found: Minimum, names: Sequence[str]) -> list[Note]:
     if found.kind == "unfinished":
         text = (
             f"Least squares did not converge: it stopped {found.offset:.2g} standard errors short "
-            "of where its next step points. A parameter may be running off to infinity. Try "
-            "other start_params, bounds or a simpler curve."
+            "of where its next step points. A parameter may be running off to infinity; the "
+            f"least settled is {_least_settled(found, names)!r}. Try other start_params, bounds "
+            "or a simpler curve."
         )
         return [Note(text, ConvergenceWarning)]
     if found.folded is not None:
@@ -217,6 +223,13 @@ def _kind_notes(found: Minimum, names: Sequence[str]) -> list[Note]:
     if found.kind == "corner":
         return [Note("The minimum is at a kink of the mean function; one side's slope is used.")]
     return []
+
+
+def _least_settled(found: Minimum, names: Sequence[str]) -> str:
+    """The parameter that a Gauss-Newton step would change by the most standard errors."""
+    axes = spectrum_of(found.point.root).whitener(found.tolerance)
+    step, std_errs = axes @ (found.point.downhill @ axes), column_lengths(axes.T)
+    return names[int(np.argmax(np.abs(step) / np.where(std_errs > 0, std_errs, 1.0)))]
 
 
 def _precision_notes(problem: SumOfSquares, found: Minimum) -> list[Note]:

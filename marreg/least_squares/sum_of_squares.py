@@ -8,6 +8,7 @@ import numpy as np
 from marreg._typing import Bools, Floats, Ints
 from marreg.least_squares.curve import Bounds, Curve
 from marreg.least_squares.finite_differences import precision_of
+from marreg.least_squares.grouped_curve import GroupedCurve
 from marreg.least_squares.orthonormal_basis import column_lengths, gram_root
 
 # Larger lengths count as infinite, so that their squares and ratios cannot overflow.
@@ -89,7 +90,8 @@ class SumOfSquares:
         downhill = fit.resid @ jacobian
         if not math.isfinite(downhill.sum()):
             return None
-        root = gram_root(jacobian)
+        curve = self.curve
+        root = curve.gram_root(jacobian) if isinstance(curve, GroupedCurve) else gram_root(jacobian)
         lengths = column_lengths(root)
         # Rounding a parameter moves the values too, which matters where large terms cancel.
         size = math.sqrt(fit.values @ fit.values) + float(lengths @ np.abs(fit.params))
