@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import special
 
 import marreg
 from marreg.report.canvas import shortened
@@ -122,6 +123,13 @@ def test_diagnostics_draw_a_smooth_curve_and_no_empty_panel():
     for missing, count in ((False, 5), (True, 6)):
         figure = fitted(survey(missing=missing), "y ~ I(x - x.mean())").plot_diagnostics()
         assert len(figure.axes) == count and all(axes.has_data() for axes in figure.axes)
+
+
+def test_the_score_of_normal_errors_is_straight_to_its_ends():
+    errors = special.ndtri((np.arange(200_000) + 0.5) / 200_000)
+    res = marreg.MARNonlinearRegression(errors, np.ones(len(errors))).fit("ols")
+    own, normal = res.plot_diagnostics().axes[2].lines
+    assert_allclose(own.get_ydata(), normal.get_ydata(), atol=0.03)
 
 
 def test_a_grid_is_drawn_as_a_line_for_each_group():

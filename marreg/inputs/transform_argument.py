@@ -14,7 +14,6 @@ from marreg.inputs.formulas.callables import frozen
 from marreg.inputs.formulas.expressions import compiled
 from marreg.inputs.formulas.name_resolution import parse
 from marreg.inputs.formulas.scope import Scope
-from marreg.inputs.formulas.syntax import without_quoted
 
 
 def read_transform(
@@ -52,10 +51,7 @@ def _from_text(text: str, names: list[str], scope: Scope) -> Callable[[Floats], 
     """Names such as mean(y)[sex=1] may be written as they are printed."""
     awkward = sorted((name for name in names if not name.isidentifier()), key=len, reverse=True)
     aliases = {name: f"_estimate{position}" for position, name in enumerate(awkward)}
-    code, bare = text, without_quoted(text)
-    if awkward:
-        pattern = r"(?<![\w.])(" + "|".join(map(re.escape, awkward)) + r")(?![\w.])"
-        code = re.sub(pattern, lambda m: aliases[m[0]] if bare[m.start()] != " " else m[0], text)
+    code = _with_aliases(text, aliases, names) if aliases else text
     table = Table(
         dict.fromkeys(names), pd.RangeIndex(0), False, aliases={v: k for k, v in aliases.items()}
     )
@@ -63,6 +59,20 @@ def _from_text(text: str, names: list[str], scope: Scope) -> Callable[[Floats], 
     program = compiled(expression.tree)
     positions = {key: names.index(str(ref.column)) for key, ref in expression.references.items()}
     return lambda values: expression.run(program, {key: values[k] for key, k in positions.items()})
+
+
+def _with_aliases(text: str, aliases: dict[str, str], names: list[str]) -> str:
+    """Names are matched before quotes, which may be part of one, as in K[O'Brien]."""
+    printed = r"(?<![\w.])(?:" + "|".join(map(re.escape, aliases)) + r")(?![\w.])"
+    stems = {name.partition("[")[0] for name in aliases if "[" in name} - {"", *names}
+
+    def replaced(match: re.Match[str]) -> str:
+        if match["stem"] in stems:
+            raise unknown_name(match["stem"] + match["level"], names)
+        return aliases.get(match[0], match[0])
+
+    indexed = r"(?<![\w.])(?P<stem>\w+)(?=(?P<level>\[.*?\]))"
+    return re.sub(rf"""{printed}|"[^"]*"|'[^']*'|{indexed}""", replaced, text)
 
 
 def _from_callable(g: Any, names: list[str], at: Floats) -> Callable[[Floats], Any]:

@@ -126,6 +126,7 @@ def _density_and_score(fit: Fit) -> list[Callable[[Any], None]]:
     normal = np.exp(-((points - centre) ** 2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
     # Where residuals are sparse, the score is noise.
     dense = (density > 0.02 * density.max()) & (density * bandwidth * len(residuals) > 1.5)
+    dense &= (low <= points) & (points <= high)  # beyond, the histogram's end would bend it
     score = np.divide(-slope / step, density, out=np.full(_GRID, np.nan), where=dense)
     normal_score = np.where(dense, (points - centre) / variance, np.nan)
     title = "Score: a bend is the one-step's gain"
