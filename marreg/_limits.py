@@ -18,6 +18,7 @@ MAX_POINTS = 10_000
 MAX_PAIRS = 5_000_000_000
 
 _BYTES = 8  # in a number
+_NUMBERS_IN_OBJECTS = 500  # the least that the Python objects of one estimate take
 _NEGLIGIBLE = 10**8  # bytes, not worth asking the system about
 
 
@@ -57,6 +58,15 @@ def memory_for_fit(cases: int, parameters: int) -> AbstractContextManager[None]:
         )
     request = f"A fit of {parameters:,} parameters to {cases:,} complete cases"
     return memory_for(3 * cases * parameters, request, "Drop terms, or fit a sample of the rows.")
+
+
+def check_settings(settings: int, numbers_each: int) -> None:
+    """Each setting of at= holds its own columns, design and fitted values on all rows."""
+    require_memory(
+        settings * (numbers_each + _NUMBERS_IN_OBJECTS),
+        f"at= with {settings:,} settings",
+        "Use a coarser grid, or ask for a part of it at a time.",
+    )
 
 
 def check_points(points: int, rows: int) -> None:

@@ -158,7 +158,7 @@ def monte_carlo(
     alpha : float, default 0.05
         One minus the level of the intervals.
     rng : int or numpy.random.Generator, optional
-        A seed gives the same numbers whatever the number of workers.
+        For one seed, the numbers agree to rounding whatever the number of workers.
     n_jobs : int, optional
         The number of workers, as in joblib; -1 uses every core.
 
