@@ -25,6 +25,10 @@ ZONES = {
     "dateutil local": tz.tzlocal(),
 }
 TIMES = pd.DatetimeIndex(["2020-01-01", "2020-07-01 12:30:01", None, "2021-10-31 00:30"], tz="UTC")
+try:
+    list(TIMES.tz_convert(ZONES["dateutil"]))
+except AttributeError:  # an old pandas cannot read the zone files of a new dateutil
+    del ZONES["dateutil"]
 
 
 class Colour(enum.Enum):

@@ -50,6 +50,6 @@ def _zone(saved: Any) -> Any:
 
 
 def _dateutil_name(text: str) -> str | None:
-    """dateutil shows the path of a zone's file, which differs between machines."""
+    """dateutil shows the path of a zone's file, which ends in its name."""
     found = re.fullmatch(r"tzfile\('(?:.*zoneinfo[^/]*/)?(\w[\w/+-]*)'\)", text)
-    return f"dateutil/{found[1]}" if found else None
+    return found[1] if found else None
