@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
 from scipy.special import expit
-from scipy.stats import multivariate_normal, rankdata
+from scipy.stats import multivariate_normal, norm, rankdata
 
 from marreg.fitting.balancing import UNMATCHED_LIMIT, Covariates, balance, basis, odds, ridge
 from marreg.fitting.balancing.ranked_columns import rank_columns
@@ -77,7 +77,7 @@ def matrix(terms):
 
 def weighted_ridge(terms, weights, values, penalty):
     """As plain least squares, with one made-up row for each penalised term."""
-    root, prior = np.sqrt(weights)[:, None], np.sqrt(penalty) * np.eye(terms.shape[1])[1:]
+    root, prior = np.sqrt(weights)[:, None], np.diag(np.sqrt([0, *penalty]))[1:]
     values = np.vstack([root * values, np.zeros((len(prior), values.shape[1]))])
     return np.linalg.lstsq(np.vstack([root * terms, prior]), values, rcond=None)[0]
 
@@ -102,7 +102,8 @@ def test_the_terms_are_those_of_the_formula():
     x, level = rng.normal(size=(501, 2)), rng.integers(8, size=501)
     terms = matrix(plain(x, rng.random(501) < 0.5, factors=[level]).balanced().basis)
     ranks = (rankdata(x, axis=0) - 0.5) / 501
-    waves = [np.sqrt(2) * np.cos(k * np.pi * ranks) / k**basis.DECAY for k in range(1, 6)]
+    waves = [np.sqrt(2) * np.cos(k * np.pi * ranks) / k**basis.DECAY for k in range(1, 5)]
+    waves.append(basis.TAIL_SIZE * (norm.ppf(ranks) ** 2 - 1))
     product = basis.PRODUCT_SIZE * ((ranks - 0.5) / ranks.std(0)).prod(axis=1)
     levels = basis.LEVEL_SIZE * np.eye(8, 9)[level]
     expected = [np.ones(501), (x - x.mean(0)) / x.std(0), *waves, product, levels]
@@ -128,8 +129,8 @@ def test_the_pattern_and_what_is_left_out_match_explicit_refits():
     result, surprise = case.balanced(), np.column_stack([case.y, case.y > 1])[case.donors]
     pattern, everywhere = result.pattern(surprise), matrix(result.basis)
     terms, weights = everywhere[case.donors], result.smoother.weights
-    penalty = (np.linalg.inv(result.smoother.inverse) - (terms.T * weights) @ terms)[1, 1]
-    assert ridge.PENALTIES[0] <= penalty <= ridge.PENALTIES[-1]
+    penalty = np.diag(np.linalg.inv(result.smoother.inverse) - (terms.T * weights) @ terms)[1:]
+    assert ridge.PENALTIES[0] <= penalty.max() <= ridge.PENALTIES[-1]
     fitted = everywhere @ weighted_ridge(terms, weights, surprise, penalty)
     assert_allclose(pattern.fitted(slice(None)), fitted, atol=1e-8)
     assert_allclose(pattern.fitted(np.array([9, 2, 9])), fitted[[9, 2, 9]], atol=1e-8)
@@ -255,6 +256,15 @@ def test_a_jump_in_who_responds_is_balanced(band):
     inside = (band[0] < x) & (x < band[1])
     case = plain(x, rng.random(4000) < np.where(inside, 0.2, 0.8), inside + rng.normal(size=4000))
     assert_allclose(case.shares() @ inside, inside.mean(), atol=0.005)
+
+
+def test_one_real_bend_among_many_idle_covariates_is_balanced():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(500, 20))
+    bend = np.abs(x[:, 0])
+    case = plain(x, rng.random(500) < expit(1.5 - bend), bend + rng.normal(size=500))
+    before = bend[case.donors].mean() - bend.mean()
+    assert abs(case.shares() @ bend - bend.mean()) < 0.1 * abs(before)
 
 
 def test_among_many_products_the_one_out_of_balance_is_kept():

@@ -1,8 +1,9 @@
 """The functions of the covariates that are balanced.
 
-A constant; each covariate, standardised; the waves sqrt(2) cos(k pi r) / k^DECAY of its rank r;
-products of two standardised ranks; steps where the share of recipients jumps; and the levels of
-the factors. Each term's scale is its prior size, so that one ridge penalty serves them all.
+A constant; each covariate, standardised; the waves sqrt(2) cos(k pi r) / k^DECAY of its rank r,
+and the square of its normal score; products of two standardised ranks; steps where the share of
+recipients jumps; and the levels of the factors. Each term's scale is its prior size, so that one
+ridge penalty serves them all.
 """
 
 import math
@@ -11,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtri
 
 from marreg._typing import Bools, Floats, Ints, Rows
 from marreg.fitting.balancing.ranked_columns import Bins, RankedColumns
@@ -19,7 +21,9 @@ from marreg.fitting.balancing.steps import SCORE_LIMIT, find_cuts
 # Faster waves get smaller prior sizes, as for a curve with about one derivative.
 DECAY = 1.2
 # n^(1/4) waves, up to this many. Each more costs a tenth of the time and gained nothing.
-MOST_WAVES = 5
+MOST_WAVES = 4
+# Cosines go flat in the tails, where a bent response keeps growing and donors are often scarce.
+TAIL_SIZE = 0.3
 # Interactions are usually weaker than main effects. Beyond the products of six columns, they
 # share the same prior variance in all, or they would crowd out the main effects.
 PRODUCT_SIZE, FULL_PRODUCTS = 0.35, 15
@@ -88,8 +92,7 @@ def build_basis(columns: RankedColumns, recipients: Bools, weights: Floats) -> B
     centre = (columns.counts @ places / n)[:, None]
     scale = (columns.counts * (places - centre) ** 2 / n).sum(axis=1, keepdims=True) ** -0.5
     curved = np.flatnonzero((columns.counts > 0).sum(axis=1) > 2)
-    orders = np.arange(1, min(round(n**0.25), MOST_WAVES) + 1)[:, None]
-    waves = np.sqrt(2) * np.cos(np.pi * orders * columns.ranks) / orders**DECAY
+    waves = _waves(columns.ranks, min(round(n**0.25), MOST_WAVES))
     n_pairs = max(math.comb(len(columns.bins), 2), FULL_PRODUCTS)
     levels, level_sizes = _level_terms(columns.factors, n)
     return BalancingBasis(
@@ -105,6 +108,13 @@ def build_basis(columns: RankedColumns, recipients: Bools, weights: Floats) -> B
         levels=levels,
         level_sizes=level_sizes,
     )
+
+
+def _waves(ranks: Floats, count: int) -> Floats:
+    """The cosines, and last the term for the tails."""
+    orders = np.arange(1, count + 1)[:, None]
+    cosines = np.sqrt(2) * np.cos(np.pi * orders * ranks) / orders**DECAY
+    return np.vstack([cosines, TAIL_SIZE * (ndtri(ranks) ** 2 - 1)])
 
 
 def _choose_pairs(

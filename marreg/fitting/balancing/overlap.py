@@ -8,9 +8,9 @@ from marreg.fitting.balancing.ranked_columns import RankedColumns
 
 # Above this unmatched share of the target, the estimate leans on the model enough to say so.
 UNMATCHED_LIMIT = 0.01
-# A stretch without donors counts if its rows would hold this many at the overall rate, and if
-# it passes the limit by itself. Shorter ones arise by chance wherever donors are merely scarce.
-EXPECTED_DONORS = 10.0
+# A stretch without donors counts if its rows would hold this many at the overall rate, and are
+# this share of the target. Shorter ones arise by chance wherever donors are merely scarce.
+EXPECTED_DONORS, LEAST_SHARE = 14.0, 0.02
 
 
 def unmatched_rows(columns: RankedColumns, donors: Bools, target: Bools) -> Bools:
@@ -19,7 +19,7 @@ def unmatched_rows(columns: RankedColumns, donors: Bools, target: Bools) -> Bool
     Stretches are sought along each covariate, and at the far end of the linear combination that
     best tells recipients from donors, which shows a corner that no single covariate does.
     """
-    long_enough = max(EXPECTED_DONORS / donors.mean(), UNMATCHED_LIMIT * target.sum())
+    long_enough = max(EXPECTED_DONORS / donors.mean(), LEAST_SHARE * target.sum())
     given, index = donors.nonzero()[0], _discriminant(columns.linear, donors)
     unmatched = index > index[given].max() + 1e-9
     unmatched &= unmatched.sum() >= long_enough

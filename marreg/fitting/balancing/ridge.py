@@ -1,8 +1,9 @@
 """The ridge regression on the basis, among the donors, of what the model misses.
 
-Its coefficients are (B'WB + penalty)^-1 B'W s, with the constant unpenalised. W holds the survey
-weights times the odds, so the fit is closest where the recipients are, and B'WB is the Hessian
-that the odds already needed.
+Its coefficients are (B'WB + P)^-1 B'W s. W holds the survey weights times the odds, so the fit is
+closest where the recipients are, and B'WB is the Hessian that the odds already needed. P is
+diagonal: 0 for the constant, and penalty / size^2 for the other terms. It is chosen once, from
+the model's residuals, and then serves every s.
 """
 
 from dataclasses import dataclass
@@ -16,13 +17,18 @@ from marreg.fitting.balancing.term_blocks import TermBlocks
 # The floor keeps the weights steady when the model has almost no noise. The ceiling keeps some
 # correction for other functions of the response, when the response itself shows no pattern.
 PENALTIES = np.geomspace(1, 1000, 13)
+# One penalty for all would shrink a few real terms as hard as the many idle ones. So a term whose
+# score passes CLEAR_SCORE gets a larger prior size, by at most MOST_GROWTH.
+CLEAR_SCORE, MOST_GROWTH = 2.5, 8.0
+# Residuals scaled to at most 1 that vary less than this are constant but for rounding.
+NO_VARIATION = 1e-20
 
 
 @dataclass(frozen=True)
 class RidgeSmoother:
     donors: TermBlocks
     weights: Floats  # (donors,), the diagonal of W
-    inverse: Floats  # (B'WB + penalty)^-1
+    inverse: Floats  # (B'WB + P)^-1
 
     def coefficients(self, values: Floats) -> Floats:
         return self.inverse @ self.donors.totals(self.weights[:, None] * values)
@@ -52,15 +58,24 @@ def fit_ridge(
     unit = weights.sum() / (weights @ weights)  # so that they sum to the effective sample size
     weights, gram = unit * weights, unit * gram
     size, means = gram[0, 0], gram[0] / gram[0, 0]
-    variances, axes = np.linalg.eigh((gram - size * np.outer(means, means))[1:, 1:])
-    components = np.vstack([-means[1:] @ axes, axes])  # B @ components is centred and orthogonal
+    covariance = (gram - size * np.outer(means, means))[1:, 1:]
     centred = residuals / (np.abs(residuals).max() or 1)
     centred -= weights @ centred / size
-    projections = donors.totals(weights * centred) @ components
-    penalty = choose_penalty(variances, projections, float(weights @ centred**2), size)
+    squares, totals = float(weights @ centred**2), donors.totals(weights * centred)
+    sizes = _prior_sizes(totals[1:], covariance.diagonal(), squares / size)
+    variances, axes = np.linalg.eigh(covariance * np.outer(sizes, sizes))
+    axes *= sizes[:, None]
+    components = np.vstack([-means[1:] @ axes, axes])  # B @ components is centred and orthogonal
+    penalty = choose_penalty(variances, totals @ components, squares, size)
     inverse = (components / (variances + penalty)) @ components.T
     inverse[0, 0] += 1 / size
     return RidgeSmoother(donors, weights, inverse)
+
+
+def _prior_sizes(totals: Floats, spreads: Floats, noise: float) -> Floats:
+    """(z / CLEAR_SCORE)^2 within limits, for z each term's own score against the residuals."""
+    squared_scores = totals**2 / ((spreads + 1) * max(noise, NO_VARIATION))
+    return (squared_scores / CLEAR_SCORE**2).clip(1, MOST_GROWTH)
 
 
 def choose_penalty(variances: Floats, projections: Floats, squares: float, size: float) -> float:
@@ -71,7 +86,7 @@ def choose_penalty(variances: Floats, projections: Floats, squares: float, size:
 
     A mean moves smoothly with the data, where the best of a grid would jump.
     """
-    if squares < 1e-20:  # the residuals are constant
+    if squares < NO_VARIATION:
         return float(PENALTIES[-1])
     unexplained = squares - projections**2 @ (1 / (variances[:, None] + PENALTIES))
     deviance = (size - 1) * np.log(unexplained)
