@@ -109,7 +109,7 @@ def test_expressions_are_on_the_original_scale_and_callables_on_the_modelled(lef
     assert_allclose(results.functional(lambda x, y: y).estimate, results.fittedvalues.mean())
 
 
-@pytest.mark.parametrize("left", ["np.log(y + 1)", "I(1 / y)", "I(y - x)"])
+@pytest.mark.parametrize("left", ["np.log(y + x)", "I(1 / y)", "I(y - x)"])
 def test_other_left_sides_show_the_callable_to_write(left):
     with pytest.raises(ValueError, match=r"cannot be inverted.*lambda x, y"):
         fit(f"{left} ~ x").functional("y > 3")

@@ -269,7 +269,7 @@ def test_a_nonlinear_formula_reuses_its_centre_after_pickling():
 
 
 @pytest.mark.parametrize("shift", [0, 1e6])
-@pytest.mark.parametrize("term", ["x - x.mean()", "k / k.max()", "k - k.min()", "x.rank()"])
+@pytest.mark.parametrize("term", ["x.cummax()", "x.shift().fillna(0)", "x / len(x)", "x.rank()"])
 def test_terms_that_depend_on_other_rows_fit_but_do_not_predict(term, shift):
     results = fit(f"y ~ I({term})", DATA.assign(y=DATA.y + shift))
     with pytest.raises(ValueError, match="cannot be used on new data"):

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from marreg._typing import Rows
-from marreg.inputs.data.columns import Column, read_covariate
+from marreg.inputs.data.columns import Column, read_verbatim
+from marreg.inputs.data.integers_and_dates import holds_dates, holds_long_integers, read_dates
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.expressions import Reference
 from marreg.inputs.model_spec import Specification
@@ -22,7 +23,7 @@ def covariates_for_callables(spec: Specification, table: Table) -> Any:
     modelled = set(spec.mean.covariates.references)
     hidden = {*spec.left.columns, *_repeated_names(table)}
     columns = {
-        name: _plain(table.raw(name), name, Reference(name, verbatim=False) in modelled)
+        name: _plain(table, name, Reference(name, verbatim=False) in modelled)
         for name in table.names
         if name not in hidden
     }
@@ -44,19 +45,22 @@ def _repeated_names(table: Table) -> list[Hashable]:
     return list(names[names.duplicated()])
 
 
-def _plain(column: Column, name: Hashable, is_modelled: bool) -> Column:
+def _plain(table: Table, name: Hashable, is_modelled: bool) -> Column:
     """NumPy's 64-bit numbers in the place of narrow, nullable, Arrow and textual ones."""
+    column = table.raw(name)
     if isinstance(column, pd.Categorical):
         return column
     kind = column.dtype.kind
-    if kind in "iu" and not pd.isna(column).any():
-        return np.asarray(column, dtype=np.int64)
+    if (kind in "iu" or holds_long_integers(column)) and not pd.isna(column).any():
+        return read_verbatim(column, repr(name))
     holds_numbers = kind in "fiub" or (
         column.dtype == object and pd.api.types.infer_dtype(column) in _NUMERIC_OBJECTS
     )
-    if not (holds_numbers or is_modelled):
+    if kind in "Mm":
+        return read_dates(column, repr(name))
+    if holds_dates(column) or not (holds_numbers or is_modelled):
         return column
-    values = read_covariate(column, repr(name))
+    values = Reference(name, verbatim=False).read(table)
     return np.asarray(values, dtype=object) if isinstance(values, pd.Categorical) else values
 
 

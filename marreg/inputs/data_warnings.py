@@ -1,14 +1,18 @@
 """Quick looks at the data for what the model cannot describe."""
 
+import unicodedata
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from marreg._notes import Note
 from marreg._typing import Bools, Floats
 from marreg.exceptions import DataWarning, OverlapWarning
 from marreg.inputs.data.columns import holds_numbers, read_numbers
 from marreg.inputs.data.table import Table
+from marreg.inputs.formulas.expressions import Reference
 
 _MOST_ROWS = 5_000
 _FEWEST_ROWS = 8  # with fewer on either side, no overlap can be chance
@@ -38,6 +42,23 @@ def probabilities_as_covariate(propensity: Any, table: Table) -> list[Note]:
         f"probabilities, pass data[{propensity!r}]; otherwise write '~ {propensity}'."
     )
     return [Note(text, DataWarning)]
+
+
+def lookalike_levels(references: Sequence[Reference], table: Table) -> list[Note]:
+    """Short codes such as the genotypes "Aa" and "AA" may differ by case on purpose."""
+    notes = {}
+    for reference in references:
+        values = reference.read(table)
+        spellings: dict[str, str] = {}
+        for level in values.categories if isinstance(values, pd.Categorical) else ():
+            plain = unicodedata.normalize("NFKC", str(level)).casefold().rstrip(".")
+            if len(plain) > 2 and spellings.setdefault(plain, level) != level:
+                text = (
+                    f"{reference.column!r} holds both {spellings[plain]!r} and {level!r}, which "
+                    "count as two levels. If they are one, spell them alike."
+                )
+                notes[reference.column] = Note(text, DataWarning)
+    return list(notes.values())
 
 
 def separated(exog: Floats, observed: Bools) -> list[Note]:

@@ -135,8 +135,8 @@ def curve_on(table: Table, spec: Specification, mean: MeanFunction, fit: Fit) ->
     if not is_row_wise(spec, mean, fit.theta.params, fit.fitted):
         raise ValueError(
             "The mean function gives a row another value when it is evaluated on other rows, so "
-            "it cannot be used on new data. Replace terms like x - x.mean() by center(x) or by "
-            "a number, and have a function read the data from its exog alone."
+            "it cannot be used on new data. Add terms such as x.rank() to the data as columns, "
+            "and have a function read the data from its exog alone."
         )
     return mean.curve(table, fit.method.bounds)
 
@@ -156,7 +156,7 @@ def is_row_wise(spec: Specification, mean: MeanFunction, params: Floats, values:
     tolerance = 1e-6 * np.ptp(values) + (1e-6 if is_single else 1e-9) * np.abs(values).max()
     for chosen in selections:
         try:
-            alone = mean.curve(spec.table.take(chosen), None).values(params)
+            alone = mean.curve(spec.table.take(chosen).read_like(spec.table), None).values(params)
         except Exception:
             return False
         if not np.all(np.abs(alone - values[chosen]) <= tolerance):

@@ -20,6 +20,8 @@ from marreg.inputs.formulas.expressions import Expression, names_in, require_com
 from marreg.inputs.formulas.name_resolution import parse
 from marreg.inputs.formulas.precomputed import Staged, stage
 from marreg.inputs.formulas.scope import Scope
+from marreg.inputs.formulas.stateful_transforms import learnt, require_row_wise
+from marreg.inputs.frame_terms import follow_setting
 from marreg.inputs.integrand_probe import Probe
 from marreg.inputs.model_spec import Specification
 from marreg.inputs.response import IDENTITY
@@ -41,32 +43,39 @@ class Component(Protocol):
 
 class ExpressionIntegrand:
     def __init__(self, text: str, spec: Specification, table: Table, scope: Scope) -> None:
-        # Names are checked on the model's own covariates, as at= may leave a single level.
-        advice = f"The response is {spec.left.columns[0]!r}."
-        expression = parse(text, spec.table, scope, advice=advice)
-        table = table.with_columns(expression.local_columns)
         own = spec.left.columns
+        # Names are checked on the model's own covariates, as at= may leave a single level.
+        advice = f"The response is {own[0]!r}."
+        expression = parse(text, spec.table, scope, advice=advice, response=own)
         self._response = [key for key, ref in expression.references.items() if ref.column in own]
-        if self._response and spec.left.scale is None:
+        if self._response and spec.left.inverse is None:
             raise ValueError(
                 f"{text!r} reads the response, but the left side {spec.left.text!r} cannot be "
-                "inverted (log, log1p, log2, log10 and sqrt can). Pass a callable instead, "
-                f"lambda x, y: ..., in which y is {spec.left.text}; for its mean, lambda x, y: y."
+                "inverted (logarithms, sqrt, and adding or multiplying by a number can). Pass a "
+                f"callable instead, lambda x, y: ..., in which y is {spec.left.text}; for its "
+                "mean, lambda x, y: y."
             )
         _refuse_copies_of_response(expression, spec)
         _refuse_tests_for_missing(expression, self._response)
-        require_complete(expression, table, skip=own)
         self.names, self.notes = [expression.text], list[Note]()
-        self._scale, self._original = spec.left.scale or IDENTITY, spec.original_response
+        if table is spec.table:
+            table = table.with_columns(expression.local_columns)
+        else:
+            expression, table, self.notes = _at_setting(expression, spec, table, self._response)
+        require_complete(expression, table, skip=own)
+        self._inverse, self._original = spec.left.inverse or IDENTITY.inverse, _as_entered(spec)
         self._staged = stage(expression, table, self._response, skip=own)
-        can_jump = self._scale is not IDENTITY and _can_jump(expression)
-        self._modelled, self._entered = _inexact_inverses(spec) if can_jump else np.empty((2, 0))
+        self._modelled, self._entered = np.empty((2, 0))
+        if self._inverse is not IDENTITY.inverse and _can_jump(expression):
+            self._modelled, self._entered = _inexact_inverses(
+                self._inverse, spec.response[spec.observed], self._original[spec.observed]
+            )
         self._needs_series = any(
             isinstance(node, ast.Attribute) and names_in(node).intersection(self._response)
             for node in ast.walk(expression.tree)
         )
         is_name = isinstance(expression.tree, ast.Name)
-        self.is_response = is_name and bool(self._response) and self._scale is IDENTITY
+        self.is_response = is_name and bool(self._response) and spec.left.scale is IDENTITY
 
     def on(self, rows: Rows) -> Callable[[Floats], Floats]:
         return partial(self._values, self._staged.take(rows), self._inverted)
@@ -76,7 +85,7 @@ class ExpressionIntegrand:
 
     def _inverted(self, y: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            original = self._scale.inverse(y)
+            original = self._inverse(y)
         if not len(self._modelled):
             return original
         # exp(log(10)) > 10, which would put a response of exactly 10 on the wrong side.
@@ -98,13 +107,38 @@ class ExpressionIntegrand:
         return (numbers if numbers.ndim else np.full(len(original), numbers))[:, None]
 
 
+def _at_setting(
+    expression: Expression, spec: Specification, table: Table, response: list[str]
+) -> tuple[Expression, Table, list[Note]]:
+    """The expression with what it learns from the observed covariates, and the table to use."""
+    setting = {
+        name: column
+        for name, column in table.added.items()
+        if column is not spec.table.added.get(name)
+    }
+    followers, notes = follow_setting(expression.local_columns, setting, spec.table)
+    observed = spec.table.with_columns(expression.local_columns)
+    expression = learnt(expression, observed, response)
+    require_row_wise(expression, observed, response, [*setting, *followers])
+    return expression, table.with_columns(expression.local_columns | followers | setting), notes
+
+
+def _as_entered(spec: Specification) -> Floats:
+    """The responses before the left side, wherever it can be inverted."""
+    if spec.left.scale is not None or spec.left.inverse is None:
+        return spec.original_response
+    entered = spec.response.copy()
+    entered[spec.observed] = spec.left.original(spec.table.take(np.flatnonzero(spec.observed)))
+    return entered
+
+
 def _refuse_copies_of_response(expression: Expression, spec: Specification) -> None:
     """The caller's own y is not imputed, and would be averaged as it stands."""
     for name, column in expression.local_columns.items():
         values = read_numbers(column, repr(name))[spec.observed] if holds_numbers(column) else None
         is_copy = values is not None and any(
             np.array_equal(values, response[spec.observed])
-            for response in (spec.response, spec.original_response)
+            for response in (spec.response, _as_entered(spec))
         )
         if is_copy or name == "y":
             raise ValueError(
@@ -132,13 +166,11 @@ def _can_jump(expression: Expression) -> bool:
     )
 
 
-def _inexact_inverses(spec: Specification) -> Floats:
+def _inexact_inverses(inverse: Callable[[Any], Any], modelled: Floats, entered: Floats) -> Floats:
     """Observed responses that the inverse misses by rounding: (modelled and entered, values)."""
-    entered, first, counts = np.unique(
-        spec.original_response[spec.observed], return_index=True, return_counts=True
-    )
-    modelled = spec.response[spec.observed][first]
-    inexact = np.flatnonzero((spec.left.scale or IDENTITY).inverse(modelled) != entered)
+    modelled, first, counts = np.unique(modelled, return_index=True, return_counts=True)
+    entered = entered[first]
+    inexact = np.flatnonzero(inverse(modelled) != entered)
     kept = np.sort(inexact[np.argsort(-counts[inexact], kind="stable")[:_MOST_TIES]])
     return np.array([modelled[kept], entered[kept]])
 

@@ -16,9 +16,10 @@ from marreg.inputs.data.table import Table
 from marreg.inputs.formula_groups import split_groupings
 from marreg.inputs.formulas.callables import Guarded
 from marreg.inputs.formulas.expressions import Expression, Reference, names_in
-from marreg.inputs.formulas.precomputed import stage
+from marreg.inputs.formulas.precomputed import Staged, stage
 from marreg.inputs.formulas.stateful_transforms import learnt
 from marreg.inputs.formulas.syntax import outside_brackets, syntax_tree
+from marreg.inputs.other_rows import following_rows
 from marreg.inputs.user_curves import FormulaCurve, FunctionCurve
 from marreg.inputs.values_by_level import ParameterLevels
 from marreg.least_squares.curve import Bounds, Curve, LinearCurve
@@ -100,6 +101,12 @@ class NonlinearFormula:
 
     def curve(self, table: Table, bounds: Bounds | None) -> Curve:
         staged = stage(self.expression, table, self.parameters)
+        curve = self._curve(staged, table, bounds)
+        if staged.is_elementwise:
+            return curve
+        return following_rows(curve, len(table), len(self.column_names))
+
+    def _curve(self, staged: Staged, table: Table, bounds: Bounds | None) -> Curve:
         if not self.groupings:
             return FormulaCurve(staged, self.parameters, len(table), bounds)
         factor_of = {name: k for k, group in enumerate(self.groupings) for name in group.parameters}
@@ -114,6 +121,7 @@ class NonlinearFormula:
 
 def _as_numbers(values: Column, name: Hashable) -> Floats:
     if isinstance(values, pd.Categorical):
+        values = values.remove_unused_categories()
         limits.check_design(len(values), len(values.categories), repr(name))
         values = values.codes[:, None] == np.arange(1, len(values.categories))
     elif values.dtype.kind in "Mm":

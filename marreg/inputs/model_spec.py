@@ -103,6 +103,7 @@ class Specification:
         if given.func is None and isinstance(covariates, DesignMatrix):
             refuse_clashing_names(covariates, self.declared_names)
         self.propensity = self._propensity()
+        self.notes += data_warnings.lookalike_levels(covariates.references, self.table)
         self.notes += data_warnings.probabilities_as_covariate(given.propensity, self.table)
         self.notes += data_warnings.two_valued(responses) + data_warnings.separated(
             self.exog, self.observed
@@ -127,7 +128,8 @@ class Specification:
                     f"{listed(table.names) or 'no columns'}."
                 )
         respelt = [name for name in self.covariate_names if name not in table.names]
-        return table.with_columns({name: table.raw(table.require(name)) for name in respelt})
+        table = table.with_columns({name: table.raw(table.require(name)) for name in respelt})
+        return table.read_like(self.table)
 
     def _as_rows(self, data: Any) -> Any:
         """A Series is the only covariate's column if it has that name, and otherwise one row."""
@@ -149,7 +151,7 @@ class Specification:
             expressions = [parse(right_side, table, scope, free=names, advice=IF_NONLINEAR)]
             covariates = NonlinearFormula(expressions[0], names)
         else:
-            covariates = design = DesignMatrix(right_side, table, scope)
+            covariates = design = DesignMatrix(right_side, table, scope, aliased=bool(given.func))
             expressions = design.expressions
         response = parse(left_side, table, scope)
         left = LeftSide.of(response, [reference.column for reference in covariates.references])

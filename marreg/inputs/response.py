@@ -3,15 +3,18 @@
 import ast
 from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass
+from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from marreg._typing import Bools, Floats
 from marreg.inputs.data.columns import as_column, is_missing, read_indicator, read_numbers
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.design_matrix import Factor
-from marreg.inputs.formulas.expressions import Expression, Reference
+from marreg.inputs.formulas.expressions import Expression, Reference, names_in
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,10 @@ _SCALES = (
     Scale(np.log10, lambda values: np.power(10.0, values), 0.0),
     SQUARE_ROOT,
 )
+_INVERSES = {
+    **{scale.forward: scale.inverse for scale in _SCALES},
+    **{special.logit: special.expit, np.arcsinh: np.sinh, np.cbrt: lambda values: values**3},
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +47,12 @@ class LeftSide:
     references: list[Reference]  # the response's own columns: those not also covariates
     columns: list[Hashable]  # their names
     expression: Expression | None  # None for a plain column
-    scale: Scale | None  # None if it cannot be inverted
+    scale: Scale | None  # on which mean() and the like report; None to report as modelled
+    inverse: Callable[[Any], Any] | None  # for expressions; None if it cannot be inverted
 
     @classmethod
     def column(cls, name: Hashable) -> "LeftSide":
-        return cls(str(name), [Reference(name, False)], [name], None, IDENTITY)
+        return cls(str(name), [Reference(name, False)], [name], None, IDENTITY, IDENTITY.inverse)
 
     @classmethod
     def of(cls, expression: Expression, covariates: Collection[Hashable]) -> "LeftSide":
@@ -56,9 +64,31 @@ class LeftSide:
                 f"The left side, {expression.text!r}, needs a column that is not on the right "
                 "side too. Remove the response from the covariates."
             )
-        scale = _scale_of(expression.tree, expression)
-        columns = [reference.column for reference in own]
-        return cls(expression.text, own, columns, None if scale is IDENTITY else expression, scale)
+        steps = _inverse_steps(expression.tree, expression)
+        scale = next(
+            (s for s in _SCALES if steps == [s.inverse]), IDENTITY if steps == [] else None
+        )
+        inverse = None if steps is None else partial(_in_turn, steps)
+        return cls(
+            expression.text,
+            own,
+            [reference.column for reference in own],
+            None if scale is IDENTITY else expression,
+            scale,
+            inverse if scale is None else scale.inverse,
+        )
+
+    @property
+    def scale_note(self) -> str:
+        """For mean() and the like, where they stay on the scale that is modelled."""
+        if self.inverse is None:
+            return f"The left side cannot be inverted, so this is about {self.text} itself."
+        name = self.columns[0]
+        code = name if str(name).isidentifier() else f"Q({name!r})"
+        return (
+            f"This is about {self.text} itself. For {name} on its own scale, use an expression, "
+            f'such as functional("{code}").'
+        )
 
     def observed(self, table: Table, indicator: Any) -> Bools:
         """From the raw columns, so that no transformation can hide or create nonresponse."""
@@ -97,7 +127,7 @@ class LeftSide:
 
     def original(self, cases: Table) -> Floats:
         """On the complete cases, as entered; for a left side that can be inverted."""
-        return self._read(self.references[0], cases)
+        return self._read(Reference(self.columns[0], verbatim=False), cases)
 
     def _missing(self, table: Table) -> Bools:
         return np.any([is_missing(self._read(ref, table)) for ref in self.references], axis=0)
@@ -106,17 +136,61 @@ class LeftSide:
     def _read(reference: Reference, table: Table) -> Any:
         if reference.verbatim:
             return reference.read(table)
-        return read_numbers(table.raw(reference.column), f"The response {reference.column!r}")
+        advice = ' To model one of its labels, write a comparison on the left: I(y == "yes").'
+        return read_numbers(
+            table.raw(reference.column), f"The response {reference.column!r}", if_words=advice
+        )
 
 
-def _scale_of(node: ast.expr, expression: Expression) -> Scale | None:
+def _inverse_steps(node: ast.expr, expression: Expression) -> list[Callable[[Any], Any]] | None:
+    """The functions that undo `node`, from the outside in; None if there are none."""
+    step: Callable[[Any], Any] | None
     match node:
-        case ast.Name():
-            return IDENTITY
-        case ast.Call(func=ast.Name(id="I"), args=[inner], keywords=[]):
-            return _scale_of(inner, expression)
-        case ast.Call(func=ast.Name() | ast.Attribute(value=ast.Name()) as name, args=[inner]):
-            if _scale_of(inner, expression) is IDENTITY and not node.keywords:
-                function = expression.value_of(name)
-                return next((scale for scale in _SCALES if scale.forward is function), None)
+        case ast.Name(id=name) if name in expression.references:
+            return []
+        case ast.Call(func=ast.Name(id="I" | "_counted" | "_widened"), args=[inner], keywords=[]):
+            return _inverse_steps(inner, expression)
+        case ast.Call(func=name_of_function, args=[inner], keywords=[]):
+            function = expression.value_of(name_of_function)
+            step = _INVERSES.get(function) if isinstance(function, np.ufunc) else None
+        case ast.UnaryOp(op=ast.USub(), operand=inner):
+            step = np.negative
+        case ast.BinOp(inner, operator, other) if (
+            number := _number(other, expression)
+        ) is not None:
+            step = _undoing(operator, number, is_first=False)
+        case ast.BinOp(other, operator, inner) if (
+            number := _number(other, expression)
+        ) is not None:
+            step = _undoing(operator, number, is_first=True)
+        case _:
+            return None
+    rest = _inverse_steps(inner, expression)
+    return None if step is None or rest is None else [step, *rest]
+
+
+def _number(node: ast.expr, expression: Expression) -> float | None:
+    if names_in(node).intersection(expression.references):
+        return None
+    value = expression.evaluate({}, node)
+    return float(value) if isinstance(value, Real) else None
+
+
+def _undoing(operator: ast.operator, number: float, is_first: bool) -> Callable[[Any], Any] | None:
+    """`is_first` if the number stands before the operator. 1/y has a pole, so it is not undone."""
+    match operator:
+        case ast.Add():
+            return lambda values: values - number
+        case ast.Sub():
+            return partial(np.subtract if is_first else np.add, number)
+        case ast.Mult() if number != 0:
+            return lambda values: values / number
+        case ast.Div() if not is_first:
+            return partial(np.multiply, number)
     return None
+
+
+def _in_turn(steps: list[Callable[[Any], Any]], values: Any) -> Any:
+    for step in steps:
+        values = step(values)
+    return values

@@ -20,6 +20,18 @@ _WRITTEN_NUMBER = re.compile(
     r"[.,]?\d[\d.,'\u2019_/\s]*(?:[eE][+-]?\d+)?(?:[%$€£¥)+*\"-]*|\s\S{1,6})"
 )
 _NUMBER_AND_UNIT = re.compile(r"[+-]?\d[\d.,]*(?!st|nd|rd|th)([^\d\s.,]{1,6})")
+_FIRST_NUMBER = re.compile(r"\d[\d,]*\.?\d*")
+# "18-24", "0 to 5 yrs", "65+", "3 or more"
+_BAND = re.compile(
+    r"[$€£]?\d[\d.,]*k? ?(?:(?:[-\u2013]|to) ?[$€£]?\d[\d.,]*|\+|plus|(?:or|and) \w+)\D*",
+    re.IGNORECASE,
+)
+# "4WD", "2A", "1b", "1. White", "1977 Q1"; but not "72KG" or "10K"
+_CODE = re.compile(
+    r"\d+(?!(?:[KMC]?[GLM]|K|[KMGT]B|LBS?)$)(?:[A-Z]+|[abc]|[.)] \D+| ?Q[1-4])",
+)
+_UP_TO = re.compile(r"less|fewer|under|below|younger", re.IGNORECASE)
+_BELOW, _ABOVE = tuple("<≤"), tuple(">≥")
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _WRITTEN_DATE = re.compile(
     rf"(?:\d{{1,4}}([-/.])\d{{1,2}}\1\d{{1,4}}|\d\d?[-/. ]*{_MONTH}[-/, ]*\d{{2,4}}"
@@ -28,6 +40,7 @@ _WRITTEN_DATE = re.compile(
 )
 _SPACE, _INVISIBLE = re.compile(r"\s"), re.compile("[\0\u200b\ufeff]")
 _DATES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, pd.Period)
+_MOST_LABELS_WITH_DIGITS = 50
 _MOST_JUDGED = 20_000  # distinct values; a column with more is too wide for a design anyway
 
 
@@ -74,8 +87,41 @@ def is_date(value: Any) -> bool:
     return isinstance(value, _DATES)
 
 
+def are_labels(values: Sequence[Any], rows: int) -> bool:
+    """Whether the distinct values of so many rows are categories."""
+    if are_words(values):
+        return True
+    if len(values) > min(_MOST_LABELS_WITH_DIGITS, rows / 2) or any(map(is_date, values)):
+        return False
+    texts = [str(value) for value in values]
+    amounts = [text for text in texts if _is_amount(text)]
+    return 2 * len(amounts) < len(texts) or _are_bands(texts, amounts)
+
+
+def _is_amount(text: str) -> bool:
+    if _BAND.fullmatch(text) or _CODE.fullmatch(text):
+        return False
+    return bool(_WRITTEN_NUMBER.fullmatch(text) or _NUMBER_AND_UNIT.fullmatch(text))
+
+
+def _are_bands(texts: list[str], amounts: list[str]) -> bool:
+    """As "0", "1", "2-3", "4+" or "<25", ">=25"; not a stray range or limit among numbers."""
+    bands = [text for text in texts if _BAND.fullmatch(text)]
+    starts = [np.inf if _UP_TO.search(band) else _first_number(band) for band in bands]
+    single = [_first_number(text) for text in amounts if not text.startswith(_BELOW + _ABOVE)]
+    if all(text.endswith("-") for text in texts):  # "50-", "55-"
+        return True
+    if starts:
+        return all(value < min(starts) for value in single)
+    return not single and len({text.startswith(_BELOW) for text in amounts}) == 2
+
+
+def _first_number(text: str) -> float:
+    return float(_FIRST_NUMBER.findall(text)[0].replace(",", ""))
+
+
 def are_words(values: Sequence[Any]) -> bool:
-    """Whether distinct values are labels, rather than numbers or dates however badly typed."""
+    """Whether none of the distinct values is a number or a date, however badly typed."""
     units = set()
     for value in values[:_MOST_JUDGED]:
         if not isinstance(value, str):

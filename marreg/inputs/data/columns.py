@@ -1,5 +1,6 @@
 """One column of any dtype, read as numbers, as labels, or as whichever it holds."""
 
+import re
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,10 +9,19 @@ import pandas as pd
 from marreg._messages import listed
 from marreg._typing import Bools, Floats
 from marreg.inputs.data import cells
+from marreg.inputs.data.integers_and_dates import (
+    holds_dates,
+    holds_integers,
+    read_dates,
+    read_integers,
+)
 
 Column: TypeAlias = Any  # a one-dimensional NumPy or pandas array
 
 _SINGLE_DIGITS = 6  # every decimal of this many digits survives storage as float32
+_SEPARATORS = (
+    "; for decimal commas or thousands separators, pass decimal= or thousands= to pandas.read_csv"
+)
 
 
 def as_column(values: Any, name: str) -> Column:
@@ -44,8 +54,11 @@ def unmasked(values: Any) -> np.ndarray:
     return np.asarray(values, dtype=object) if array.dtype.kind in "US" else array
 
 
-def read_numbers(column: Column, name: str, advice: str = "") -> Floats:
-    """float64 with NaN where a value is missing; any other text is an error."""
+def read_numbers(column: Column, name: str, advice: str = "", *, if_words: str = "") -> Floats:
+    """float64 with NaN where a value is missing; any other text is an error.
+
+    `advice` ends that error. So does `if_words`, if the column holds words alone.
+    """
     kind = _kind(column)
     if kind in "fiub":
         if isinstance(column, np.ndarray):
@@ -66,27 +79,38 @@ def read_numbers(column: Column, name: str, advice: str = "") -> Floats:
             "for example the days since the start: d = pd.to_datetime(column); "
             "(d - d.min()).dt.days."
         )
+    if (
+        unread
+        and if_words
+        and cells.are_words([v for v in values if not cells.is_missing_label(v)])
+    ):
+        raise ValueError(f"{name} holds text that is not a number: {listed(unread)}.{if_words}")
     if unread:
+        has_separators = any(re.search(r"\d[,.'\u2019 ]\d", str(value)) for value in unread[:100])
         raise ValueError(
             f"{name} holds text that is not a number: {listed(unread)}. Correct these values or "
-            "set them to missing; for decimal commas or thousands separators, pass decimal= or "
-            f"thousands= to pandas.read_csv.{advice}"
+            f"set them to missing{_SEPARATORS * has_separators}.{advice}"
         )
     return np.array([*numbers, np.nan], dtype=np.float64)[codes]
 
 
-def read_labels(column: Column, name: str) -> pd.Categorical:
-    """A Categorical with only the levels that occur, in their declared or else sorted order."""
+def read_labels(column: Column, name: str, *, whole_order: bool = False) -> pd.Categorical:
+    """A Categorical with the levels that occur, in their declared or else sorted order.
+
+    With `whole_order`, an ordered column keeps its other levels too, to be compared with.
+    """
+    if _is_arrow_dictionary(column) and column.dtype.pyarrow_dtype.ordered:
+        column = column.__arrow_array__().to_pandas().array
     if _kind(column) == "f":
         numbers = read_numbers(column, name)  # Arrow and nullable floats can hold NaN beside NA
         codes, distinct = pd.factorize(numbers, sort=True)
         distinct = _shortest(distinct) if _is_single(column) else distinct
         levels = list(map(cells.tidy, distinct.tolist()))
         return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object))
-    codes, values = _distinct(column, name)
+    declared = isinstance(column, pd.Categorical)
+    codes, values = _distinct(column, name, unused=whole_order and declared and column.ordered)
     values = cells.unified(values)
     kept = dict.fromkeys(value for value in values if not cells.is_missing_label(value))
-    declared = isinstance(column, pd.Categorical)
     levels = list(kept) if declared else _sorted(list(kept))
     position = {level: code for code, level in enumerate(levels)}
     recoded = np.array([*(position.get(value, -1) for value in values), -1])[codes]
@@ -98,8 +122,8 @@ def read_labels(column: Column, name: str) -> pd.Categorical:
 def read_covariate(column: Column, name: str) -> Column:
     """Numbers as float64, truth values as bool, words as a Categorical, dates as they are."""
     kind = _kind(column)
-    if kind in "Mm":
-        return column
+    if holds_dates(column):
+        return read_dates(column, name)
     if isinstance(column, pd.Categorical) or _is_arrow_dictionary(column):
         return _declared_labels(column, name)
     if kind in "fiuc":
@@ -110,18 +134,20 @@ def read_covariate(column: Column, name: str) -> Column:
     if values and all(isinstance(value, bool) for value in values):
         numbers = read_numbers(column, name)
         return numbers if np.isnan(numbers).any() else numbers.astype(bool)
-    if values and cells.are_words(values):
+    if values and cells.are_labels(values, len(column)):
         return read_labels(column, name)
     return read_numbers(column, name, " If they are categories, wrap the name in C().")
 
 
 def read_verbatim(column: Column, name: str) -> Column:
-    """As `read_covariate`, but text stays text even where it looks like numbers."""
-    if _kind(column) in "iu":
-        return column  # float64 would merge long codes
+    """As `read_covariate`, but text stays text and integers stay integers."""
+    if holds_integers(column):
+        return read_integers(column)
     if _is_single(column):
         return _shortest(read_numbers(column, name))
-    return read_covariate(column, name) if _kind(column) in "fbMm" else read_labels(column, name)
+    if _kind(column) in "fbMm":
+        return read_covariate(column, name)
+    return read_labels(column, name, whole_order=True)
 
 
 def read_indicator(column: Column, name: str) -> Bools:
@@ -165,10 +191,10 @@ def _is_arrow_dictionary(column: Column) -> bool:
     return isinstance(column.dtype, pd.ArrowDtype) and str(column.dtype).startswith("dictionary")
 
 
-def _distinct(column: Column, name: str) -> tuple[np.ndarray, list[Any]]:
+def _distinct(column: Column, name: str, unused: bool = False) -> tuple[np.ndarray, list[Any]]:
     """Codes (-1 where missing) and the tidied values that they stand for."""
     if isinstance(column, pd.Categorical):
-        used = column.remove_unused_categories()
+        used = column if unused else column.remove_unused_categories()
         codes, values = used.codes, used.categories
     else:
         if _is_arrow_dictionary(column):
@@ -197,9 +223,10 @@ def _sorted(levels: list[Any]) -> list[Any]:
 
 def _declared_labels(column: Column, name: str) -> pd.Categorical:
     """read_stata makes a Categorical of a measurement if a single code, such as 99, is labelled."""
-    labels = read_labels(column, name)
-    words = [level for level in labels.categories if isinstance(level, str)]
-    if words and any(isinstance(level, int | float) for level in labels.categories):
+    labels = read_labels(column, name, whole_order=True)
+    levels = labels.remove_unused_categories().categories
+    words = [level for level in levels if isinstance(level, str)]
+    if words and any(isinstance(level, int | float) for level in levels):
         raise ValueError(
             f"{name} holds numbers and also the labels {listed(words)}. Give these a number or set "
             "them to missing (read_stata keeps the codes with convert_categoricals=False). If all "

@@ -129,6 +129,11 @@ def _narwhals_column(series: Any) -> Any:
         return pd.Categorical(series.to_list(), levels, ordered=ordered)
     if series.dtype == nw.Decimal:
         return np.array(series.to_list(), dtype=np.float64)
-    if series.dtype.is_numeric() or series.dtype == nw.Datetime:
+    if series.dtype.is_integer() and series.null_count():  # to_numpy() would give floats
+        return pd.array(series.to_list())
+    if series.dtype == nw.Datetime and series.dtype.time_zone:
+        utc = pd.DatetimeIndex(np.array(series.to_numpy()), tz="UTC")
+        return utc.tz_convert(series.dtype.time_zone).array
+    if series.dtype.is_numeric() or series.dtype in (nw.Datetime, nw.Duration):
         return np.array(series.to_numpy())
     return pd.Series(series.to_list()).to_numpy()

@@ -23,6 +23,7 @@ class Table:
     positions: Ints | None = None  # the rows kept; None for all
     added: Mapping[Hashable, Column] = field(default_factory=dict)  # on the rows kept
     aliases: Mapping[Hashable, Hashable] = field(default_factory=dict)
+    model: "Table | None" = None  # for other rows or values: the model's own, whose types they take
 
     @classmethod
     def of(cls, frame: pd.DataFrame) -> "Table":
@@ -76,6 +77,8 @@ class Table:
         """A column name, a Series or an array, on the rows kept."""
         if isinstance(values, str):
             return self.raw(self.require(values))
+        if np.isscalar(values) and self.find(values) is not None:
+            raise ValueError(f"For the column named {values!r}, pass {option}=data[{values!r}].")
         by_label = self.labelled and isinstance(values, pd.Series | pd.DataFrame)
         if by_label and not values.index.equals(self.source_index):
             return as_column(align(values, self.index, option), option)
@@ -96,6 +99,9 @@ class Table:
 
     def with_columns(self, columns: Mapping[Hashable, Column]) -> "Table":
         return replace(self, added={**self.added, **columns}) if columns else self
+
+    def read_like(self, model: "Table") -> "Table":
+        return replace(self, model=model)
 
     def blank_among(self, candidates: Bools) -> Bools:
         """Which of the candidate rows are empty in every column."""

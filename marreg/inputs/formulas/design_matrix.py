@@ -28,10 +28,11 @@ from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.expressions import Expression, Reference
 from marreg.inputs.formulas.name_resolution import parse
 from marreg.inputs.formulas.patsy_terms import IF_NONLINEAR, parse_terms
+from marreg.inputs.formulas.redundant_bases import redundant_columns
 from marreg.inputs.formulas.scope import Coded, Scope
 from marreg.inputs.formulas.stateful_transforms import learnt
 
-_State: TypeAlias = tuple[list[list[str]], list[Expression], Table | None]
+_State: TypeAlias = tuple[list[list[str]], list[Expression], bool, Table | None]
 
 _PLAINLY_TOO_MANY = 10 * limits.MAX_COLUMNS  # even after incomplete rows are dropped
 
@@ -59,7 +60,8 @@ class Factor:
             return self._finite(np.column_stack(columns), table)
         column = self._column(value, table)
         if self._is_categorical is None:
-            self._is_categorical = column.dtype.kind in "bOUS"
+            holds_labels = column.dtype.kind in "bOUS"
+            self._is_categorical = holds_labels and not _are_boxed_numbers(column, self.name)
         if self._is_categorical:
             return self._categories(column, table)
         return self._finite(read_numbers(column, repr(self.name)), table)
@@ -116,22 +118,26 @@ class Factor:
 class DesignMatrix:
     """Built once on all rows; later calls of `matrix` reuse its levels, knots and centres."""
 
-    def __init__(self, right_side: str, table: Table, scope: Scope) -> None:
+    def __init__(
+        self, right_side: str, table: Table, scope: Scope, *, aliased: bool = True
+    ) -> None:
+        """Unless `aliased`, a basis that sums to 1 loses a column where other terms span it."""
         terms = parse_terms(right_side)
         codes = dict.fromkeys(code for term in terms for code in term)
         expressions = [parse(code, table, scope, advice=IF_NONLINEAR) for code in codes]
         for expression in expressions:
             _refuse_identifier(expression, table)
-        self.__setstate__((terms, expressions, None))
+        self.__setstate__((terms, expressions, aliased, None))
 
     def __getstate__(self) -> _State:
         """patsy's objects do not pickle, so a copy learns its state again from the same rows."""
-        return self._terms, self.expressions, self._learnt_on
+        return self._terms, self.expressions, self._aliased, self._learnt_on
 
     def __setstate__(self, state: _State) -> None:
-        self._terms, self.expressions, self._learnt_on = state
+        self._terms, self.expressions, self._aliased, self._learnt_on = state
         self._factors = [Factor(expression) for expression in self.expressions]
         self._info: patsy.DesignInfo | None = None
+        self._redundant: list[int] = []
         if self._learnt_on is not None:
             self.matrix(self._learnt_on)
 
@@ -141,14 +147,15 @@ class DesignMatrix:
 
     @property
     def column_names(self) -> list[str]:
-        return ["Intercept"] if self._info is None else list(self._info.column_names)
+        names = ["Intercept"] if self._info is None else self._info.column_names
+        return [name for position, name in enumerate(names) if position not in self._redundant]
 
     def matrix(self, table: Table, observed: Bools | None = None) -> Floats:
         """With `observed`, every level must have a complete case."""
         if not self._factors:
             return np.ones((len(table), 1))
         values = {factor.name: factor.evaluate(table) for factor in self._factors}
-        if self._info is None:
+        if is_first := self._info is None:
             self._check_size(values, len(table))
         if observed is not None:
             for name, value in values.items():
@@ -166,7 +173,13 @@ class DesignMatrix:
             raise ValueError(
                 f"Could not build the design: {reason}. Check the contrasts and levels in C()."
             ) from error
-        return np.asarray(matrix)
+        if is_first and not self._aliased:
+            self._redundant = redundant_columns(matrix, values)
+        return (
+            np.delete(np.asarray(matrix), self._redundant, 1)
+            if self._redundant
+            else np.asarray(matrix)
+        )
 
     def _check_size(self, values: dict[str, Any], rows: int) -> None:
         widths = {name: _width(value) for name, value in values.items()}
@@ -212,6 +225,13 @@ def _plain_columns(
     ):
         return None
     return [term[0] if term else np.broadcast_to(1.0, rows) for term in terms]
+
+
+def _are_boxed_numbers(column: Any, text: str) -> bool:
+    """pandas gives objects for x.clip(upper=flag); only astype(object) asks for categories."""
+    if isinstance(column, pd.Categorical) or column.dtype != object or "astype" in text:
+        return False
+    return float in (types := set(map(type, column))) and types <= {bool, int, float}
 
 
 def _is_sized(value: Any) -> bool:

@@ -11,7 +11,9 @@ import pandas as pd
 
 from marreg._messages import is_for_scalars
 from marreg.inputs.data.columns import Column, is_missing, read_covariate, read_verbatim
+from marreg.inputs.data.new_values import typed_like
 from marreg.inputs.data.table import Table
+from marreg.inputs.formulas import vectorise
 from marreg.inputs.formulas.syntax import shown
 
 
@@ -25,9 +27,17 @@ class Reference:
     def read(self, table: Table) -> Column:
         """Not to be written to: text is slow to read, so the table remembers the result."""
         if self not in table.readings:
-            reader = read_verbatim if self.verbatim else read_covariate
-            table.readings[self] = reader(table.raw(self.column), repr(self.column))
+            table.readings[self] = self._reading(table)
         return table.readings[self]
+
+    def _reading(self, table: Table) -> Column:
+        column, name = table.raw(self.column), repr(self.column)
+        if table.model is not None and self.column in table.model.names:
+            known = self.read(table.model)
+            column = typed_like(column, known, name)
+            if isinstance(known, pd.Categorical) and isinstance(column, pd.Categorical):
+                return column  # reading it would drop the levels that these rows lack
+        return (read_verbatim if self.verbatim else read_covariate)(column, name)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +49,7 @@ class Expression:
     references: dict[str, Reference]
     namespace: dict[str, Any]
     local_columns: dict[Hashable, Column]  # the caller's arrays with one value a row
+    is_learnt: bool = False  # whether its centres, knots and summaries are fixed
 
     @property
     def columns(self) -> list[Hashable]:
@@ -71,6 +82,22 @@ class Expression:
         if isinstance(node, ast.Attribute):
             return getattr(self.value_of(node.value), node.attr, None)
         return self.namespace.get(node.id) if isinstance(node, ast.Name) else None
+
+    def is_elementwise(self, node: ast.AST) -> bool:
+        """Whether it is plain arithmetic, in which no row's value can depend on other rows."""
+        match node:
+            case ast.Call(func=function, args=arguments, keywords=[]):
+                is_plain = vectorise.works_by_element(self.value_of(function))
+                return is_plain and all(map(self.is_elementwise, arguments))
+            case ast.Name() | ast.Attribute():
+                is_variable = isinstance(node, ast.Name) and node.id not in self.namespace
+                return is_variable or np.isscalar(self.value_of(node))
+            case ast.BinOp(op=ast.MatMult()):
+                return False
+            case ast.BinOp() | ast.UnaryOp() | ast.Compare() | ast.Constant():
+                operands = (n for n in ast.iter_child_nodes(node) if isinstance(n, ast.expr))
+                return all(map(self.is_elementwise, operands))
+        return False
 
     def failure(self, error: BaseException) -> ValueError:
         advice = ""

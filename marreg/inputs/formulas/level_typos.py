@@ -11,6 +11,7 @@ import pandas as pd
 from marreg._messages import listed
 from marreg.inputs.data import cells
 from marreg.inputs.data.columns import holds_numbers, read_labels
+from marreg.inputs.data.integers_and_dates import holds_dates
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.expressions import Expression
 
@@ -30,7 +31,7 @@ def require_level(table: Table, name: Hashable, values: list[Any], where: str) -
     # A level that subset= has left out is no typo.
     whole = table if name in table.added else replace(table, positions=None, added={})
     column = whole.raw(name)
-    if column.dtype.kind in "Mm":
+    if holds_dates(column):
         return
     if holds_numbers(column):
         if all(isinstance(value, str) for value in values):
@@ -41,7 +42,8 @@ def require_level(table: Table, name: Hashable, values: list[Any], where: str) -
         return
     levels = read_labels(column, repr(name)).categories
     is_text = not isinstance(column, pd.Categorical)
-    if is_text and any(isinstance(v, Real) for v in values) and not cells.are_words(levels):
+    has_number = any(isinstance(value, Real) for value in values)
+    if is_text and has_number and not cells.are_labels(levels, len(column)):
         return  # it is read as numbers
     declared = column.categories if isinstance(column, pd.Categorical) else ()
     if not {*levels, *map(cells.tidy, declared)}.intersection(values):

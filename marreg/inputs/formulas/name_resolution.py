@@ -10,29 +10,37 @@ import pandas as pd
 from marreg._messages import unknown_name
 from marreg.inputs.data.columns import Column
 from marreg.inputs.data.frames import snapshot
+from marreg.inputs.data.integers_and_dates import holds_dates, holds_integers, holds_long_integers
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas import vectorise
 from marreg.inputs.formulas.expressions import Expression, Reference, bound_names, names_in
 from marreg.inputs.formulas.level_typos import check_comparisons
 from marreg.inputs.formulas.scope import DEFAULTS, NOT_FOUND, Scope
-from marreg.inputs.formulas.syntax import FOREIGN_NAMES, syntax_tree
+from marreg.inputs.formulas.syntax import FOREIGN_NAMES, RESPONSE_SUMMARIES, syntax_tree
 
 
 def parse(
-    text: str, table: Table, scope: Scope, *, free: Collection[str] = (), advice: str = ""
+    text: str,
+    table: Table,
+    scope: Scope,
+    *,
+    free: Collection[str] = (),
+    advice: str = "",
+    response: Collection[Hashable] = (),
 ) -> Expression:
     """Resolve every name to a `free` name, a column, or a value in scope, in that order.
 
-    `advice` ends the error for an unknown name.
+    `advice` ends the error for an unknown name. The `response` columns will be imputed.
     """
     text, tree = text.strip(), syntax_tree(text)
-    resolver = _Resolver(text, tree, table, scope, free, advice)
+    resolver = _Resolver(text, tree, table, scope, free, advice, response)
     tree = resolver.visit(tree)
     parts = (resolver.references, resolver.namespace, resolver.local_columns)
     if not isinstance(tree, ast.Name):
+        written = Expression(text, tree, *parts)
         if len(table):
-            check_comparisons(Expression(text, tree, *parts), table.with_columns(parts[2]))
-        tree = vectorise.rewrite(tree)
+            check_comparisons(written, table.with_columns(written.local_columns))
+        tree = vectorise.rewrite(tree, written.value_of, resolver.has_long_integers)
     resolver.namespace.update(vectorise.HELPERS)
     return Expression(text, tree, *parts)
 
@@ -46,6 +54,7 @@ class _Resolver(ast.NodeTransformer):
         scope: Scope,
         free: Collection[str],
         advice: str,
+        response: Collection[Hashable],
     ) -> None:
         self.text, self.table, self.scope, self.advice = text, table, scope, advice
         self.references: dict[str, Reference] = {}
@@ -55,7 +64,10 @@ class _Resolver(ast.NodeTransformer):
         self.parameters, self.free = free, {*free, *bound_names(tree)}
         self.called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
         self.owners = {id(node.value) for node in nodes if isinstance(node, ast.Attribute)}
-        self.verbatim = {id(operand) for node in nodes for operand in _text_operands(node)}
+        self.labels = {id(operand) for node in nodes for operand in _label_operands(node)}
+        self.beside_text = {id(operand) for node in nodes for operand in _beside_text(node)}
+        self.codes = {id(operand) for node in nodes for operand in _code_operands(node)}
+        self.root, self.response, self.has_long_integers = tree, response, False
         self.data = {id(tree), *(id(operand) for node in nodes for operand in _operands(node))}
         self.settings = {id(operand) for node in nodes for operand in _settings(node)}
 
@@ -63,6 +75,13 @@ class _Resolver(ast.NodeTransformer):
         match node:
             case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str() | int() as name)]):
                 return self._column(name, node)
+            case ast.Call(ast.Name(id=name), [argument]) if name in RESPONSE_SUMMARIES:
+                self._refuse_summary_of_response(name, argument)
+            case ast.Call(func=ast.Attribute(ast.Name(id=name), "map")) if id(
+                node
+            ) not in self.labels and self._is_undeclared(name):
+                self.generic_visit(node)
+                return ast.Call(ast.Name("_scores", ast.Load()), [node], [])
         return self._visit_chain(node)
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
@@ -111,6 +130,19 @@ class _Resolver(ast.NodeTransformer):
         self.namespace[identifier] = value
         return ast.Name(identifier, ast.Load())
 
+    def _refuse_summary_of_response(self, name: str, argument: ast.expr) -> None:
+        reads_it = any(self.table.find(word) in self.response for word in names_in(argument))
+        if reads_it and self.scope.look_up(name, called=True) is NOT_FOUND:
+            raise ValueError(
+                f"h works row by row, so it cannot take the {name} of the response. "
+                f"Estimate it with res.{RESPONSE_SUMMARIES[name]}, and put that in h."
+            )
+
+    def _is_undeclared(self, name: str) -> bool:
+        """Whether it is a column that the user did not make a Categorical."""
+        column = self.table.find(name) if len(self.table) else None
+        return column is not None and not isinstance(self.table.raw(column), pd.Categorical)
+
     def _has_a_value_a_row(self, value: Any) -> bool:
         is_vector = isinstance(value, list | pd.Categorical) or getattr(value, "ndim", 0) == 1
         return is_vector and len(value) in (len(self.table.source_index), len(self.table))
@@ -137,11 +169,25 @@ class _Resolver(ast.NodeTransformer):
         return self._reference(column, node)
 
     def _reference(self, column: Hashable, node: ast.expr) -> ast.Name:
-        reference = Reference(column, id(node) in self.verbatim)
+        reference = Reference(column, self._is_verbatim(column, node))
         known = [key for key, other in self.references.items() if other == reference]
         identifier = known[0] if known else f"_column{len(self.references)}"
         self.references[identifier] = reference
         return ast.Name(identifier, ast.Load())
+
+    def _is_verbatim(self, name: Hashable, node: ast.expr) -> bool:
+        """Columns are read as floats, except where that would lose text or an integer."""
+        if id(node) in self.labels:
+            return True
+        if node is self.root or name in self.response or not len(self.table):
+            return id(node) in self.beside_text
+        column = self.local_columns[name] if name in self.local_columns else self.table.raw(name)
+        if holds_long_integers(column):
+            self.has_long_integers = True
+            return True
+        if id(node) in self.beside_text:
+            return not holds_dates(column)
+        return id(node) in self.codes and holds_integers(column)
 
 
 def _is_code(value: Any) -> bool:
@@ -181,18 +227,43 @@ def _settings(node: ast.AST) -> list[ast.expr]:
     return []
 
 
-def _text_operands(node: ast.AST) -> list[ast.expr]:
-    """The operands that `node` treats as labels or text."""
+def _label_operands(node: ast.AST) -> list[ast.expr]:
     match node:
-        case ast.Call(func=ast.Name(id="C"), args=[first, *_]):
-            return [first]
-        case ast.Attribute(value=value, attr="str" | "cat"):
+        case (
+            ast.Call(func=ast.Name(id="C"), args=[value, *_])
+            | ast.Attribute(value=value, attr="str" | "cat")
+        ):
             return [value]
-        case ast.Call(func=ast.Attribute(value=value, attr="isin" | "map")) if _has_text(node):
+    return []
+
+
+def _beside_text(node: ast.AST) -> list[ast.expr]:
+    """The operands that `node` matches with text."""
+    match node:
+        case ast.Call(func=ast.Attribute(value, "isin" | "map" | "eq" | "ne")) if _has_text(node):
             return [value]
         case ast.Compare(left=left, comparators=others) if any(map(_is_text, [left, *others])):
             return [left, *others]
     return []
+
+
+def _code_operands(node: ast.AST) -> list[ast.AST]:
+    """Where 1 and 1.0 differ: in an index, or on the way to text."""
+    match node:
+        case ast.Subscript(slice=value) | ast.Attribute(value, "astype" | "map" | "apply"):
+            return _whole_parts(value)
+    return []
+
+
+def _whole_parts(node: ast.expr) -> list[ast.AST]:
+    match node:
+        case ast.BinOp(left, ast.Add() | ast.Sub() | ast.FloorDiv() | ast.Mod(), right):
+            return [*_whole_parts(left), *_whole_parts(right)]
+        case ast.BinOp(ast.Constant(), ast.Mult(), part) | ast.BinOp(
+            part, ast.Mult(), ast.Constant()
+        ):
+            return _whole_parts(part)
+    return [node]
 
 
 def _has_text(call: ast.Call) -> bool:

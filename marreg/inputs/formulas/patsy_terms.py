@@ -9,7 +9,13 @@ from patsy.desc import Evaluator
 from patsy.parse_formula import parse_formula
 
 from marreg.inputs.data import limits
-from marreg.inputs.formulas.syntax import QUOTING, check_text, outside_brackets, shown
+from marreg.inputs.formulas.syntax import (
+    QUOTING,
+    check_text,
+    outside_brackets,
+    shown,
+    without_quoted,
+)
 
 IF_NONLINEAR = (
     "If the formula has parameters, name them: start_params={'a': 1} or param_names=['a']."
@@ -28,9 +34,11 @@ def parse_terms(right_side: str) -> list[list[str]]:
         limits.check_design(1, limits.count_terms(nodes), "the expansion of the formula")
         _refuse_lost_powers(nodes)
         terms = _expanded(nodes).rhs_termlist
-    except (patsy.PatsyError, tokenize.TokenError, SyntaxError) as error:
-        reason = getattr(error, "message", None) or error.args[0]
+    except (patsy.PatsyError, tokenize.TokenError, SyntaxError, AssertionError) as error:
+        reason = getattr(error, "message", None) or next(iter(error.args), "invalid syntax")
         advice = "For interactions up to an order, write (a + b)**2." if ")^" in right_side else ""
+        if re.search("!(?!=)", without_quoted(right_side)):
+            advice = "In a patsy formula, write not for !."
         raise ValueError(
             f"Could not read the formula {shown(right_side)}: {reason}. "
             f"{advice or QUOTING} {IF_NONLINEAR}"

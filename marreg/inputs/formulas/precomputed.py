@@ -1,5 +1,6 @@
 """An expression whose data parts are computed once, leaving a quick function of the rest."""
 
+import ast
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,12 +21,25 @@ class Staged:
     code: Any
     by_row: dict[str, np.ndarray]  # float64 or bool
     constants: dict[str, Any]
+    remainder: ast.expr  # the tree of `code`
+    methods: dict[str, str]  # the constants such as z.pow, each with the method's name
 
     def __call__(self, varying: dict[str, Any]) -> Any:
         return self.expression.run(self.code, {**self.constants, **self.by_row, **varying})
 
     def take(self, rows: Rows) -> "Staged":
-        return replace(self, by_row={name: part[rows] for name, part in self.by_row.items()})
+        by_row = {name: part[rows] for name, part in self.by_row.items()}
+        methods = {
+            name: getattr(pd.Series(by_row[f"{name}_owner"]), method)
+            for name, method in self.methods.items()
+        }
+        return replace(self, by_row=by_row, constants=self.constants | methods)
+
+    @property
+    def is_elementwise(self) -> bool:
+        """If not, it may read other rows, or data that `take` does not select from."""
+        are_numbers = all(map(np.isscalar, self.constants.values()))
+        return are_numbers and self.expression.is_elementwise(self.remainder)
 
 
 def stage(
@@ -37,7 +51,7 @@ def stage(
     """Compute every part that holds none of the `varying` identifiers; `skip` their columns."""
     remainder, parts = expression.split(varying)
     columns = expression.series(table, skip)
-    by_row, constants = {}, {}
+    by_row, constants, methods = {}, {}, {}
     for identifier, node in parts.items():
         value = expression.evaluate(columns, node)
         if isinstance(value, Coded) or getattr(value, "ndim", 0) == 2:
@@ -47,9 +61,13 @@ def stage(
             )
         if np.ndim(value) == 1 and len(value) == len(table):
             by_row[identifier] = _numeric(value, _source_of(node, expression))
-        else:
-            constants[identifier] = value
-    return Staged(expression, compiled(remainder), by_row, constants)
+            continue
+        constants[identifier] = value
+        owner = getattr(value, "__self__", None)
+        if isinstance(owner, pd.Series) and len(owner) == len(table) and owner.dtype.kind in "fiub":
+            by_row[f"{identifier}_owner"] = _numeric(owner, _source_of(node, expression))
+            methods[identifier] = value.__name__
+    return Staged(expression, compiled(remainder), by_row, constants, remainder, methods)
 
 
 def _numeric(value: Any, name: str) -> np.ndarray:

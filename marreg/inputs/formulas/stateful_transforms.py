@@ -1,17 +1,20 @@
-"""bs, cr, center and the like: learnt once, then applied with the same knots and centres."""
+"""What an expression learns from the data, once: knots, centres and summaries like x.mean()."""
 
 import ast
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from marreg._typing import Ints
 from marreg.inputs.data import limits
 from marreg.inputs.data.table import Table
-from marreg.inputs.formulas.expressions import Expression, copied
+from marreg.inputs.formulas.expressions import Expression, bound_names, copied, names_in
+from marreg.inputs.formulas.vectorise import works_by_element
 
 
 class _Learnt:
@@ -30,11 +33,14 @@ class _Learnt:
 
 
 def learnt(expression: Expression, table: Table, varying: Collection[str] = ()) -> Expression:
-    """The expression with its transforms fixed on `table`, but for those of `varying` names."""
-    if not _stateful_calls(expression):
+    """The expression with what it learns fixed on `table`, but for parts with `varying` names."""
+    if expression.is_learnt or expression.is_elementwise(expression.tree):
         return expression
-    fixed = replace(expression, tree=copied(expression.tree), namespace=dict(expression.namespace))
-    columns = expression.series(table)
+    tree, namespace = copied(expression.tree), dict(expression.namespace)
+    fixed = replace(expression, tree=tree, namespace=namespace, is_learnt=True)
+    columns = expression.series(
+        table, [r.column for k, r in fixed.references.items() if k in varying]
+    )
     for position, (call, function) in enumerate(reversed(_stateful_calls(fixed))):  # inner first
         if any(getattr(node, "id", None) in varying for node in ast.walk(call)):
             continue
@@ -47,7 +53,89 @@ def learnt(expression: Expression, table: Table, varying: Collection[str] = ()) 
         except Exception as error:
             raise expression.failure(error) from error
         call.func = ast.Name(f"_learnt{position}", ast.Load())
-    return fixed
+    return replace(fixed, tree=_SummaryFixer(fixed, columns, len(table), varying).visit(tree))
+
+
+class _SummaryFixer(ast.NodeTransformer):
+    """Puts its value in the place of each largest part that sums up columns."""
+
+    def __init__(
+        self, expression: Expression, columns: dict[str, Any], rows: int, varying: Collection[str]
+    ) -> None:
+        self.expression, self.columns, self.rows = expression, columns, rows
+        self.varying, self.bound = set(varying), bound_names(expression.tree)
+
+    def visit(self, node: ast.AST) -> Any:
+        if isinstance(node, ast.expr) and self._may_be_summary(node):
+            value = self.expression.evaluate(self.columns, node)
+            if self._is_summary(value):
+                identifier = f"_summary{len(self.expression.namespace)}"
+                self.expression.namespace[identifier] = value
+                return ast.Name(identifier, ast.Load())
+        return self.generic_visit(node)
+
+    def _may_be_summary(self, node: ast.expr) -> bool:
+        if not isinstance(node, ast.Call | ast.Attribute | ast.Subscript | ast.ListComp):
+            return False
+        if isinstance(node, ast.Call):
+            function = self.expression.value_of(node.func)
+            if isinstance(function, _Learnt) or works_by_element(function):
+                return False
+        names = names_in(node)
+        # np.ones(len(x)) must have as many rows as new data have.
+        attributes = {getattr(part, "attr", "") for part in ast.walk(node)}
+        counts_rows = "len" in names or attributes & {"shape", "size"}
+        is_open = names & self.varying or (names & self.bound) - bound_names(node)
+        return bool(names.intersection(self.columns)) and not (is_open or counts_rows)
+
+    def _is_summary(self, value: Any) -> bool:
+        if isinstance(value, list | tuple | dict):
+            items = value.values() if isinstance(value, dict) else value
+            return 2 * len(value) <= self.rows and all(map(self._is_summary, items))
+        if isinstance(value, np.ndarray | pd.Series | pd.DataFrame | pd.Index):
+            return 2 * max(value.shape, default=0) <= self.rows  # not a lag, such as x[:-1]
+        return bool(pd.api.types.is_scalar(value))
+
+
+def require_row_wise(
+    expression: Expression, table: Table, varying: Collection[str], changed: Collection[Hashable]
+) -> None:
+    """Refuse a part such as x.rank() of a `changed` column, which would be learnt again."""
+    skip = [reference.column for key, reference in expression.references.items() if key in varying]
+    moved = {key for key, reference in expression.references.items() if reference.column in changed}
+    for part in expression.split(varying)[1].values():
+        if not names_in(part) & moved or expression.is_elementwise(part):
+            continue
+        whole = expression.evaluate(expression.series(table, skip), part)
+        if np.shape(whole) == (len(table),) and not all(
+            _agrees(
+                expression, part, table.take(rows).read_like(table), skip, np.asarray(whole)[rows]
+            )
+            for rows in _selections(np.asarray(whole))
+        ):
+            raise ValueError(
+                f"In {expression.text!r}, a row's value depends on other rows of a column that "
+                "at= sets, so it has no meaning there. Use summaries such as x.mean(), or add "
+                "that part to the data as a column."
+            )
+
+
+def _selections(values: np.ndarray) -> list[Ints]:
+    """A few rows out of order; and the highest and the lowest, each in its own company."""
+    ends = (np.full(2, values.argmax()), np.full(2, values.argmin()))
+    return [np.linspace(len(values) - 1, 0, 7).astype(np.intp), *ends]
+
+
+def _agrees(
+    expression: Expression, part: ast.expr, table: Table, skip: list[Hashable], expected: Any
+) -> bool:
+    try:
+        alone = expression.evaluate(expression.series(table, skip), part)
+        return bool(
+            np.allclose(np.asarray(alone, float), np.asarray(expected, float), 1e-9, 0, True)
+        )
+    except ValueError:
+        return False
 
 
 def _stateful_calls(expression: Expression) -> list[tuple[ast.Call, Any]]:

@@ -20,12 +20,19 @@ _FOREIGN_MARKS = {
     "$": f"Write a column's name alone, without the frame's. {QUOTING}",
     "%in%": 'Write: name in ["a", "b"].',
 }
+RESPONSE_SUMMARIES = {
+    "mean": "mean()",
+    "sd": "std()",
+    "std": "std()",
+    "var": "var()",
+    "median": "quantile(0.5)",
+}
 FOREIGN_NAMES = {
     **dict.fromkeys(("factor", "i"), "For categories, write C(name)."),
     **dict.fromkeys(("ns", "s", "rcs"), "For a spline, write cr(x, df=4) or bs(x, df=4)."),
     **dict.fromkeys(("ifelse", "cond"), "Write where(condition, a, b)."),
     **dict.fromkeys(("TRUE", "FALSE"), "Write True or False."),
-    **dict.fromkeys(("mean", "sd", "median"), "Write x.mean(), x.std() or x.median()."),
+    **dict.fromkeys(RESPONSE_SUMMARIES, "Write x.mean(), x.std(), x.var() or x.median()."),
     **dict.fromkeys(("pmax", "pmin"), "Write maximum(a, b) or minimum(a, b)."),
     "poly": "For a polynomial, write x + I(x**2).",
     "relevel": 'For a reference level, write C(name, Treatment("level")).',

@@ -1,15 +1,21 @@
 """Give Python's scalar syntax the row-by-row meaning that an analyst intends."""
 
 import ast
-import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import patsy.builtins
+
+from marreg.inputs.formulas.numpy_calls import may_name_an_output, needs_floats, on_inputs
 
 
 def _counted(value: Any) -> Any:
     """NumPy adds truth values as a logical or; analysts mean 0 and 1."""
-    return value.astype(float) if getattr(value, "dtype", None) == np.bool_ else value
+    return (
+        value.astype(float) if getattr(getattr(value, "dtype", None), "kind", "") == "b" else value
+    )
 
 
 def _widened(value: Any) -> Any:
@@ -41,7 +47,19 @@ def _among(values: Any, among: Any) -> Any:
     return values.isin(allowed) if hasattr(values, "isin") else np.isin(values, allowed)
 
 
-_REAL_FUNCTIONS = re.compile(r"exp|expm1|expit|erf|(arc|a)?(sin|cos|tan)h?")
+def _comparable(value: Any) -> Any:
+    """pandas compares two columns of labels only if they have the same levels."""
+    is_labels = isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
+    return value.astype(object) if is_labels else value
+
+
+def _scores(value: Any) -> Any:
+    """Words are read as a Categorical, which map() would keep even where it gives numbers."""
+    levels = getattr(value.dtype, "categories", None)
+    return value if levels is None or levels.dtype.kind not in "fiu" else value.astype(float)
+
+
+_OVERFLOWING_METHODS = ("sum", "cumsum", "prod", "cumprod", "mul", "multiply", "pow", "dot")
 
 HELPERS: dict[str, Any] = {
     "_counted": _counted,
@@ -53,12 +71,27 @@ HELPERS: dict[str, Any] = {
     "_in": _among,
     "_max": np.maximum,
     "_min": np.minimum,
+    "_log2": np.log2,
+    "_log10": np.log10,
+    "_scores": _scores,
+    "_comparable": _comparable,
+    "_on_inputs": on_inputs,
 }
 
 
-def rewrite(tree: ast.expr) -> ast.expr:
-    """`and`, `or`, `not`, `in`, `a < b < c`, `a if c else b` and `max(a, b)` on columns."""
-    return _Rewriter().visit(tree)
+def works_by_element(function: Any) -> bool:
+    if isinstance(function, np.ufunc):
+        return function.signature is None
+    plain = (np.where, np.clip, patsy.builtins.I, _counted, _widened, _comparable, _both, _either)
+    return any(function is known for known in plain)
+
+
+def rewrite(tree: ast.expr, value_of: Callable[[ast.expr], Any], long_integers: bool) -> ast.expr:
+    """`and`, `or`, `not`, `in`, `a < b < c`, `a if c else b` and `max(a, b)` on columns.
+
+    With `long_integers` among the columns, whatever could overflow is done in floats.
+    """
+    return _Rewriter(value_of, long_integers).visit(tree)
 
 
 def _call(helper: str, *arguments: ast.expr) -> ast.expr:
@@ -83,10 +116,27 @@ def _comparison(left: ast.expr, operator: ast.cmpop, right: ast.expr) -> ast.exp
         return _call("_in", left, right)
     if isinstance(operator, ast.NotIn):
         return _call("_not", _call("_in", left, right))
+    is_equality = isinstance(operator, ast.Eq | ast.NotEq)
+    if is_equality and isinstance(left, ast.Name) and isinstance(right, ast.Name):
+        left, right = _call("_comparable", left), _call("_comparable", right)
     return ast.Compare(left, [operator], [right])
 
 
+def _as_float(node: ast.expr) -> ast.expr:
+    return node if isinstance(node, ast.Constant | ast.Starred) else _call("_widened", node)
+
+
+def _logarithm(log: ast.expr, number: ast.expr, base: ast.expr) -> ast.expr:
+    if isinstance(base, ast.Constant) and base.value in (2, 10):  # exact at their powers
+        return _call("_log2" if base.value == 2 else "_log10", _as_float(number))
+    above, below = (ast.Call(log, [_as_float(node)], []) for node in (number, base))
+    return ast.BinOp(above, ast.Div(), below)
+
+
 class _Rewriter(ast.NodeTransformer):
+    def __init__(self, value_of: Callable[[ast.expr], Any], long_integers: bool) -> None:
+        self.value_of, self.long_integers = value_of, long_integers
+
     def visit(self, node: ast.AST) -> Any:
         match self.generic_visit(node):
             case ast.BoolOp(op=operator, values=operands):
@@ -97,18 +147,36 @@ class _Rewriter(ast.NodeTransformer):
                 return ast.UnaryOp(sign, _as_number(operand))
             case ast.BinOp(left=left, op=ast.Add() | ast.Sub() as sign, right=right):
                 return ast.BinOp(_as_number(left), sign, _as_number(right))
-            case ast.BinOp(left=ast.Attribute() | ast.Call() as base, op=ast.Pow(), right=power):
-                return ast.BinOp(_call("_widened", base), ast.Pow(), power)
-            case ast.Call(
-                func=ast.Name(id=name) | ast.Attribute(attr=name) as function,
-                args=[argument],
-                keywords=[],
-            ) if _REAL_FUNCTIONS.fullmatch(name):
-                return ast.Call(function, [_call("_widened", argument)], [])
+            case ast.BinOp(left, ast.Mult() | ast.Pow() as times, right) if self.long_integers:
+                return ast.BinOp(_as_float(left), times, _as_float(right))
+            case ast.BinOp(left=base, op=ast.Pow(), right=power):
+                return ast.BinOp(
+                    base if isinstance(base, ast.Name) else _as_float(base), ast.Pow(), power
+                )
             case ast.IfExp(test=test, body=body, orelse=otherwise):
                 return _call("_where", test, body, otherwise)
             case ast.Compare(left=left, ops=operators, comparators=others):
                 return _fold("_and", list(map(_comparison, [left, *others], operators, others)))
-            case ast.Call(func=ast.Name(id="max" | "min" as name), args=[_, _, *_] as operands):
-                return _fold(f"_{name}", operands)
+            case ast.Call() as call:
+                return self._function_call(call)
         return node
+
+    def _function_call(self, call: ast.Call) -> ast.expr:
+        function = self.value_of(call.func)
+        match call:
+            case ast.Call(ast.Name(id="max" | "min" as name), [_, _, *_] as operands, []):
+                return _call("_on_inputs", ast.Name(f"_{name}", ast.Load()), *operands)
+            case ast.Call(log, [number, base], []) | ast.Call(
+                log, [number], [ast.keyword(arg="base", value=base)]
+            ) if function is np.log:
+                return _logarithm(log, number, base)
+            case ast.Call(func=ast.Attribute(value=owner, attr=name) as method) if (
+                self.long_integers and name in _OVERFLOWING_METHODS
+            ):
+                method.value = _as_float(owner)
+        computes = isinstance(call.func, ast.Name) and call.func.id not in ("C", "I")
+        if needs_floats(function) or (self.long_integers and computes):
+            call.args = list(map(_as_float, call.args))
+        if may_name_an_output(function, call):
+            call.func, call.args = ast.Name("_on_inputs", ast.Load()), [call.func, *call.args]
+        return call
