@@ -29,13 +29,24 @@ class Outcome(Generic[Value]):
 def replicate(
     run: Callable[[np.random.Generator], Value], reps: int, rng: Any, n_jobs: int | None, label: str
 ) -> list[Outcome[Value]]:
-    """Each run has its own random stream. Numerical failures are recorded, and bugs raised."""
-    import joblib
-    from joblib.parallel import MultiprocessingBackend, get_active_backend
-
+    """Each run has its own random stream."""
     if not isinstance(reps, Integral) or reps < 2:
         raise ValueError(f"reps must be a whole number, 2 or more; got {reps!r}.")
     entropy = np.random.default_rng(rng).integers(2**63, size=2).tolist()
+    return for_each(functools.partial(_seeded, run, entropy), reps, n_jobs, label)
+
+
+def _seeded(run: Callable[[np.random.Generator], Value], entropy: list[int], number: int) -> Value:
+    return run(np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(number,))))
+
+
+def for_each(
+    run: Callable[[int], Value], reps: int, n_jobs: int | None, label: str
+) -> list[Outcome[Value]]:
+    """run(0), run(1) and so on. Numerical failures are recorded, and bugs raised."""
+    import joblib
+    from joblib.parallel import MultiprocessingBackend, get_active_backend
+
     count = min(reps, max(_FEWEST_BATCHES, 4 * joblib.effective_n_jobs(n_jobs)))
     batches = [range(reps * k // count, reps * (k + 1) // count) for k in range(count)]
     if isinstance(get_active_backend()[0], MultiprocessingBackend):
@@ -45,24 +56,20 @@ def replicate(
     except ValueError:  # a backend that cannot stream its results
         parallel = joblib.Parallel(n_jobs)
     with _one_blas_thread():  # for workers that are threads, from the first batch to the last
-        finished = parallel(joblib.delayed(_run_batch)(run, entropy, batch) for batch in batches)
+        finished = parallel(joblib.delayed(_run_batch)(run, batch) for batch in batches)
         return [outcome for batch in progress(finished, count, label) for outcome in batch]
 
 
-def _run_batch(
-    run: Callable[[np.random.Generator], Value], entropy: list[int], numbers: Sequence[int]
-) -> list[Outcome[Value]]:
+def _run_batch(run: Callable[[int], Value], numbers: Sequence[int]) -> list[Outcome[Value]]:
     with _one_blas_thread():
-        return [_run_one(run, np.random.SeedSequence(entropy, spawn_key=(k,))) for k in numbers]
+        return [_run_one(run, number) for number in numbers]
 
 
-def _run_one(
-    run: Callable[[np.random.Generator], Value], seed: np.random.SeedSequence
-) -> Outcome[Value]:
+def _run_one(run: Callable[[int], Value], number: int) -> Outcome[Value]:
     value, failure = None, None
     with collected_warnings() as notes:
         try:
-            value = run(np.random.default_rng(seed))
+            value = run(number)
         except (ValueError, ArithmeticError) as error:
             failure = f"{type(error).__name__}: {error}"
     return Outcome(

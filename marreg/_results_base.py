@@ -12,7 +12,7 @@ from marreg._limits import memory_for
 from marreg._messages import unknown_name
 from marreg._typing import Floats
 from marreg.inference import hypotheses, intervals
-from marreg.inference.covariance import Covariance, StandardErrors
+from marreg.inference.covariance import Covariance, StandardErrors, limited_df
 from marreg.inference.influence import Estimate, blocks
 from marreg.report.stargazer_support import register_with_stargazer
 from marreg.report.summary import Summary
@@ -180,9 +180,10 @@ class ResultsBase(PicklesFunctions, ABC):
         if len(null) == 1:
             df = self._errors_of(contrast).df
         else:  # an allowance for skewness would depend on how the constraints are written
-            df = self._covariance.symmetric_df(contrast, self._df).min(keepdims=True)
+            df = limited_df(contrast, self._df).min(keepdims=True)
         df = self._forced(df, use_f)
-        return hypotheses.wald_test(contrast.value, self._covariance.matrix(contrast), null, df[0])
+        cov, design = self._covariance.matrix(contrast), self._covariance.design
+        return hypotheses.wald_test(contrast.value, cov, null, df[0], design)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate the estimates.
@@ -247,7 +248,7 @@ class ResultsBase(PicklesFunctions, ABC):
         if not self._is_about_theta:
             return self._covariance.standard_errors(estimate)
         std_errs = np.sqrt(self._covariance.variances(estimate))
-        return StandardErrors(std_errs, np.full(len(std_errs), float(self._df)))
+        return StandardErrors(std_errs, limited_df(estimate, self._df))
 
     def _forced(self, df: Floats, use_t: bool | None) -> Floats:
         """The degrees of freedom, if the user insists on t or on the normal distribution."""
@@ -287,7 +288,10 @@ class ResultsBase(PicklesFunctions, ABC):
             raise ValueError(
                 "The constraint involves an estimate that is unavailable; see summary()."
             )
-        return self._estimate.mapped(matrix @ np.nan_to_num(value), matrix), null
+        return self._combination(matrix @ np.nan_to_num(value), matrix), null
+
+    def _combination(self, value: Floats, matrix: Floats) -> Estimate:
+        return self._estimate.mapped(value, matrix)
 
     def _position(self, key: Any) -> int:
         if isinstance(key, int | np.integer) and -len(self._names) <= key < len(self._names):

@@ -53,7 +53,7 @@ class BootstrapResults:
         self.reps = len(self.replicates) + self.n_failed
         self._values, self._std_errs, self._replicates = values, std_errs, replicates
         self._facts = functional_facts(labelled)
-        self._units = "rows" if labelled.covariance.design.clusters is None else "clusters"
+        self._units = labelled.covariance.design.unit
         self._notes = self._failure_notes() + [_NOT_REGULAR] * ("adaptive" in labelled.estimators)
         warn_of(self._notes)
 

@@ -192,11 +192,18 @@ class MARNonlinearRegression(PicklesFunctions):
         theta_method : {"onestep", "ols", "wls", "fixed"}, default "onestep"
             The efficient one-step improvement of least squares; least squares; weighted least
             squares; or theta known and equal to `start_params`.
-        cov_type : {"robust", "HC0", "nonrobust", "cluster"}, default "robust"
+        cov_type : {"robust", "HC0", "nonrobust", "cluster", "survey"}, default "robust"
             The standard errors of theta and of every functional: from the influence values with
-            a small-sample correction, or without; from the model; or clustered.
+            a small-sample correction, or without; from the model; clustered; or from a survey's
+            design, as R's survey package and Stata's svy have them.
         cov_kwds : dict, optional
-            ``{"groups": column name or array}``, for ``cov_type="cluster"``.
+            For ``"cluster"``, ``groups``: a column name or an array. For ``"survey"``, any of
+            ``strata``, ``psu`` and ``fpc`` (the number of PSUs in the stratum's population, or the
+            sampling fraction), given likewise, and ``lonely``: ``"raise"``, ``"center"`` or
+            ``"certainty"``, for a stratum with one PSU. Or else ``replicate_weights``: column
+            names, a frame or an array, with ``method`` (``"brr"``, ``"fay"`` with ``rho``,
+            ``"jk1"``, ``"sdr"`` or ``"bootstrap"``) or with ``scale`` and ``rscales``. If ``mse``
+            is true, replicates are centred at the estimate instead of at their mean.
         variance : array_like, str or callable, optional
             For ``"wls"``: each row's error variance up to a factor, or a function of the mean.
         start_params : dict or array_like, optional

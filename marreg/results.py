@@ -14,6 +14,8 @@ from marreg._typing import Floats
 from marreg.fitting.fit import Fit
 from marreg.fitting.prediction import Prediction, predict
 from marreg.functional import FunctionalResults, transformed
+from marreg.inference.covariance import at_most
+from marreg.inference.influence import Estimate
 from marreg.inputs.curve_grid import CurveLayout
 from marreg.inputs.fit_setup import FitOptions, curve_on
 from marreg.inputs.mean_functions import MeanFunction
@@ -195,7 +197,9 @@ class MARRegressionResults(ResultsBase):
             prediction.mean,
             prediction.mean_variance,
             prediction.error_variance,
-            df=self._df,
+            df=self._df
+            if self._fitted.fit.cells is None
+            else at_most(prediction.inverse_df, self._df),
             dist="t" if self.use_t else "norm",
             row_labels=index,
         )
@@ -623,6 +627,11 @@ class MARRegressionResults(ResultsBase):
 
     def _functional(self, measure_on: MeasureOn, options: Options) -> FunctionalResults:
         return FunctionalResults(self._fitted.quantity(measure_on, options))
+
+    def _combination(self, value: Floats, matrix: Floats) -> Estimate:
+        """Well-known levels can be compared even if each is measured from a rare baseline."""
+        fit = self._fitted.fit
+        return fit.linear_in_theta(value, (matrix @ fit.theta.to_params).T)
 
     def _predict(self, exog: Any, *, with_errors: bool) -> tuple[Prediction, pd.Index | None]:
         fitted_model = self._fitted

@@ -5,14 +5,18 @@ from functools import cached_property
 
 import numpy as np
 
+from marreg._notes import Note
 from marreg._typing import Floats
 from marreg.exceptions import UnavailableError
 from marreg.fitting.propensity import Propensity, estimate_propensity
+from marreg.fitting.replicate_fits import ReplicateThetas, replicate_thetas, reweighted
 from marreg.fitting.response_law import ResidualLaw, ResponseLaw
 from marreg.fitting.sample import Sample
+from marreg.fitting.sparse_cells import SparseCells, find_cells
 from marreg.fitting.theta import Method, Theta, estimate_theta
 from marreg.inference.covariance import Covariance
 from marreg.inference.influence import Estimate, LinearTerm, TermSum, ThetaShare
+from marreg.inference.replicate_design import ReplicateWeights
 from marreg.inference.sampling_design import Resample
 
 _ROUNDING = 64 * np.finfo(float).eps
@@ -35,12 +39,45 @@ class Fit:
         )
         self.df_resid = len(residuals) - len(theta.params) * (method.theta_method != "fixed")
         self.covariance = Covariance(method.cov_type, sample.design, self.df_resid)
-        self.notes = [*theta.notes, *self.law.notes, *sample.design.notes]
+
+    @cached_property
+    def notes(self) -> list[Note]:
+        notes = [*self.theta.notes, *self.law.notes, *self.sample.design.notes]
+        if self.replicate_thetas is not None:
+            notes += self.replicate_thetas.notes
+        if self.cells is not None:
+            unit = "responses" if self.sample.design.clusters is None else self.sample.design.unit
+            notes += self.cells.notes(self.theta.to_params.T, self.method.names, unit)
+        return notes
 
     def refitted(self, resample: Resample) -> "Fit":
         """Starting from this fit."""
         method = replace(self.method, start=self.theta.params, search=False)
         return Fit(self.sample.resampled(resample), method)
+
+    def replicate(self, number: int) -> "Fit":
+        """Under one set of replicate weights. It gives estimates, but no standard errors."""
+        design, theta = self.sample.design, self.theta
+        assert isinstance(design, ReplicateWeights) and self.replicate_thetas is not None
+        params = theta.params + theta.to_params @ self.replicate_thetas.changes[number]
+        sample = reweighted(self.sample, design.factors_of(number))
+        fit = Fit(sample, self.method, replace(theta, params=params))
+        fit.cells = None
+        return fit
+
+    @cached_property
+    def replicate_thetas(self) -> ReplicateThetas | None:
+        design = self.sample.design
+        if not isinstance(design, ReplicateWeights):
+            return None
+        return replicate_thetas(self.sample, self.method, self.theta, design)
+
+    @cached_property
+    def cells(self) -> SparseCells | None:
+        """The parts of the model that few responses determine, where that limits what is known."""
+        if self.method.theta_method == "fixed" or self.method.cov_type == "nonrobust":
+            return None
+        return find_cells(self.sample, self.case_gradient, self.theta, self.method.cov_type)
 
     @cached_property
     def relative_variance(self) -> Floats | float:
@@ -75,7 +112,17 @@ class Fit:
         term = LinearTerm(cases, theta.influence, theta.corrected, slopes * self.nobs / len(cases))
         share = ThetaShare(self.model_root @ slopes, theta)
         influence = TermSum([term], (1, len(value)))
-        return Estimate(value, influence, self.nobs, np.zeros(len(value)), (), share)
+        return Estimate(
+            value,
+            influence,
+            self.nobs,
+            np.zeros(len(value)),
+            theta_share=share,
+            inverse_df=None if self.cells is None else self.cells.inverse_df(slopes),
+            replicates=None
+            if self.replicate_thetas is None
+            else self.replicate_thetas.changes @ slopes,
+        )
 
     @cached_property
     def model_root(self) -> Floats:

@@ -1,6 +1,6 @@
 """The fitted mean on given rows, with its variance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,13 +18,15 @@ class Prediction:
     mean: Floats
     mean_variance: Floats
     error_variance: Floats
+    inverse_df: Floats  # where few responses limit the degrees of freedom; else 0
 
 
 def predict(
     fit: Fit, curve: Curve | None, complete: Bools, covariance: Covariance | None
 ) -> Prediction:
     """`curve` is on the `complete` rows, or None for the model's. Variances need `covariance`."""
-    prediction = Prediction(*np.full((3, len(complete)), np.nan))
+    prediction = Prediction(*np.full((4, len(complete)), np.nan))
+    prediction.inverse_df[:] = 0.0
     if not complete.any():
         return prediction
     theta, variance = fit.theta, fit.sample.variance
@@ -32,12 +34,16 @@ def predict(
     if covariance is None:
         return prediction
     size = len(theta.params)
-    cov = covariance.matrix(fit.linear_in_theta(np.zeros(size), np.eye(size)))
+    coordinates = fit.linear_in_theta(np.zeros(size), np.eye(size))
+    cov = covariance.matrix(replace(coordinates, inverse_df=None))
     gradient = fit.gradient if curve is None else curve.jacobian(theta.params)
     rows = np.flatnonzero(complete)
     for block in blocks(*gradient.shape):
         slopes = gradient[block] @ theta.to_params
         prediction.mean_variance[rows[block]] = np.einsum("ij,ij->i", slopes @ cov, slopes)
+        if fit.cells is not None:
+            prediction.inverse_df[rows[block]] = fit.cells.inverse_df(slopes.T)
+    prediction.mean_variance[np.isinf(prediction.inverse_df)] = np.nan
     if callable(variance):
         variance = variance(mean)
     elif variance is not None and curve is not None:

@@ -19,7 +19,7 @@ class Sample:
     curve: Curve
     response: Floats  # NaN where missing
     observed: Bools
-    weights: Floats | None  # survey weights, positive, of any scale
+    weights: Floats | None  # survey weights of any scale; positive, except in a replicate
     design: SamplingDesign
     propensity: Floats | Callable[[], Floats]  # known, or the design of a logistic model
     variance: Floats | Callable[[Floats], Floats] | None  # of the errors, for "wls"
@@ -48,11 +48,14 @@ class Sample:
 
     def resampled(self, resample: Resample) -> "Sample":
         rows, propensity, variance = resample.rows, self.propensity, self.variance
+        weights = None if self.weights is None else self.weights[rows]
+        if resample.factors is not None:
+            weights = resample.factors if weights is None else resample.factors * weights
         return Sample(
             self.curve.take(rows),
             self.response[rows],
             self.observed[rows],
-            None if self.weights is None else self.weights[rows],
+            weights,
             resample.design,
             (lambda: propensity()[rows]) if callable(propensity) else propensity[rows],
             variance if variance is None or callable(variance) else variance[rows],

@@ -6,12 +6,12 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from marreg._typing import Floats
+from marreg._typing import Bools, Floats
 from marreg.inference.influence import Estimate, View
 from marreg.inference.intervals import critical_value
 from marreg.inference.sampling_design import SamplingDesign
 
-CovType: TypeAlias = Literal["robust", "HC0", "nonrobust", "cluster"]
+CovType: TypeAlias = Literal["robust", "HC0", "nonrobust", "cluster", "survey"]
 
 _FEWEST_DEGREES = 3.0  # reached when one row dominates; fewer would make the interval useless
 
@@ -51,24 +51,24 @@ class Covariance:
     def matrix(self, estimate: Estimate) -> Floats:
         size = len(estimate.value)
         total = sum((rows.T @ rows for rows in self._roots(estimate)), np.zeros((size, size)))
-        unavailable = np.isnan(estimate.value)
+        unavailable = _has_no_error(estimate)
         total[unavailable, :] = total[:, unavailable] = np.nan
         return total
 
     def variances(self, estimate: Estimate) -> Floats:
         """The diagonal alone."""
         total = sum(np.einsum("ij,ij->j", rows, rows) for rows in self._roots(estimate))
-        return np.where(np.isnan(estimate.value), np.nan, total)
+        return np.where(_has_no_error(estimate), np.nan, total)
 
     def standard_errors(self, estimate: Estimate) -> StandardErrors:
         """Skewed influence values cost degrees of freedom: 1 / df grows by skewness^2 / n.
 
         That matches the skewness term in the Edgeworth expansion of a two-sided t interval.
+        Surveys go without, so as to agree with other survey software.
         """
-        if np.isinf(self.degrees_of_freedom):
-            return StandardErrors(
-                np.sqrt(self.variances(estimate)), np.full(len(estimate.value), np.inf)
-            )
+        if np.isinf(self.degrees_of_freedom) or self.cov_type == "survey":
+            df = limited_df(estimate, self.degrees_of_freedom)
+            return StandardErrors(np.sqrt(self.variances(estimate)), df)
         squares, cubes = np.zeros((2, len(estimate.value)))
         with np.errstate(all="ignore"):
             for rows in self._roots(estimate):
@@ -76,25 +76,36 @@ class Covariance:
                 squares += squared.sum(axis=0)
                 cubes += np.einsum("ij,ij->j", squared, rows)
             skewness = np.nan_to_num(cubes / squares**1.5, posinf=0.0, neginf=0.0)
-        base = 1 / self.symmetric_df(estimate, self.degrees_of_freedom)
+        base = 1 / limited_df(estimate, self.degrees_of_freedom)
         df = 1 / np.minimum(base + skewness**2, np.maximum(base, 1 / _FEWEST_DEGREES))
-        std_errs = np.where(np.isnan(estimate.value), np.nan, np.sqrt(squares))
+        std_errs = np.where(_has_no_error(estimate), np.nan, np.sqrt(squares))
         return StandardErrors(std_errs, df)
-
-    @staticmethod
-    def symmetric_df(estimate: Estimate, most: float) -> Floats:
-        """Each quantity's degrees of freedom: `most`, or fewer in a small group."""
-        if estimate.inverse_df is None or np.isinf(most):
-            return np.full(len(estimate.value), float(most))
-        return 1 / np.maximum(1 / most, estimate.inverse_df)
 
     def _roots(self, estimate: Estimate) -> Iterator[Floats]:
         """Blocks of rows whose cross-products add up to the covariance."""
         if estimate.bias_bound is not None:
             yield from self._roots(estimate.bias_bound)
-        views: list[View] = ["raw" if self.cov_type == "HC0" else "corrected"]
+        views: list[View] = ["raw" if self.cov_type in ("HC0", "survey") else "corrected"]
         if self.cov_type == "nonrobust" and estimate.theta_share is not None:
             views = ["covariates", "residuals"]  # Theorem 5.2: the three terms are uncorrelated
             yield estimate.theta_share.root
         for view in views:
             yield from self.design.roots(estimate, view)
+
+
+def limited_df(estimate: Estimate, most: float) -> Floats:
+    """Each quantity's degrees of freedom: `most`, or fewer where few units inform it."""
+    inverse = np.zeros(len(estimate.value)) if estimate.inverse_df is None else estimate.inverse_df
+    return at_most(inverse, most)
+
+
+def at_most(inverse_df: Floats, most: float) -> Floats:
+    """The normal distribution, with infinite `most`, stays what it is."""
+    if np.isinf(most):
+        return np.full(len(inverse_df), most)
+    return np.where(inverse_df * most > 1, 1 / inverse_df.clip(1 / most, 1), float(most))
+
+
+def _has_no_error(estimate: Estimate) -> Bools:
+    unmeasured = False if estimate.inverse_df is None else np.isinf(estimate.inverse_df)
+    return np.isnan(estimate.value) | unmeasured

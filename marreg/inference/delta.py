@@ -1,6 +1,7 @@
 """The delta method for a function known only by its values."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -35,6 +36,20 @@ def delta_method(g: Callable[[Floats], Floats], estimate: Estimate) -> Estimate:
     defined &= np.isfinite(jacobian).all(axis=1)
     jacobian[~defined] = 0.0
     explained = defined.all() or len(known) < len(estimate.value)
-    return estimate.mapped(
+    result = estimate.mapped(
         np.where(defined, value, np.nan), jacobian, [] if explained else [_UNDEFINED]
     )
+    return through_replicates(g, estimate, result)
+
+
+def through_replicates(
+    g: Callable[[Floats], Floats], estimate: Estimate, linear: Estimate
+) -> Estimate:
+    """g(estimate) with g applied to each replicate, where `linear` has applied its tangent."""
+    if estimate.replicates is None or linear.replicates is None:
+        return linear
+    with np.errstate(all="ignore"):
+        changes = (
+            np.array([g(estimate.value + each) for each in estimate.replicates]) - linear.value
+        )
+    return replace(linear, replicates=np.where(np.isfinite(changes), changes, linear.replicates))

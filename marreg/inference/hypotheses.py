@@ -5,10 +5,16 @@ from typing import Any
 
 import numpy as np
 import patsy
+from scipy import special
 from statsmodels.stats.contrast import ContrastResults
 
+from marreg._notes import Note, warn_of
 from marreg._typing import Floats
+from marreg.exceptions import InferenceWarning
 from marreg.inference.intervals import t_ratios
+from marreg.inference.sampling_design import SamplingDesign
+
+_ROUNDING = 1e-4  # in standard errors
 
 
 def linear_constraints(constraints: Any, names: Sequence[str]) -> tuple[Floats, Floats]:
@@ -37,7 +43,9 @@ def t_test(effect: Floats, std_errs: Floats, null: Floats, df: Floats) -> Contra
     return ContrastResults(effect=effect, statistic=ratios, sd=std_errs, distribution="norm")
 
 
-def wald_test(effect: Floats, cov: Floats, null: Floats, df: float) -> ContrastResults:
+def wald_test(
+    effect: Floats, cov: Floats, null: Floats, df: float, design: SamplingDesign
+) -> ContrastResults:
     """F with `df` in the denominator, or chi-squared if that is infinite."""
     std_errs = np.sqrt(np.maximum(np.diag(cov), 0.0))
     if not np.all(std_errs > 0):
@@ -48,8 +56,34 @@ def wald_test(effect: Floats, cov: Floats, null: Floats, df: float) -> ContrastR
     kept = variances > 1e-14 * variances.max()  # repeated constraints count once
     rotated = directions.T @ ((effect - null) / std_errs)
     statistic, rank = float(np.sum(rotated[kept] ** 2 / variances[kept])), int(kept.sum())
+    if np.linalg.norm(rotated[~kept]) > _ROUNDING * np.sqrt(1 + rotated @ rotated):
+        statistic = np.nan  # it would depend on how the constraints are written
+        warn_of([_too_little_rank(rank, len(effect), design)])
+    elif design.unit != "rows":
+        warn_of(_too_many_constraints(rank, design.degrees_of_freedom(df), design))
     if np.isfinite(df):
         return ContrastResults(F=statistic / rank, df_denom=df, df_num=rank)
     return ContrastResults(
         statistic=statistic, df_denom=rank, distribution="chi2", dist_args=(rank,)
     )
+
+
+def _too_little_rank(rank: int, count: int, design: SamplingDesign) -> Note:
+    text = (
+        f"The covariance of these {count} constraints has rank {rank}, so they cannot be tested "
+        f"jointly, and the result is NaN. Either too few {design.unit} inform them, or the "
+        "estimates obey an identity that the constraints contradict. Test fewer at a time."
+    )
+    return Note(text, InferenceWarning)
+
+
+def _too_many_constraints(rank: int, df: float, design: SamplingDesign) -> list[Note]:
+    """The statistic is referred to F(k, df), but like Hotelling's it is a multiple of another F."""
+    left = max(df - rank + 1, 1)
+    size = special.fdtrc(rank, left, special.fdtri(rank, df, 0.95) * left / df)
+    text = (
+        f"{rank} constraints are many for the {df:.0f} degrees of freedom that the {design.unit} "
+        f"give: at the 5% level, this test rejects about {size:.0%} of true hypotheses. Test fewer "
+        "at a time."
+    )
+    return [Note(text, InferenceWarning)] if size > 0.1 else []

@@ -15,9 +15,10 @@ from scipy import linalg, sparse
 from marreg._notes import Note
 from marreg._typing import Floats, Ints, Rows
 
-# "corrected" has the small-sample correction. The last two are the parts of the fully imputed
-# estimator's influence that come from sampling X and from sampling the errors.
-View: TypeAlias = Literal["raw", "corrected", "covariates", "residuals"]
+# "corrected" has the small-sample correction. "conditional" is raw, but takes the sizes behind a
+# total as known. The last two are the parts of the fully imputed estimator's influence that come
+# from sampling X and from sampling the errors.
+View: TypeAlias = Literal["raw", "corrected", "conditional", "covariates", "residuals"]
 
 _BLOCK_CELLS = 2**16
 
@@ -110,12 +111,12 @@ class TermSum:
         size = block.stop - block.start if isinstance(block, slice) else len(block)
         total = np.zeros((size, *self.shape))
         for term in self.terms:
-            if view not in ("raw", "corrected", term.part):
+            if view in ("covariates", "residuals") and view != term.part:
                 continue
             where, members = term.subset.locate(block)
             if not isinstance(where, slice) and len(where) == 0:
                 continue
-            values = term.values(members, view != "raw")
+            values = term.values(members, view not in ("raw", "conditional"))
             if term.groups is not None:
                 total[np.arange(size)[where], term.groups[members]] += values
             elif self.shape == (1, 1):  # scattering a vector is several times quicker
@@ -170,7 +171,10 @@ class Estimate:
     notes: tuple[Note, ...] = ()
     theta_share: ThetaShare | None = None  # where the model gives a variance formula
     bias_bound: "Estimate | None" = None  # its covariance is added, to allow for a bounded bias
-    inverse_df: Floats | None = None  # 1 / degrees of freedom, where a group's size limits them
+    # 1 / degrees of freedom, where few units limit them; infinite if nothing measures the error.
+    inverse_df: Floats | None = None
+    # With replicate weights: how far each set moves the value, (R, q).
+    replicates: Floats | None = None
 
     @classmethod
     def unavailable(cls, shape: tuple[int, int], nobs: int, note: Note) -> "Estimate":
@@ -189,6 +193,7 @@ class Estimate:
             share and ThetaShare(share.root @ jacobian.T, share.source),
             self.bias_bound and self.bias_bound.mapped(value, jacobian),
             None if self.inverse_df is None else _largest_among_inputs(jacobian, self.inverse_df),
+            None if self.replicates is None else self.replicates @ jacobian.T,
         )
 
     def mapped_by_group(
@@ -205,6 +210,7 @@ def stacked(parts: Sequence[Estimate]) -> Estimate:
     if len(parts) == 1:
         return parts[0]
     shares = [part.theta_share for part in parts if part.theta_share]
+    replicates = [part.replicates for part in parts if part.replicates is not None]
     joint = len(shares) == len(parts) and all(s.source is shares[0].source for s in shares)
     return Estimate(
         np.concatenate([part.value for part in parts]),
@@ -221,6 +227,7 @@ def stacked(parts: Sequence[Estimate]) -> Estimate:
                 for part in parts
             ]
         ),
+        replicates=np.hstack(replicates) if len(replicates) == len(parts) else None,
     )
 
 

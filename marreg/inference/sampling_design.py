@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from marreg._notes import Note
-from marreg._typing import Floats, Ints
+from marreg._typing import Bools, Floats, Ints
 from marreg.exceptions import InferenceWarning
 from marreg.inference.influence import Estimate, View, blocks
 
@@ -17,8 +17,16 @@ _FEW_CLUSTERS = 30
 
 class SamplingDesign(Protocol):
     @property
+    def unit(self) -> str:
+        """What was sampled independently, in the plural."""
+
+    @property
     def clusters(self) -> Ints | None:
         """Each row's independent unit, numbered from 0; None if the rows are independent."""
+
+    @property
+    def strata(self) -> Ints | None:
+        """Each row's stratum, numbered from 0; each costs a degree of freedom."""
 
     @property
     def notes(self) -> Sequence[Note]: ...
@@ -27,7 +35,15 @@ class SamplingDesign(Protocol):
     def facts(self) -> Sequence[tuple[str, str]]:
         """For the head of a summary."""
 
-    def degrees_of_freedom(self, df_resid: float) -> float: ...
+    @property
+    def fixed_shares(self) -> Floats | float:
+        """How much of the sample's size each row makes up by design, with mean 1.
+
+        A total's influence values are centred by them. They are 0 where `roots` centres.
+        """
+
+    def degrees_of_freedom(self, df_resid: float) -> float:
+        """From the units that have a response."""
 
     def bessel(self, units: Ints) -> Floats:
         """The factor on the variance of a mean over so many units, for centring at that mean."""
@@ -37,11 +53,46 @@ class SamplingDesign(Protocol):
 
     def resample(self, rng: np.random.Generator) -> "Resample": ...
 
+    @property
+    def signature(self) -> Sequence[object]:
+        """Arrays and numbers that two designs share if they give the same covariances."""
+
+
+def same_design(first: SamplingDesign, second: SamplingDesign) -> bool:
+    pairs = zip(first.signature, second.signature, strict=True)
+    return type(first) is type(second) and all(np.array_equal(a, b) for a, b in pairs)  # type: ignore[arg-type]
+
 
 @dataclass(frozen=True)
 class Resample:
     rows: Ints
     design: SamplingDesign  # of those rows
+    factors: Floats | None = None  # on their survey weights
+    # Where the resample cannot give standard errors: the factor on those of the sample.
+    std_err_ratio: float | None = None
+
+
+def count_distinct(codes: Ints) -> int:
+    return int(np.count_nonzero(np.bincount(codes)))
+
+
+def unit_sums(
+    estimate: Estimate, view: View, units: Ints, order: Ints
+) -> Iterator[tuple[Ints, Floats]]:
+    """Blocks of units, with their sums of psi / n. `order` sorts the rows by unit."""
+    open_unit, open_sum = units[order[:1]], np.zeros((1, len(estimate.value)))
+    for block in blocks(estimate.nobs, len(estimate.value)):
+        rows = order[block]
+        starts = np.flatnonzero(np.diff(units[rows], prepend=-1))
+        found = units[rows[starts]]
+        sums = np.add.reduceat(estimate.influence.rows(rows, view), starts, axis=0) / estimate.nobs
+        if found[0] == open_unit[0]:
+            sums[:1] += open_sum
+        else:
+            yield open_unit, open_sum
+        yield found[:-1], sums[:-1]
+        open_unit, open_sum = found[-1:], sums[-1:]
+    yield open_unit, open_sum
 
 
 @dataclass(frozen=True)
@@ -49,8 +100,10 @@ class IndependentRows:
     """The covariance is sum_i psi_i psi_i' / n^2."""
 
     nobs: int
-    clusters = None
-    notes = facts = ()
+    unit = "rows"
+    clusters = strata = None
+    notes = facts = signature = ()
+    fixed_shares = 1.0
 
     def degrees_of_freedom(self, df_resid: float) -> float:
         return df_resid
@@ -68,58 +121,71 @@ class IndependentRows:
 
 @dataclass(frozen=True, eq=False)
 class ClusteredRows:
-    """The same with psi summed within each of G clusters, times G / (G - 1)."""
+    """The same with psi summed within clusters, times G / (G - 1) for the G with a response."""
 
     clusters: Ints
+    observed: Bools
+    unit = "clusters"
+    strata = None
+
+    def __post_init__(self) -> None:
+        if self.responding < 2:
+            raise ValueError(
+                "All observed responses are in one cluster; clustered standard errors need "
+                "responses in at least two."
+            )
 
     @cached_property
     def count(self) -> int:
         return int(self.clusters.max()) + 1
 
+    @cached_property
+    def responding(self) -> int:
+        return count_distinct(self.clusters[self.observed])
+
     @property
     def notes(self) -> list[Note]:
+        which = "" if self.responding == self.count else f" with a response, of {self.count:,}"
         text = (
-            f"There are only {self.count} clusters. With fewer than {_FEW_CLUSTERS}, "
+            f"There are only {self.responding} clusters{which}. With fewer than {_FEW_CLUSTERS}, "
             "standard errors tend to be too small; compare them with the bootstrap."
         )
-        return [Note(text, InferenceWarning)] if self.count < _FEW_CLUSTERS else []
+        return [Note(text, InferenceWarning)] if self.responding < _FEW_CLUSTERS else []
 
     @property
     def facts(self) -> list[tuple[str, str]]:
-        return [("No. Clusters", f"{self.count:,}")]
+        facts = [("No. Clusters", f"{self.count:,}"), ("With a Response", f"{self.responding:,}")]
+        return facts if self.responding < self.count else facts[:1]
+
+    @property
+    def fixed_shares(self) -> Floats:
+        return len(self.clusters) / self.count / np.bincount(self.clusters)[self.clusters]
+
+    @property
+    def signature(self) -> list[Ints]:
+        return [self.clusters]
 
     def degrees_of_freedom(self, df_resid: float) -> float:
-        return self.count - 1
+        return self.responding - 1
 
     def bessel(self, units: Ints) -> Floats:
         return units / np.maximum(units - 1, 1) / self._factor
 
     def roots(self, estimate: Estimate, view: View) -> Iterator[Floats]:
-        scale = np.sqrt(self._factor) / estimate.nobs
-        open_sum, open_cluster = np.zeros((1, len(estimate.value))), -1
-        for block in blocks(estimate.nobs, len(estimate.value)):
-            rows = self._order[block]
-            clusters = self.clusters[rows]
-            starts = np.flatnonzero(np.diff(clusters, prepend=-1))
-            sums = scale * np.add.reduceat(estimate.influence.rows(rows, view), starts, axis=0)
-            if clusters[0] == open_cluster:
-                sums[:1] += open_sum
-            else:
-                yield open_sum
-            yield sums[:-1]
-            open_sum, open_cluster = sums[-1:], clusters[-1]
-        yield open_sum
+        for _, sums in unit_sums(estimate, view, self.clusters, self._order):
+            yield np.sqrt(self._factor) * sums
 
     def resample(self, rng: np.random.Generator) -> Resample:
         """A cluster that is drawn twice counts as two."""
         drawn = [self._members[cluster] for cluster in rng.integers(self.count, size=self.count)]
-        clusters = np.repeat(np.arange(self.count), [len(rows) for rows in drawn])
-        return Resample(np.concatenate(drawn), ClusteredRows(clusters))
+        rows = np.concatenate(drawn)
+        clusters = np.repeat(np.arange(self.count), [len(members) for members in drawn])
+        return Resample(rows, ClusteredRows(clusters, self.observed[rows]))
 
     @property
     def _factor(self) -> float:
         """G / (G - 1), in the place of the n / (n - 1) that corrected influence values carry."""
-        return self.count / (self.count - 1) * (1 - 1 / len(self.clusters))
+        return self.responding / (self.responding - 1) * (1 - 1 / len(self.clusters))
 
     @cached_property
     def _order(self) -> Ints:

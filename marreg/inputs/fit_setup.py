@@ -11,9 +11,9 @@ from marreg.fitting.fit import Fit
 from marreg.fitting.sample import Sample
 from marreg.fitting.theta import Method, ThetaMethod
 from marreg.inference.covariance import CovType
-from marreg.inference.sampling_design import ClusteredRows, IndependentRows
 from marreg.inputs import row_options
 from marreg.inputs.data.table import Table
+from marreg.inputs.design_options import read_design
 from marreg.inputs.formulas.callables import SignatureCurve
 from marreg.inputs.mean_functions import MeanFunction
 from marreg.inputs.model_spec import Specification
@@ -119,9 +119,7 @@ def read_fit(spec: Specification, mean: MeanFunction, options: FitOptions) -> tu
         spec.response,
         spec.observed,
         spec.weights,
-        ClusteredRows(row_options.read_clusters(spec.table, options.cov_kwds))
-        if options.cov_type == "cluster"
-        else IndependentRows(len(spec.table)),
+        read_design(spec.table, options.cov_type, options.cov_kwds, spec.weights, spec.observed),
         spec.propensity,
         row_options.read_variance(spec.table, options.variance, spec.observed)
         if options.theta_method == "wls"
@@ -169,5 +167,3 @@ def _check(options: FitOptions) -> None:
     check_choice("cov_type", options.cov_type, get_args(CovType))
     if options.variance is not None and options.theta_method != "wls":
         raise ValueError('variance= is used by theta_method="wls" only.')
-    if options.cov_kwds and options.cov_type != "cluster":
-        raise ValueError('cov_kwds= is used by cov_type="cluster" only.')

@@ -1,4 +1,4 @@
-"""Which rows the model keeps, and the survey weights, clusters and variances that go with them."""
+"""Which rows the model keeps, and the survey weights and variances that go with them."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,8 +8,8 @@ import pandas as pd
 
 from marreg._messages import counted, listed
 from marreg._notes import Note
-from marreg._typing import Bools, Floats, Ints
-from marreg.inputs.data.columns import as_column, is_missing, read_labels, read_numbers
+from marreg._typing import Bools, Floats
+from marreg.inputs.data.columns import as_column, is_missing, read_numbers
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.callables import frozen
 from marreg.inputs.formulas.expressions import Reference
@@ -85,7 +85,7 @@ def complete_rows(
 def read_weights(table: Table, sample_weights: Any) -> Floats:
     weights = read_numbers(table.side(sample_weights, "sample_weights"), "sample_weights")
     valid = np.isfinite(weights) & (weights >= 0)
-    _require(
+    require_on_rows(
         valid, table, "sample_weights is negative, infinite or missing", "a weight of 0 or more"
     )
     return weights
@@ -98,22 +98,10 @@ def read_probabilities(table: Table, propensity: Any) -> Floats:
         else table.side(propensity, "propensity")
     )
     values = read_numbers(known, "propensity")
-    _require(
+    require_on_rows(
         (values > 0) & (values <= 1), table, "propensity is not in (0, 1]", "a positive probability"
     )
     return values
-
-
-def read_clusters(table: Table, cov_kwds: Any) -> Ints:
-    if not isinstance(cov_kwds, dict) or list(cov_kwds) != ["groups"]:
-        raise ValueError('cov_type="cluster" needs cov_kwds={"groups": a column name or an array}.')
-    labels = read_labels(table.side(cov_kwds["groups"], "groups"), "groups")
-    _require(labels.codes >= 0, table, "The cluster id is missing", "a cluster")
-    if len(labels.categories) < 2:
-        raise ValueError(
-            "All rows are in one cluster; clustered standard errors need at least two."
-        )
-    return labels.codes.astype(np.intp)
 
 
 def read_variance(
@@ -127,7 +115,7 @@ def read_variance(
     if not callable(variance):
         values = read_numbers(table.side(variance, "variance"), "variance")
         valid = (np.isfinite(values) & (values > 0)) | ~observed
-        _require(valid, table, "variance is not positive and finite", "a positive variance")
+        require_on_rows(valid, table, "variance is not positive and finite", "a positive variance")
         return values
     function = frozen(variance)
 
@@ -150,6 +138,6 @@ def read_variance(
     return checked
 
 
-def _require(valid: Bools, table: Table, fault: str, remedy: str) -> None:
+def require_on_rows(valid: Bools, table: Table, fault: str, remedy: str) -> None:
     if not valid.all():
         raise ValueError(f"{fault} on {table.describe(~valid)}. Give each row {remedy}.")

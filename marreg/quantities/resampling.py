@@ -19,20 +19,28 @@ class Replicates:
     failures: dict[str, int]  # by reason
 
 
-def _on_a_resample(quantity: Quantity, available: Bools, rng: np.random.Generator) -> Floats:
+def _on_a_resample(
+    quantity: Quantity, available: Bools, std_errs: Floats, rng: np.random.Generator
+) -> Floats:
     """The estimates and their standard errors; those `available` in the sample must be here too."""
     fits = fits_of(quantity)
-    scenario = Scenario(fits[0].sample.design.resample(rng))
+    drawn = fits[0].sample.design.resample(rng)
+    scenario = Scenario(drawn)
     (estimate,) = evaluate(quantity, scenario=scenario)
     if any(fit.theta.converged and not scenario.fit(fit).theta.converged for fit in fits):
         raise ValueError("Least squares did not converge.")
     if np.isnan(estimate.value[available]).any():
         raise ValueError(" ".join(note.text for note in estimate.notes))
+    if drawn.std_err_ratio is not None:
+        return np.array([estimate.value, drawn.std_err_ratio * std_errs])
     return np.array([estimate.value, np.sqrt(scenario.fit(fits[0]).covariance.variances(estimate))])
 
 
 def resample(quantity: Quantity, reps: int, rng: Any, n_jobs: int | None) -> Replicates:
-    run = partial(_on_a_resample, quantity, ~np.isnan(evaluate(quantity)[0].value))
+    (estimate,), covariance = evaluate(quantity), fits_of(quantity)[0].covariance
+    covariance.design.resample(np.random.default_rng(0))  # a design that cannot says so once
+    std_errs = np.sqrt(covariance.variances(estimate))
+    run = partial(_on_a_resample, quantity, ~np.isnan(estimate.value), std_errs)
     outcomes = replicate(run, reps, rng, n_jobs, "bootstrap")
     failures = Counter(outcome.failure for outcome in outcomes if outcome.failure is not None)
     worked = np.array([outcome.value for outcome in outcomes if outcome.value is not None])

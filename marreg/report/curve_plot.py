@@ -8,6 +8,7 @@ import numpy as np
 from marreg._messages import counted
 from marreg._typing import Floats, Ints
 from marreg.fitting.prediction import predict
+from marreg.inference.covariance import at_most
 from marreg.inference.intervals import critical_value
 from marreg.inputs.curve_grid import CurveLayout, categories_of
 from marreg.inputs.fit_setup import curve_on
@@ -28,6 +29,7 @@ class FittedCurve:
     x: Floats
     mean: Floats
     std_err: Floats
+    inverse_df: Floats
 
 
 def fit_figure(
@@ -39,8 +41,8 @@ def fit_figure(
             f"A logarithmic axis needs positive values or zeros, and {layout.name!r} goes from "
             f"{layout.x.min():.4g} to {layout.x.max():.4g}. Use a linear axis."
         )
-    critical = float(critical_value(alpha, df))
     curves = fitted_curves(fitted_model, layout, logx)
+    critical = [critical_value(alpha, at_most(curve.inverse_df, df)) for curve in curves]
     figure, (axes,) = canvas.panels(1, 6.4, 4.4, ax)
     draw_fit(axes, fitted_model, layout, curves, critical, logx)
     title = f"Fitted mean with pointwise {canvas.percent(alpha)} band"
@@ -59,7 +61,8 @@ def fitted_curves(fitted_model: FittedModel, layout: CurveLayout, logx: bool) ->
         prediction = predict(fit, curve, np.ones(len(table), dtype=bool), fit.covariance)
         std_errs = np.sqrt(np.maximum(prediction.mean_variance, 0.0))
     ends = np.cumsum([len(grid) for grid in grids])[:-1]
-    return list(map(FittedCurve, grids, np.split(prediction.mean, ends), np.split(std_errs, ends)))
+    parts = (np.split(part, ends) for part in (prediction.mean, std_errs, prediction.inverse_df))
+    return list(map(FittedCurve, grids, *parts))
 
 
 def draw_fit(
@@ -67,10 +70,10 @@ def draw_fit(
     fitted_model: FittedModel,
     layout: CurveLayout,
     curves: list[FittedCurve],
-    critical: float,
+    critical: list[Floats] | float,
     logx: bool,
 ) -> None:
-    """The bands reach `critical` standard errors to each side."""
+    """The bands reach `critical` standard errors to each side; a list has them by curve."""
     sample, count = fitted_model.fit.sample, len(curves)
     colours, names = canvas.colours(count, axes), canvas.shortened(layout.labels)
     if logx:
@@ -78,9 +81,11 @@ def draw_fit(
     cases = _shown(layout, sample.observed)
     style = point_style(sum(map(len, cases)))
     lines = []
-    for curve, rows, colour, name in zip(curves, cases, colours, names, strict=True):
+    for k, (curve, rows, colour, name) in enumerate(
+        zip(curves, cases, colours, names, strict=True)
+    ):
         axes.scatter(layout.x[rows], sample.response[rows], color=colour, linewidths=0, **style)
-        reach = critical * curve.std_err
+        reach = (critical[k] if isinstance(critical, list) else critical) * curve.std_err
         band = (curve.mean - reach, curve.mean + reach)
         axes.fill_between(curve.x, *band, color=colour, alpha=0.2, linewidth=0)
         lines += axes.plot(curve.x, curve.mean, color=colour, label=label(name), zorder=3)

@@ -22,6 +22,7 @@ _STANDARD_ERRORS = {
     "HC0": "Standard errors come from the influence values, with no small-sample correction.",
     "nonrobust": "Standard errors assume that the model is correct.",
     "cluster": "Standard errors allow for dependence within clusters.",
+    "survey": "Standard errors follow the survey's design, with no further correction.",
 }
 
 
@@ -86,6 +87,8 @@ def sample_facts(fitted_model: FittedModel) -> list[tuple[str, str]]:
     if sample.weights is not None:
         given = fitted_model.spec.arguments.sample_weights
         facts.append(("Survey Weights", given if isinstance(given, str) else "yes"))
+        if fitted_model.fit.method.cov_type == "survey":
+            facts.append(("Population Size", f"{sample.weights.sum():,.0f}"))
     return [*facts, *sample.design.facts]
 
 

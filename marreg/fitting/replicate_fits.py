@@ -1,0 +1,103 @@
+"""Theta under each set of replicate weights."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from marreg._messages import counted
+from marreg._notes import Note
+from marreg._parallel import for_each
+from marreg._typing import Floats
+from marreg.exceptions import FallbackWarning
+from marreg.fitting.sample import Sample
+from marreg.fitting.theta import Method, Theta, estimate_theta
+from marreg.inference.replicate_design import NEGLIGIBLE, ReplicateWeights
+from marreg.inference.sampling_design import IndependentRows
+
+_MOST_STEPS = 100
+_SETTLED = 1e-11  # a step's effect on the fitted values, relative to the residuals
+
+
+@dataclass(frozen=True)
+class ReplicateThetas:
+    changes: Floats  # (R, p); replicate r has the parameters params + to_params @ changes[r]
+    notes: list[Note]
+
+
+def reweighted(sample: Sample, factors: Floats) -> Sample:
+    """For a replicate's estimates, which need no design of their own."""
+    weights = factors if sample.weights is None else factors * sample.weights
+    return replace(sample, weights=weights, design=IndependentRows(len(sample)))
+
+
+def linearised_note(failures: list[str], count: int) -> Note:
+    text = (
+        f"Refitting failed for {len(failures):,} of {counted(count, 'replicate')}, where a linear "
+        f"approximation stands in. The first reason: {failures[0]}"
+    )
+    return Note(text, FallbackWarning)
+
+
+def replicate_thetas(
+    sample: Sample, method: Method, theta: Theta, design: ReplicateWeights
+) -> ReplicateThetas:
+    """Least squares is refitted. The one-step's move from there follows its influence values.
+
+    Learning the score again would repeat choices, such as whether to step at all, that jump with
+    the weights; the jackknife would multiply each jump's square by the number of replicates.
+    """
+    if method.theta_method == "fixed":
+        return ReplicateThetas(np.zeros((len(design), len(theta.params))), [])
+    method = replace(method, start=theta.params, search=False)
+    if method.theta_method == "onestep":
+        method = replace(method, theta_method="ols")
+    changes = _first_order(sample, theta, design)
+    plain = estimate_theta(sample, method) if theta.improved else theta
+    run = partial(_refitted, sample, replace(method, start=plain.params), plain, design)
+    outcomes = for_each(run, len(design), None, "replicates")
+    expected = plain.params + _first_order(sample, plain, design) @ plain.to_params.T
+    beyond = [
+        np.zeros(len(guess)) if outcome.value is None else outcome.value - guess
+        for outcome, guess in zip(outcomes, expected, strict=True)
+    ]
+    changes += np.linalg.solve(theta.to_params, np.transpose(beyond)).T
+    failures = [outcome.failure for outcome in outcomes if outcome.failure]
+    return ReplicateThetas(changes, [linearised_note(failures, len(design))] if failures else [])
+
+
+def _first_order(sample: Sample, theta: Theta, design: ReplicateWeights) -> Floats:
+    cases = sample.cases
+    return np.array([(cases.of(f) - 1) @ theta.influence for f in design.factors]) / len(cases)
+
+
+def _refitted(
+    sample: Sample, method: Method, full: Theta, design: ReplicateWeights, replicate: int
+) -> Floats:
+    factors = design.factors_of(replicate)
+    theta = estimate_theta(reweighted(sample, np.maximum(factors, NEGLIGIBLE)), method)
+    if full.converged and not theta.converged:
+        raise ValueError("The regression did not converge.")
+    if sample.cases.of(factors).min() > 0:
+        return theta.params
+    return _with_negative_weights(reweighted(sample, factors), method, theta)
+
+
+def _with_negative_weights(sample: Sample, method: Method, start: Theta) -> Floats:
+    """Solve sum_j w_j J_j (y_j - r_j) / variance_j = 0, from the fit to the positive weights."""
+    params, curve, variance = start.params, sample.case_curve, sample.variance
+    for _ in range(_MOST_STEPS):
+        fitted, gradient = curve.values(params), curve.jacobian(params) @ start.to_params
+        residuals, weights = sample.case_response - fitted, sample.cases.of(sample.weights)
+        if variance is not None:
+            weights = weights / (
+                variance(fitted) if callable(variance) else sample.cases.of(variance)
+            )
+        step = np.linalg.solve((gradient.T * weights) @ gradient, (weights * residuals) @ gradient)
+        previous, params = params, params + start.to_params @ step
+        if method.bounds is not None and not method.bounds.contain(params):
+            raise ValueError("Negative weights move a parameter beyond its bound.")
+        moved = np.abs(curve.values(params) - curve.values(previous)).max()
+        if moved <= _SETTLED * np.abs(residuals).max() + 1e-13 * np.abs(fitted).max():
+            return params
+    raise ValueError("The regression did not converge under negative weights.")

@@ -1,0 +1,108 @@
+"""Parts of the model that a handful of responses determine, such as the level of a rare category.
+
+A *cell* is a change of theta that moves the fitted values of only k responding units, rows or
+clusters. Their residuals alone measure its error, with k - 1 degrees of freedom. An estimate that
+has the share s_c of its variance from cell c then has Satterthwaite's
+
+    1 / df = sum_c s_c^2 / (k_c - 1).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+
+from marreg._messages import listed
+from marreg._notes import Note
+from marreg._typing import Floats, Ints
+from marreg.exceptions import InferenceWarning
+from marreg.fitting.sample import Sample
+from marreg.fitting.theta import Theta
+from marreg.inference.sampling_design import count_distinct
+
+MOST_UNITS = 10  # with more, HC3 intervals on the usual degrees of freedom cover 0.93 or more
+FEW_DEGREES = 3.5  # below this, an interval leans on the errors being normal
+_ZERO = 1e-7  # relative to a change's largest effect on a fitted value
+_UNSEEN_SHARE = 0.25  # of a variance; leaving out less makes a standard error 13% too small at most
+
+
+@dataclass(frozen=True)
+class SparseCells:
+    root: Floats  # (p, p); |root @ slopes|^2 is a function of theta's variance, up to a factor
+    directions: Floats  # (C, p), of length 1 in the coordinates of root @ slopes
+    units: Ints  # k_c, (C,)
+
+    def satterthwaite(self, slopes: Floats) -> Floats:
+        """1 / df for functions of theta with these gradients, (p, q)."""
+        return np.minimum((1 / np.maximum(self.units - 1, 1)) @ self._shares(slopes) ** 2, 1.0)
+
+    def inverse_df(self, slopes: Floats) -> Floats:
+        """The same, but infinite where cells of one unit matter: their residuals cancel."""
+        hidden = self._shares(slopes)[self.units == 1].sum(axis=0)
+        return np.where(hidden > _UNSEEN_SHARE, np.inf, self.satterthwaite(slopes))
+
+    def notes(self, slopes: Floats, names: Sequence[str], unit: str) -> list[Note]:
+        inverse, labels = self.inverse_df(slopes), np.array(names, dtype=object)
+        hidden, few = np.isinf(inverse), np.isfinite(inverse) & (inverse > 1 / FEW_DEGREES)
+        texts = [
+            f"No standard error can be given for {listed(labels[hidden])}: single {unit} determine "
+            "them, as with a dummy for each, and then the residuals hide the error."
+        ] * bool(hidden.any()) + [
+            f"Only a few {unit} inform {listed(labels[few])}, so those intervals are wide and "
+            "cannot be trusted far. Merge rare levels."
+        ] * bool(few.any())
+        return [Note(text, InferenceWarning) for text in texts]
+
+    def _shares(self, slopes: Floats) -> Floats:
+        scaled = self.root @ slopes
+        variances = np.einsum("ij,ij->j", scaled, scaled)
+        return (self.directions @ scaled) ** 2 / np.where(variances > 0, variances, np.inf)
+
+
+def find_cells(sample: Sample, jacobian: Floats, theta: Theta, cov_type: str) -> SparseCells | None:
+    """`jacobian` is on the complete cases. The leverages of a cell's units add up to 1 or more."""
+    units, weights = sample.cases.of(sample.design.clusters), sample.case_weights
+    # A single row is left to `theta`, which lends it an error of typical size, except in surveys.
+    fewest = 2 if units is None and cov_type != "survey" else 1
+    if units is None:
+        if fewest == 2 and theta.inflation.max() < 1 + 0.9 / MOST_UNITS:
+            return None
+        units = np.arange(len(jacobian))
+    gradient = jacobian @ theta.to_params
+    weighted = gradient if weights is None else gradient * weights[:, None]
+    leverage = np.bincount(
+        units, np.einsum("ij,ij->i", gradient @ np.linalg.pinv(gradient.T @ weighted), weighted)
+    )
+    most = min(MOST_UNITS, count_distinct(units) // 2)
+    if leverage.max() * most < 0.9:
+        return None
+    # Each parameter alone may make a cell. So may a combination, as a baseline level does.
+    changes = np.hstack([np.linalg.inv(theta.to_params), _cardinal(gradient, leverage[units])])
+    size = len(units)
+    by_unit = sparse.csc_array((np.ones(size), units, np.arange(size + 1)))
+    cells: dict[bytes, tuple[int, int]] = {}
+    for first in range(0, changes.shape[1], 64):
+        effects = np.abs(gradient @ changes[:, first : first + 64])
+        moved = effects > _ZERO * effects.max(axis=0)
+        counts = np.count_nonzero(by_unit @ moved, axis=0)
+        for k in np.flatnonzero((fewest <= counts) & (counts <= most)):
+            cells.setdefault(np.flatnonzero(moved[:, k]).tobytes(), (first + int(k), counts[k]))
+    if not cells:
+        return None
+    chosen, counts = np.array(list(cells.values())).T
+    variances, axes = np.linalg.eigh(weighted.T @ weighted)
+    root = (axes * np.sqrt(np.maximum(variances, 0.0))).T
+    directions = (root @ changes[:, chosen]).T
+    return SparseCells(root, directions / np.linalg.norm(directions, axis=1)[:, None], counts)
+
+
+def _cardinal(gradient: Floats, leverage: Floats) -> Floats:
+    """p changes, each of which moves one of p pivotal cases and none of the others.
+
+    A cell must hold a pivot. If it holds just one, that pivot's change is the cell's. So the pivots
+    are taken from units of low leverage as far as possible.
+    """
+    priority = np.clip(np.median(leverage) / np.maximum(leverage, 1e-300), 1e-3, 1.0) ** 2
+    places = linalg.lu(gradient * priority[:, None], p_indices=True, check_finite=False)[0]
+    return np.linalg.pinv(gradient[places < gradient.shape[1]])

@@ -1,0 +1,163 @@
+"""A stratified sample of primary sampling units (PSUs), whose variance is found by linearisation.
+
+Stratum h has n_h PSUs, a fraction f_h of those in its population. With z_hi the sum of psi / n
+over the rows of PSU i, and zbar_h their mean in the stratum, the covariance is
+
+    sum_h (1 - f_h) n_h / (n_h - 1) sum_i (z_hi - zbar_h) (z_hi - zbar_h)'.
+
+A PSU whose rows were all left out of the model stays in that sum, with z_hi = 0.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from marreg._notes import Note
+from marreg._typing import Bools, Floats, Ints
+from marreg.exceptions import InferenceWarning
+from marreg.inference.influence import Estimate, View, blocks
+from marreg.inference.sampling_design import Resample, count_distinct, unit_sums
+
+Lonely: TypeAlias = Literal["raise", "center", "certainty"]
+
+_MOST_KEPT = 2**22  # sums of PSUs that are held in memory, to spare a second pass over the rows
+_FEW_DEGREES = 8  # below which the National Center for Health Statistics has estimates reviewed
+
+
+def few_degrees_notes(df: float) -> list[Note]:
+    text = (
+        f"The PSUs with a response leave only {df:.0f} degree{'s' * (df != 1)} of freedom. With "
+        f"fewer than {_FEW_DEGREES}, standard errors and intervals are unreliable."
+    )
+    return [Note(text, InferenceWarning)] if df < _FEW_DEGREES else []
+
+
+@dataclass(frozen=True, eq=False)
+class StratifiedUnits:
+    psu: Ints  # each row's, (n,), among all P of the design
+    stratum: Ints  # each PSU's, (P,)
+    fraction: Floats  # f_h, (H,)
+    lonely: Lonely  # what a stratum with one PSU adds: its distance from the grand mean, or nothing
+    observed: Bools
+    copies: Floats  # how often each PSU counts, (P,): once, except in a resample
+    per_copy: Floats  # turns a PSU's sum into z_hi, (P,): likewise 1
+    unit = "PSUs"
+    fixed_shares = 0.0
+
+    @cached_property
+    def clusters(self) -> Ints | None:
+        present, codes = np.unique(self.psu, return_inverse=True)
+        return None if len(present) == len(self.psu) else codes
+
+    @cached_property
+    def strata(self) -> Ints:
+        return self.stratum[self.psu]
+
+    @property
+    def notes(self) -> list[Note]:
+        notes, count = few_degrees_notes(self._degrees), int(self._is_lonely.sum())
+        rule = "centred at the mean of all PSUs" if self.lonely == "center" else "adds no variance"
+        return notes + [Note(f"Strata with a single PSU: {count:,}; each is {rule}.")] * (count > 0)
+
+    @property
+    def facts(self) -> list[tuple[str, str]]:
+        return [
+            ("No. Strata", f"{len(self.fraction):,}"),
+            ("No. PSUs", f"{len(self.stratum):,}"),
+            ("Design Df", f"{len(self.stratum) - len(self.fraction):,}"),
+            *[("Df with Responses", f"{self._degrees:,}")]
+            * (self._degrees != len(self.stratum) - len(self.fraction)),
+            ("Finite Population", "corrected" if self.fraction.any() else "not corrected"),
+        ]
+
+    @property
+    def signature(self) -> list[object]:
+        return [self.psu, self.stratum, self.fraction, self._factor]
+
+    def degrees_of_freedom(self, df_resid: float) -> float:
+        return self._degrees
+
+    def bessel(self, units: Ints) -> Floats:
+        return np.ones(len(units))
+
+    def roots(self, estimate: Estimate, view: View) -> Iterator[Floats]:
+        width, copies = len(estimate.value), self.copies
+
+        def sums() -> Iterator[tuple[Ints, Floats]]:
+            for units, total in unit_sums(estimate, view, self.psu, self._order):
+                yield units, total * self.per_copy[units, None]
+
+        kept = list(sums()) if len(copies) * width <= _MOST_KEPT else None
+        totals = np.zeros((len(self.fraction), width))
+        for units, z in kept or sums():
+            np.add.at(totals, self.stratum[units], copies[units, None] * z)
+        centres = totals / self._sizes[:, None]
+        centres[self._is_lonely] = totals.sum(axis=0) / self._sizes.sum()
+        for units, z in kept or sums():
+            strata = self.stratum[units]
+            yield np.sqrt(self._factor[strata] * copies[units])[:, None] * (z - centres[strata])
+        for block in blocks(*centres.shape):
+            yield np.sqrt(self._factor * self._without_rows)[block, None] * centres[block]
+
+    def resample(self, rng: np.random.Generator) -> Resample:
+        """Rao and Wu's: n_h - 1 PSUs of each stratum. One that is drawn c times has the factor
+
+            1 - sqrt(1 - f_h) + sqrt(1 - f_h) c n_h / (n_h - 1).
+
+        Of two PSUs it draws one, which shows no variance. The resample's standard error is then
+        the sample's, with the noise that its degrees of freedom imply.
+        """
+        sizes, stratum = self._sizes.astype(np.intp), self.stratum
+        slots = np.repeat(np.arange(len(sizes)), np.maximum(sizes - 1, 1))
+        drawn = (np.cumsum(sizes) - sizes)[slots] + rng.integers(sizes[slots])
+        copies = np.bincount(np.argsort(stratum, kind="stable")[drawn], minlength=len(stratum))
+        growth, root = (sizes / np.maximum(sizes - 1, 1))[stratum], np.sqrt(1 - self.fraction)
+        factors = 1 + root[stratum] * (copies * growth - 1)
+        if self.lonely == "center":
+            alone = self._is_lonely[stratum]
+            factors[alone] += root[stratum[alone]] * rng.choice([-1, 1], alone.sum())
+        rows = np.flatnonzero(factors[self.psu] > 0)
+        design = replace(
+            self,
+            psu=self.psu[rows],
+            observed=self.observed[rows],
+            copies=copies.astype(float),
+            per_copy=growth / np.where(factors > 0, factors, 1.0),
+        )
+        ratio = None
+        if ((sizes < 3) & (self._factor > 0)).any():
+            ratio = float(np.sqrt(rng.chisquare(self._degrees) / self._degrees))
+        return Resample(rows, design, factors[design.psu], ratio)
+
+    @cached_property
+    def _degrees(self) -> int:
+        """PSUs less strata, among those with a response."""
+        units = count_distinct(self.psu[self.observed])
+        return max(units - count_distinct(self.strata[self.observed]), 1)
+
+    @cached_property
+    def _sizes(self) -> Floats:
+        """n_h."""
+        return np.bincount(self.stratum, self.copies).astype(float)
+
+    @cached_property
+    def _is_lonely(self) -> Bools:
+        return (self._sizes == 1) & (self.fraction < 1)
+
+    @cached_property
+    def _factor(self) -> Floats:
+        sizes, alone = self._sizes, float(self.lonely == "center")
+        return (1 - self.fraction) * np.where(sizes > 1, sizes / np.maximum(sizes - 1, 1), alone)
+
+    @cached_property
+    def _without_rows(self) -> Floats:
+        """How many of each stratum's PSUs have z_hi = 0 for that reason."""
+        absent = np.bincount(self.psu, minlength=len(self.stratum)) == 0
+        return np.bincount(self.stratum, self.copies * absent).astype(float)
+
+    @cached_property
+    def _order(self) -> Ints:
+        return np.argsort(self.psu, kind="stable")

@@ -1,0 +1,97 @@
+"""Degrees of freedom and warnings follow the responses, and a covariance of low rank is caught."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+
+import marreg
+from marreg import InferenceWarning
+from tests.support import fitted, survey
+
+CLUSTERED = {"cov_type": "cluster", "cov_kwds": {"groups": "c"}}
+
+
+def with_rare_level(responses, name="z"):
+    """The level has 40 rows beside 400 others."""
+    data = survey(440, missing=False)
+    data.loc[:39, "g"] = name
+    return data.assign(y=data["y"].mask((data.index >= responses) & (data.index < 40)))
+
+
+def test_clusters_without_a_response_do_not_count():
+    data = survey(600).assign(y=lambda frame: frame["y"].where(frame["c"] < 4))
+    with pytest.warns(InferenceWarning, match="only 4 clusters with a response, of 40"):
+        res = fitted(data, fit=CLUSTERED)
+    cases = data.dropna()
+    expected = smf.ols("y ~ x + d", cases).fit(cov_type="cluster", cov_kwds={"groups": cases["c"]})
+    # statsmodels has (m - 1) / m, where marreg has (n - 1) / n
+    assert_allclose(res.bse, expected.bse * np.sqrt((1 - 1 / 600) / (1 - 1 / len(cases))))
+    assert res.t_test("x = 0").df_denom == res.get_prediction().df == 3
+    assert res.mean().t_test([1]).df_denom <= 3
+    with pytest.raises(ValueError, match="responses are in one cluster"):
+        fitted(data.assign(y=data["y"].where(data["c"] == 0)), fit=CLUSTERED)
+
+
+@pytest.mark.parametrize("name", ["z", "A"], ids=["last level", "baseline"])
+@pytest.mark.parametrize("coding", ["g", "C(g, Sum)", "0 + g"])
+def test_a_rare_level_has_its_own_degrees_of_freedom(name, coding):
+    res = fitted(with_rare_level(6, name), f"y ~ {coding} + x")
+    df = res.get_prediction({"g": [name, "b"], "x": [0, 0]}).df
+    assert df[0] == pytest.approx(5, abs=0.3) and df[1] == res.df_resid
+    if coding == "g" and name == "A":
+        assert res.t_test("g[T.a] = g[T.b]").df_denom == res.df_resid
+
+
+def test_two_levels_get_welchs_degrees_of_freedom():
+    data = pd.DataFrame({"g": np.repeat(["a", "b", "c"], [6, 9, 30]), "y": np.sin(np.arange(45))})
+    expected = (1 / 6 + 1 / 9) ** 2 / (1 / 6**2 / 5 + 1 / 9**2 / 8)
+    assert fitted(data, "y ~ g").t_test("g[T.b] = 0").df_denom == pytest.approx(expected)
+
+
+def test_a_parameter_from_two_responses_warns():
+    with pytest.warns(InferenceWarning, match=r"few responses inform 'g\[T.z\]',"):
+        fitted(with_rare_level(2), "y ~ g + x")
+
+
+def test_a_treatment_in_few_clusters_has_few_degrees_of_freedom():
+    res = fitted(survey(800).eval("treated = c < 5"), "y ~ x + treated", fit=CLUSTERED)
+    assert 4 < res.t_test([0, 1, 0]).df_denom < 7
+    assert res.t_test("x = 0").df_denom == 39
+
+
+@pytest.mark.parametrize("formula", ["y ~ C(c)", "y ~ C(c) + x"])
+def test_dummies_for_the_clusters_have_no_standard_errors(formula):
+    data = survey(800, missing=False)
+    with pytest.warns(InferenceWarning, match="single clusters determine"):
+        res = fitted(data, formula, fit=CLUSTERED)
+    assert res.bse[:40].isna().all() and res.pvalues[:40].isna().all()
+    assert np.isnan(res.get_prediction().se_mean).all()
+    expected = smf.ols(formula, data).fit(cov_type="cluster", cov_kwds={"groups": data["c"]})
+    assert_allclose(res.bse[40:], expected.bse[40:])
+    assert_allclose(res.mean().std_err, res.mean(estimator="complete_case").std_err, rtol=0.05)
+
+
+def test_more_constraints_than_clusters_cannot_be_tested():
+    data = survey(1500).assign(week=np.arange(1500) % 50)
+    res = fitted(data, "y ~ C(week)", fit=CLUSTERED)
+    with pytest.warns(InferenceWarning, match="49 constraints has rank 39"):
+        assert np.isnan(res.wald_test(np.eye(50)[1:]).pvalue)
+    with pytest.warns(InferenceWarning, match="20 constraints are many"):
+        assert res.wald_test(np.eye(50)[1:21]).pvalue > 0
+
+
+@pytest.mark.filterwarnings("error::marreg.InferenceWarning")
+def test_constraints_that_repeat_each_other_count_once():
+    res = fitted(survey(400), fit=CLUSTERED)
+    assert_allclose(res.wald_test("x = 1, 2 * x = 2").pvalue, res.t_test("x = 1").pvalue)
+    twice = marreg.stack(res.mean(), res.mean())
+    assert twice.wald_test((np.eye(2), [3.2, 3.2])).df_num == 1
+
+
+def test_an_unknown_key_is_named():
+    with pytest.raises(ValueError, match="Unknown key 'use_correction'"):
+        fitted(survey(), fit={**CLUSTERED, "cov_kwds": {"groups": "c", "use_correction": True}})
+    with pytest.raises(ValueError, match='belongs to cov_type="survey"'):
+        fitted(survey(), fit={**CLUSTERED, "cov_kwds": {"strata": "g"}})
