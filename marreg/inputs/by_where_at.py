@@ -8,11 +8,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from marreg._messages import listed
 from marreg._notes import Note
 from marreg._typing import Bools, Floats, Ints
-from marreg.exceptions import OverlapWarning
+from marreg.exceptions import DataWarning, OverlapWarning
 from marreg.inputs.covariate_frame import covariates_for_callables
 from marreg.inputs.data.columns import (
     Column,
@@ -24,12 +25,14 @@ from marreg.inputs.data.columns import (
     read_numbers,
 )
 from marreg.inputs.data.frames import snapshot
+from marreg.inputs.data.new_values import typed_like
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.callables import Guarded, accepts
 from marreg.inputs.formulas.expressions import Reference, require_complete
 from marreg.inputs.formulas.level_typos import require_level
 from marreg.inputs.formulas.name_resolution import parse
 from marreg.inputs.formulas.scope import Scope
+from marreg.inputs.frame_terms import follow_setting
 from marreg.inputs.model_spec import Specification
 from marreg.inputs.row_options import missing_covariates
 
@@ -125,10 +128,12 @@ def _read_by(spec: Specification, by: Any, chosen: Bools) -> tuple[Ints, list[Pl
     codes = np.zeros(chosen.sum(), dtype=np.intp)
     places: list[Place] = [()]
     for key in by if is_names else [by]:
-        name = key if isinstance(key, str) else getattr(key, "name", None) or "group"
-        if isinstance(key, str):
+        if pd.api.types.is_scalar(key):
             _refuse_response([table.require(key)], spec, "by")
-        column = table.side(snapshot(key), "by")[chosen]
+            name, column = key, table.raw(table.require(key))[chosen]
+        else:
+            name = getattr(key, "name", None) or "group"
+            column = table.side(snapshot(key), "by")[chosen]
         if len(column) > MAX_GROUPS:  # before the slow reading
             _check_group_count(len(distinct_values(column, "by")))
         values = read_labels(column, f"by={name!r}")
@@ -194,55 +199,73 @@ def read_settings(spec: Specification, at: Any, *, any_column: bool) -> list[Set
     ):
         raise TypeError('at must be a dict such as {"treated": 1}, or a list of such dicts.')
     return [
-        _setting(spec, single, any_column)
+        _setting(spec, dict(zip(values, choice, strict=True)), any_column)
         for values in given
-        for single in _expanded(values, spec.table)
+        for choice in itertools.product(*(_grid(value, spec.table) for value in values.values()))
     ]
 
 
-def _expanded(values: Mapping[Any, Any], table: Table) -> list[dict[Any, Any]]:
-    """A short list of values stands for one setting each; a long one gives each row its own."""
-
-    def choices(value: Any) -> list[Any]:
-        if np.ndim(value) == 0 or len(value) in (len(table), len(table.source_index)):
-            return [value]
-        if len(value) == 0:
-            raise ValueError("at= has an empty list of values.")
-        return list(value)
-
-    return [
-        dict(zip(values, choice, strict=True))
-        for choice in itertools.product(*map(choices, values.values()))
-    ]
+def _grid(value: Any, table: Table) -> list[Any]:
+    """A list is a grid, with a setting for each value. A Series or array may go by row instead."""
+    if isinstance(value, list | tuple | range):
+        values = list(value)
+    elif np.ndim(value) == 0 or len(value) in (len(table), len(table.source_index)):
+        values = [value]
+    elif isinstance(value, pd.Series) and table.labelled and table.index.isin(value.index).all():
+        values = [value]  # from a larger frame
+    else:
+        values = list(snapshot(value))
+    if not values:
+        raise ValueError("at= has an empty list of values.")
+    return values
 
 
 def _setting(spec: Specification, values: dict[Any, Any], any_column: bool) -> Setting:
-    columns, place, notes = {}, [], []
+    table, used = spec.table, spec.covariate_names
+    terms = {name: table.added[name] for name in used if name in table.added}
+    columns: dict[Hashable, Column] = {}
+    place, notes = [], []
     for key, value in values.items():
-        if callable(value) or isinstance(value, set | Mapping):
-            raise TypeError(f"at[{key!r}] must be a value, a list of values, or one for each row.")
-        name = spec.table.require(key)
+        name = table.require(key)
         _refuse_response([name], spec, "at")
-        if name not in spec.covariate_names and not any_column:
+        actual, shown = table.raw(name), value if np.ndim(value) == 0 else "given values"
+        column = {name: _column_at(table, name, value)}
+        followers, doubts = follow_setting(terms, column, table)
+        if not (any_column or name in used or followers):
             raise ValueError(
                 f"at= sets {name!r}, which the model does not use, so nothing would change."
             )
-        actual = spec.table.raw(name)
-        columns[name] = (
-            _constant(value, actual)
-            if np.ndim(value) == 0
-            else spec.table.side(snapshot(value), f"at[{key!r}]")
-        )
-        shown = value if np.ndim(value) == 0 else "given values"
+        columns = followers | columns | column
         place.append(_coordinate(key, shown, _is_ordered(spec, name, actual), is_set=True))
-        if isinstance(value, str | Real):
-            require_level(spec.table, name, [value], "at=")
+        notes += doubts
+        if isinstance(value, np.ndarray | pd.Index | ExtensionArray) and np.ndim(value):
+            notes.append(_array_by_row(key))
         if isinstance(value, Real) and holds_numbers(actual):
             notes += _beyond_range(float(value), read_numbers(actual, repr(name)), place[-1].text)
-    table = spec.table.with_columns(columns)
-    if incomplete := missing_covariates(table, spec.mean.covariates.references):
+    changed = table.with_columns(columns).read_like(table)
+    if incomplete := missing_covariates(changed, spec.mean.covariates.references):
         raise ValueError(f"at= leaves {listed(incomplete)} missing. Give a value for every row.")
-    return Setting(table, "at " + _label(tuple(place)), notes, tuple(place))
+    return Setting(changed, "at " + _label(tuple(place)), notes, tuple(place))
+
+
+def _column_at(table: Table, name: Hashable, value: Any) -> Column:
+    option = f"at[{name!r}]"
+    if callable(value) or isinstance(value, set | Mapping):
+        raise TypeError(f"{option} must be a value, a list of values, or one for each row.")
+    if np.ndim(value) > 0:
+        return typed_like(table.side(snapshot(value), option), table.raw(name), option)
+    if isinstance(value, str | Real):
+        require_level(table, name, [value], "at=")
+    single = typed_like(as_column(pd.Series([value]), option), table.raw(name), option)
+    return single[np.zeros(len(table), dtype=np.intp)]
+
+
+def _array_by_row(key: Hashable) -> Note:
+    text = (
+        f"at[{key!r}] is an array as long as the data, so each row gets its own value. Pass a "
+        "Series to say so, or a list for a grid of settings."
+    )
+    return Note(text, DataWarning)
 
 
 def _beyond_range(value: float, actual: Floats, setting: str) -> list[Note]:
@@ -251,11 +274,3 @@ def _beyond_range(value: float, actual: Floats, setting: str) -> list[Note]:
         return []
     text = f"at= sets {setting}, outside the data's range, {lowest:.4g} to {highest:.4g}."
     return [Note(text, OverlapWarning)]
-
-
-def _constant(value: Any, like: Column) -> Column:
-    if isinstance(like, pd.Categorical) and value in like.categories:
-        return pd.Categorical.from_codes(
-            np.full(len(like), like.categories.get_loc(value)), dtype=like.dtype
-        )
-    return as_column(pd.Series([value]), "at")[np.zeros(len(like), dtype=np.intp)]
