@@ -8,6 +8,7 @@ from marreg.exceptions import (
     IdentificationError,
     InferenceWarning,
     MarregWarning,
+    ModelWarning,
     OverlapWarning,
     UnavailableError,
 )
@@ -28,6 +29,7 @@ __all__ = [
     "MARNonlinearRegression",
     "MARRegressionResults",
     "MarregWarning",
+    "ModelWarning",
     "OverlapWarning",
     "UnavailableError",
     "curve",

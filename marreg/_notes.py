@@ -38,6 +38,11 @@ def collected_warnings() -> Iterator[list[Note]]:
         _collector.reset(token)
 
 
+def in_replicate() -> bool:
+    """Whether this is one run of a bootstrap or simulation, whose warnings are only counted."""
+    return _collector.get() is not None
+
+
 def warn_of(notes: Iterable[Note]) -> None:
     """Issue each note's warning at the user's line of code."""
     collector = _collector.get()

@@ -10,6 +10,7 @@ from marreg._notes import Note, warn_of
 from marreg._typing import Floats
 from marreg.exceptions import InferenceWarning
 from marreg.inference.intervals import check_alpha, t_ratios
+from marreg.inference.ratios import from_log_scale, to_log_scale
 from marreg.quantities.fitted_model import LabelledQuantity
 from marreg.quantities.resampling import Replicates
 from marreg.report import numbers, regression_summary
@@ -21,7 +22,7 @@ IntervalMethod: TypeAlias = Literal["studentized", "equal-tailed", "percentile"]
 
 _NOT_REGULAR = Note(
     "The adaptive estimator is not regular, so its bootstrap intervals have no guarantee. "
-    'Bootstrap estimator="aipw" instead.',
+    'Bootstrap estimator="balanced" instead.',
     InferenceWarning,
 )
 
@@ -52,6 +53,9 @@ class BootstrapResults:
         self.failures, self.n_failed = dict(replicates.failures), sum(replicates.failures.values())
         self.reps = len(self.replicates) + self.n_failed
         self._values, self._std_errs, self._replicates = values, std_errs, replicates
+        self._on_log_scale = (
+            np.zeros(len(values), bool) if labelled.ratios is None else labelled.ratios
+        )
         self._facts = functional_facts(labelled)
         self._units = labelled.covariance.design.unit
         self._notes = self._failure_notes() + [_NOT_REGULAR] * ("adaptive" in labelled.estimators)
@@ -127,7 +131,11 @@ class BootstrapResults:
             method := str(method).replace("studentised", "studentized"),
             get_args(IntervalMethod),
         )
-        draws, notes = self._replicates.values, []
+        values, std_errs = to_log_scale(self._values, self._std_errs, self._on_log_scale)
+        draws, errors = to_log_scale(
+            self._replicates.values, self._replicates.std_errs, self._on_log_scale
+        )
+        notes = []
         # The order statistics that make the level exact when (resamples + 1) alpha / 2 is whole.
         tail = int((len(draws) + 1) * (alpha if method == "studentized" else alpha / 2) + 1e-9)
         if tail == 0:
@@ -135,8 +143,8 @@ class BootstrapResults:
             notes.append(Note(text, InferenceWarning))
         ends = [max(tail, 1) - 1, -max(tail, 1)]
         if method == "percentile":
-            return np.sort(draws, axis=0)[ends].T, notes
-        ratios = t_ratios(draws - self._values, self._replicates.std_errs)
+            return np.sort(self._replicates.values, axis=0)[ends].T, notes
+        ratios = t_ratios(draws - values, errors)
         if method == "studentized":
             critical = np.outer([1, -1], np.sort(np.abs(ratios), axis=0)[ends[1]])
         else:
@@ -148,7 +156,7 @@ class BootstrapResults:
             )
             notes.append(Note(text, InferenceWarning))
         with np.errstate(invalid="ignore"):
-            return (self._values - critical * self._std_errs).T, notes
+            return from_log_scale(values - critical * std_errs, self._on_log_scale).T, notes
 
     def _failure_notes(self) -> list[Note]:
         if not self.failures:

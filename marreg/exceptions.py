@@ -9,6 +9,7 @@ __all__ = [
     "IdentificationError",
     "InferenceWarning",
     "MarregWarning",
+    "ModelWarning",
     "OverlapWarning",
     "UnavailableError",
 ]
@@ -43,6 +44,10 @@ class FallbackWarning(MarregWarning):
 
 class InferenceWarning(MarregWarning):
     """Standard errors or intervals are less reliable than usual."""
+
+
+class ModelWarning(MarregWarning):
+    """The data contradict what this estimate assumes. ``fit(check=False)`` skips the checks."""
 
 
 class OverlapWarning(MarregWarning):

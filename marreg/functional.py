@@ -1,5 +1,6 @@
 """Estimates of E h(X, Y) and of whatever is made from them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -7,17 +8,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from marreg._notes import warn_of
+from marreg._notes import Note, warn_of
 from marreg._results_base import ResultsBase
 from marreg._typing import Floats
 from marreg.bootstrap import BootstrapResults
-from marreg.exceptions import UnavailableError
+from marreg.estimators.definitions import ESTIMATORS
+from marreg.exceptions import ModelWarning, UnavailableError
+from marreg.inference.covariance import StandardErrors
 from marreg.inference.delta import delta_method
-from marreg.inference.influence import Estimate
+from marreg.inference.intervals import t_ratios
+from marreg.inference.ratios import to_log_scale
+from marreg.inputs.deltas import read_deltas
 from marreg.inputs.formulas.scope import Scope
-from marreg.inputs.grids import read_grid
 from marreg.inputs.transform_argument import read_transform
 from marreg.quantities.comparison import Comparison
+from marreg.quantities.contrast import Kind, contrasted
 from marreg.quantities.fitted_model import LabelledQuantity
 from marreg.quantities.recipe import Stacked, Transformed, evaluate
 from marreg.quantities.resampling import resample
@@ -25,8 +30,10 @@ from marreg.quantities.sensitivity import SensitivityTable, sensitivity_table
 from marreg.quantities.specification_test import SpecificationTest, specification_test
 from marreg.report import functional_plots as plots
 from marreg.report.canvas import MOST_PANELS
-from marreg.report.functional_summary import functional_summary
+from marreg.report.cautions import caution
+from marreg.report.functional_summary import functional_summary, short_comparison
 from marreg.report.grid_plot import grid_column, grid_figure
+from marreg.report.sensitivity_map import sensitivity_map
 from marreg.report.small_samples import small_sample_notes
 from marreg.report.summary import Summary
 from marreg.report.transform_summary import transform_summary
@@ -64,15 +71,18 @@ class FunctionalResults(ResultsBase):
     (41.9, 2.8)
     """
 
-    def __init__(self, labelled: LabelledQuantity, *, quiet: bool = False) -> None:
+    def __init__(self, labelled: LabelledQuantity, parents: Sequence[ResultsBase] = ()) -> None:
         (estimate,) = evaluate(labelled.quantity)
         if np.isnan(estimate.value).all():
             raise UnavailableError(" ".join(note.text for note in estimate.notes))
         super().__init__(estimate, labelled.covariance, labelled.names)
         self._labelled = labelled
         self.model = _Labels(labelled.fitted_models[0].response_name, list(labelled.names))
-        if not quiet:
-            warn_of([*labelled.notes, *estimate.notes])
+        # What the results that this one is made from have said is not said again.
+        self._said = {note for parent in parents for note in getattr(parent, "_said", ())}
+        self._warn_of([*labelled.notes, *estimate.notes])
+        if any(model.check for model in labelled.fitted_models):
+            self._warn_of_model(caution(labelled))
 
     @property
     def estimator(self) -> str:
@@ -149,11 +159,14 @@ class FunctionalResults(ResultsBase):
         """
         advice = small_sample_notes(self._estimate, self._covariance, self._names)
         labelled = replace(self._labelled, notes=[*self._labelled.notes, *advice])
+        table = self.summary_frame(alpha)
         if self._is_about_theta:
-            return transform_summary(labelled, self._estimate, self.summary_frame(alpha), alpha)
-        return functional_summary(
-            labelled, self._estimate, self.summary_frame(alpha), self._comparison, alpha
-        )
+            return transform_summary(labelled, self._estimate, table, alpha)
+        comparison = short_comparison(labelled)
+        self._warn_of(comparison.notes if comparison else ())
+        doubt = caution(labelled, thorough=comparison is not None)
+        self._warn_of_model(doubt)
+        return functional_summary(labelled, self._estimate, table, comparison, doubt, alpha)
 
     def specification_test(self) -> SpecificationTest:
         """Test that ``"full"`` and ``"aipw"`` agree, as they do if the regression model holds.
@@ -184,6 +197,35 @@ class FunctionalResults(ResultsBase):
         self._require_functional("specification_test()")
         return specification_test(self._labelled)
 
+    def contrast(self, *, kind: Kind = "difference", reference: Any = None) -> "FunctionalResults":
+        """Compare each setting of ``at=`` with a reference, or if there are none, each group.
+
+        Every other dimension, such as quantile levels or groups, is kept.
+
+        Parameters
+        ----------
+        kind : {"difference", "ratio", "odds_ratio"}, default "difference"
+            A ratio's interval is made on the log scale, and its test is against 1.
+        reference : value or dict, optional
+            The level to compare with, such as ``"placebo"``; for several columns, a dict of
+            values. By default, the first.
+
+        Returns
+        -------
+        FunctionalResults
+            A contrast for each level but the reference.
+
+        Examples
+        --------
+        >>> import marreg
+        >>> nhefs = marreg.datasets.load_nhefs()
+        >>> model = marreg.MARNonlinearRegression("wt82_71 ~ qsmk + sex + age + wt71", data=nhefs)
+        >>> arms = model.fit("ols").mean(at={"qsmk": [0, 1]}, estimator="balanced")
+        >>> arms.contrast().params.round().to_dict()
+        {'mean(wt82_71)[qsmk=1 - qsmk=0]': 3.0}
+        """
+        return FunctionalResults(contrasted(self._labelled, kind, reference), [self])
+
     def transform(self, g: Any) -> "FunctionalResults":
         """Apply a smooth function to the estimates, by the delta method.
 
@@ -206,7 +248,7 @@ class FunctionalResults(ResultsBase):
         >>> round(moments.transform("sqrt(EY2 - EY**2) / EY").estimate, 3)
         0.775
         """
-        return transformed(self._labelled, self._estimate, g)
+        return transformed(self._labelled, self, g)
 
     def bootstrap(
         self, reps: int = 999, rng: Any = None, n_jobs: int | None = None
@@ -245,18 +287,20 @@ class FunctionalResults(ResultsBase):
         return BootstrapResults(self._labelled, self._estimate.value, self._std_errs, replicates)
 
     def sensitivity(
-        self, deltas: Any, alpha: float = 0.05, *, null: float = 0.0
+        self, deltas: Any, alpha: float = 0.05, *, null: float | None = None
     ) -> SensitivityTable:
         """Estimate again as if each missing response were delta above what the model imputes.
 
         Parameters
         ----------
-        deltas : float or array_like
-            The shifts, on the scale of the formula's left side.
+        deltas : float, list, dict or Series
+            The shifts, on the scale of the formula's left side. A list is a grid. A dict gives a
+            grid to the rows that meet each condition, as in ``{"arm == 'T'": [0, 1, 2]}``, and
+            leaves the others. A Series as long as the data gives each row its own.
         alpha : float, default 0.05
             One minus the level of the intervals.
-        null : float, default 0
-            The value against which the tipping point is sought.
+        null : float, optional
+            The value against which the tipping point is sought: by default 0, or 1 for a ratio.
 
         Returns
         -------
@@ -269,6 +313,11 @@ class FunctionalResults(ResultsBase):
         UnavailableError
             For ``"complete_case"``, which ignores the missing responses.
 
+        Notes
+        -----
+        Under ``at=``, the share of responses that is shifted at a setting is the share missing
+        among the rows seen at that setting.
+
         Examples
         --------
         >>> import marreg
@@ -278,6 +327,7 @@ class FunctionalResults(ResultsBase):
         10.3
         """
         self._require_functional("sensitivity()")
+        deltas = read_deltas(deltas, self._labelled.fitted_models[0].spec.table)
         return sensitivity_table(self._labelled, deltas, alpha, null)
 
     def plot(self, alpha: float = 0.05, *, ax: Any = None) -> "Figure":
@@ -311,18 +361,18 @@ class FunctionalResults(ResultsBase):
         return plots.group_figure(self.summary_frame(alpha), labelled, alpha, ax)
 
     def plot_sensitivity(
-        self, deltas: Any, alpha: float = 0.05, *, null: float = 0.0, ax: Any = None
+        self, deltas: Any, alpha: float = 0.05, *, null: float | None = None, ax: Any = None
     ) -> "Figure":
         """Plot the curve of `sensitivity`, with its interval and tipping point.
 
         Parameters
         ----------
-        deltas : float or array_like
-            The shifts, on the scale of the formula's left side.
+        deltas : float, list or dict
+            As in `sensitivity`. Two conditions give a map, with the tipping boundary.
         alpha : float, default 0.05
             One minus the level of the intervals.
-        null : float, default 0
-            The value against which the tipping point is sought.
+        null : float, optional
+            The value against which the tipping point is sought: by default 0, or 1 for a ratio.
         ax : matplotlib.axes.Axes, optional
             Where to draw a plot that has one panel.
 
@@ -335,17 +385,37 @@ class FunctionalResults(ResultsBase):
             raise ValueError(
                 f"At most {MOST_PANELS} quantities fit in one figure. Plot fewer at a time."
             )
-        given = np.union1d(read_grid(deltas, "deltas", finite=True), [0.0])
-        table = self.sensitivity(
-            np.union1d(given, np.linspace(given[0], given[-1], 13)), alpha, null=null
-        )
-        return plots.sensitivity_figure(table, self._labelled, alpha, ax)
+        self._require_functional("plot_sensitivity()")
+        given = read_deltas(deltas, self._labelled.fitted_models[0].spec.table)
+        table = sensitivity_table(self._labelled, given.refined(), alpha, null)
+        if len(given.grids) == 2:
+            return sensitivity_map(table, self._labelled, alpha, ax)
+        return plots.sensitivity_figure(table, self._labelled, given.names, alpha, ax)
 
     @cached_property
     def _comparison(self) -> Comparison:
-        comparison = Comparison.of(self._labelled)
-        warn_of(note for note in comparison.notes if note not in self._estimate.notes)
+        comparison = Comparison(self._labelled, ESTIMATORS)
+        self._warn_of(comparison.notes)
         return comparison
+
+    @cached_property
+    def _errors(self) -> StandardErrors:
+        return self._labelled.standard_errors(self._estimate)
+
+    @property
+    def _ratios(self) -> Floats:
+        """A ratio is tested against 1, on the scale of its interval."""
+        if self._labelled.ratios is None:
+            return super()._ratios
+        return t_ratios(*to_log_scale(self._estimate.value, self._std_errs, self._labelled.ratios))
+
+    def _warn_of(self, notes: Sequence[Note]) -> None:
+        warn_of(note for note in dict.fromkeys(notes) if note not in self._said)
+        self._said.update(notes)
+
+    def _warn_of_model(self, doubt: Note | None) -> None:
+        if doubt is not None and not any(note.category is ModelWarning for note in self._said):
+            self._warn_of([doubt])
 
     @property
     def _is_about_theta(self) -> bool:
@@ -363,16 +433,14 @@ class FunctionalResults(ResultsBase):
         return float(values[0]) if len(values) == 1 else self._vector(values)
 
 
-def transformed(labelled: LabelledQuantity, estimate: Estimate, g: Any) -> FunctionalResults:
-    """g of a quantity whose estimate, with its warnings, the user already has."""
-    function, names = read_transform(g, labelled.names, estimate.value, Scope.of_caller())
+def transformed(labelled: LabelledQuantity, parent: ResultsBase, g: Any) -> FunctionalResults:
+    """g of the quantity that `parent` holds."""
+    function, names = read_transform(g, labelled.names, parent._estimate.value, Scope.of_caller())
     quantity = Transformed(labelled.quantity, partial(delta_method, function))
     labels = [(name, "") for name in names]
-    result = FunctionalResults(
-        replace(labelled, quantity=quantity, labels=labels, axis=None), quiet=True
+    return FunctionalResults(
+        replace(labelled, quantity=quantity, labels=labels, axis=None, ratios=None), [parent]
     )
-    warn_of(note for note in result._estimate.notes if note not in estimate.notes)
-    return result
 
 
 def stack(*functionals: FunctionalResults) -> FunctionalResults:
@@ -406,11 +474,15 @@ def stack(*functionals: FunctionalResults) -> FunctionalResults:
     )
     for fitted_model in fitted_models[1:]:
         fitted_models[0].require_same_sample(fitted_model)
+    ratios = np.concatenate(
+        [np.zeros(len(p.labels), bool) if p.ratios is None else p.ratios for p in parts]
+    )
     labelled = LabelledQuantity(
         Stacked([part.quantity for part in parts]),
         [label for part in parts for label in part.labels],
         fitted_models,
         list(dict.fromkeys(note for part in parts for note in part.notes)),
         places={label: place for part in parts for label, place in part.places.items()},
+        ratios=ratios if ratios.any() else None,
     )
-    return FunctionalResults(labelled, quiet=True)
+    return FunctionalResults(labelled, functionals)

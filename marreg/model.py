@@ -7,7 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from marreg._notes import warn_of
+from marreg._messages import check_choice
+from marreg._notes import in_replicate, warn_of
+from marreg.estimators.definitions import ESTIMATORS
 from marreg.fitting.fit import Fit
 from marreg.fitting.sample import Sample
 from marreg.fitting.theta import Method, Theta, ThetaMethod
@@ -184,6 +186,8 @@ class MARNonlinearRegression(PicklesFunctions):
         cov_kwds: dict[str, Any] | None = None,
         variance: Any = None,
         start_params: Any = None,
+        estimator: str = "full",
+        check: bool = True,
     ) -> MARRegressionResults:
         """Estimate theta from the complete cases.
 
@@ -208,6 +212,11 @@ class MARNonlinearRegression(PicklesFunctions):
             For ``"wls"``: each row's error variance up to a factor, or a function of the mean.
         start_params : dict or array_like, optional
             Used in the place of the model's.
+        estimator : str, default "full"
+            The estimator of every functional that names none, such as ``"balanced"``.
+        check : bool, default True
+            Whether results are checked against the data, and raise `ModelWarning` if their
+            assumptions fail. Turn it off in loops. `monte_carlo` does so by itself.
 
         Returns
         -------
@@ -245,10 +254,19 @@ class MARNonlinearRegression(PicklesFunctions):
         >>> model.fit().params.round(3).to_dict()
         {'Intercept': -0.325, 'Temp': 0.055, 'Wind': -0.055}
         """
+        check_choice("estimator", estimator, ESTIMATORS)
+        if not isinstance(check, bool | np.bool_):
+            raise TypeError(f"check must be True or False; got {check!r}.")
         if isinstance(cov_kwds, dict):
             cov_kwds = {key: snapshot(value) for key, value in cov_kwds.items()}
         options = FitOptions(
-            theta_method, cov_type, cov_kwds, frozen(snapshot(variance)), deepcopy(start_params)
+            theta_method,
+            cov_type,
+            cov_kwds,
+            frozen(snapshot(variance)),
+            deepcopy(start_params),
+            estimator,
+            bool(check) and not in_replicate(),
         )
         results = self._results(options)
         warn_of(note for note in results._fitted.notes if note not in self._spec.notes)

@@ -24,6 +24,7 @@ from marreg.quantities.distribution import Cdf, Quantiles
 from marreg.quantities.fitted_model import FittedModel, MeasureOn, Options
 from marreg.quantities.inequality import Gini
 from marreg.quantities.moments import Expectation, Moment, SecondMoments
+from marreg.report.balance_table import BalanceTable
 from marreg.report.curve_plot import fit_figure
 from marreg.report.diagnostics_table import Diagnostics, diagnostics_table
 from marreg.report.fit_plots import diagnostic_figure
@@ -40,12 +41,15 @@ if TYPE_CHECKING:
 
 
 _OPTIONS = """\
-estimator : str, default "full"
+estimator : str, optional
     ``"full"`` imputes every row from the weighted residuals, and ``"partial"`` only the
     missing ones; ``"unweighted"`` and ``"partial_unweighted"`` omit the weights. These
     rest on the regression. ``"ipw"`` and ``"hajek"`` weight the respondents by their
     inverse propensities, ``"aipw"`` is doubly robust, and ``"adaptive"`` moves between it
     and ``"full"``. ``"complete_case"`` ignores the rows without a response.
+    ``"balanced"`` weights the respondents until they resemble the population, and holds
+    up where the model is wrong. The default is the fit's, which is ``"full"`` unless
+    `fit` was given another.
 by : str, list of str or array_like, optional
     Columns, or a label for each row: estimate within each group.
 where : str, callable or array_like, optional
@@ -89,7 +93,10 @@ class MARRegressionResults(ResultsBase):
         self, model: "MARNonlinearRegression", mean: MeanFunction, fit: Fit, options: FitOptions
     ) -> None:
         self.model = model
-        self._fitted, self._options = FittedModel(model._spec, mean, fit), options
+        self._fitted, self._options = (
+            FittedModel(model._spec, mean, fit, options.estimator, options.check),
+            options,
+        )
         theta = fit.linear_in_theta(fit.theta.params, fit.theta.to_params.T)
         super().__init__(theta, fit.covariance, fit.method.names)
 
@@ -208,7 +215,7 @@ class MARRegressionResults(ResultsBase):
         self,
         h: Any,
         *,
-        estimator: str = "full",
+        estimator: str | None = None,
         by: Any = None,
         where: Any = None,
         at: Any = None,
@@ -520,7 +527,7 @@ class MARRegressionResults(ResultsBase):
         >>> round(res.transform({"degrees to double": "log(2) / Temp"}).estimate, 1)
         10.3
         """
-        return transformed(self._fitted.parameters(), self._estimate, g)
+        return transformed(self._fitted.parameters(), self, g)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Report theta, the sample, and what to be wary of.
@@ -596,6 +603,30 @@ class MARRegressionResults(ResultsBase):
         """
         layout = CurveLayout.read(self._fitted.spec, x, by)
         return fit_figure(self._fitted, layout, self._df, alpha, logx, ax)
+
+    def balance(self, *, by: Any = None, where: Any = None, at: Any = None) -> BalanceTable:
+        """Show how closely ``estimator="balanced"`` makes the respondents resemble the population.
+
+        Parameters
+        ----------
+        by, where, at : optional
+            As in `functional`. With `at`, each arm's respondents are set against the target.
+
+        Returns
+        -------
+        BalanceTable
+            Each covariate before and after weighting, the effective sample size and the largest
+            weight. It prints and plots, and hands out the ``weights``.
+
+        Examples
+        --------
+        >>> import marreg
+        >>> air = marreg.datasets.load_airquality()
+        >>> res = marreg.MARNonlinearRegression("Ozone ~ Temp + Wind", data=air).fit("ols")
+        >>> round(float(res.balance().weights.sum()))
+        153
+        """
+        return BalanceTable(self._fitted, Options(by=by, where=where, at=at))
 
     def plot_diagnostics(self) -> "Figure":
         """Plot the fit, the residuals, their density, score and tails, and the overlap.

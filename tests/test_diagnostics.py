@@ -190,8 +190,11 @@ def test_every_kind_of_model_gets_the_same_checks(air):
 def test_table_prints_in_every_format(air):
     table = fitted(air, "Ozone ~ Temp + Wind", "onestep").diagnostics()
     assert max(map(len, str(table).splitlines())) <= 80
+    failing = table.summary_frame()["verdict"].isin(["fails", "doubtful"]).sum()
+    assert 0 < failing < len(table.summary_frame())
     for text in (table.as_text(), table.as_html(), table.as_latex(), table.as_csv()):
-        assert "error spread" in text and text.count("H0:") == len(table.summary_frame())
+        assert "error spread" in text
+        assert text.count("H0:") == " ".join(text.split()).count("If not:") == failing
 
 
 def test_checks_run_once_and_only_on_demand(monkeypatch):
@@ -201,9 +204,10 @@ def test_checks_run_once_and_only_on_demand(monkeypatch):
     )
 
     def use():
+        fitted(sample(), "y ~ x", fit={"check": False}).mean().summary()
         res = fitted(sample(), "y ~ x")
-        mean = res.mean()
         assert not calls
+        mean = res.mean()
         mean.summary(), res.diagnostics(), res.mean(estimator="adaptive")
         return weakref.ref(res._fitted.fit)
 
@@ -263,12 +267,12 @@ def test_clean_models_are_seldom_cautioned():
 
 def test_a_fault_is_named_only_where_it_matters():
     res = fitted(sample(spread=0.8), "y ~ x")
-    assert "spread" in cautions(res.cdf(1)) and '"adaptive"' in cautions(res.cdf(1))
+    assert "spread" in cautions(res.cdf(1)) and '"balanced"' in cautions(res.cdf(1))
     assert "spread" in cautions(marreg.stack(res.mean(estimator="ipw"), res.std()))
     assert not cautions(res.mean()) and not cautions(res.mean(at={"x": 0}))
     for estimator in ("aipw", "ipw", "hajek", "adaptive"):
         assert not cautions(res.cdf(1, estimator=estimator))
-    assert "represent" in cautions(res.mean(estimator="complete_case"))
+    assert "who responds" in cautions(res.mean(estimator="complete_case"))
     nonrobust = fitted(sample(spread=0.8), "y ~ x", fit={"cov_type": "nonrobust"})
     assert 'cov_type="robust"' in cautions(nonrobust.mean())
 
@@ -278,26 +282,26 @@ def test_a_wrong_mean_function_matters_unless_nothing_is_imputed():
     assert "mean function" in cautions(fitted(data, "y ~ x").mean())
     res = fitted(data, "complete ~ x")
     assert not cautions(res.mean())
-    assert "add terms" in cautions(res.mean(at={"x": 0}))
-    assert "adaptive" not in cautions(res.mean(at={"x": 0}))
+    assert "improve the model" in cautions(res.mean(at={"x": 0}))
+    assert "report estimator" not in cautions(res.mean(at={"x": 0}))
 
 
 def test_groups_that_the_model_omits_are_cautioned():
     res = fitted(sample().eval("y = y + g"), "y ~ x")
-    assert "doubly robust estimate differs" in cautions(res.mean(by="g"))
+    assert "groups of by= or where= differ" in cautions(res.mean(by="g"))
 
 
 def test_weighting_is_cautioned_for_its_own_faults():
     steep = fitted(sample(odds=lambda x: 9 * x), "y ~ x")
     for estimator in ("ipw", "hajek", "aipw", "adaptive"):
         assert "weights are extreme" in cautions(steep.mean(estimator=estimator))
-    assert "outside the range" in cautions(steep.mean())
-    assert "outside the range" not in cautions(steep.mean(where="x > 0"))
+    assert "beyond all complete cases" in cautions(steep.mean())
+    assert "beyond all complete cases" not in cautions(steep.mean(where="x > 0"))
     bent = {"odds": lambda x: 3 * x**2 - 1}
     assert "propensity model" in cautions(fitted(sample(**bent), "y ~ x").mean(estimator="ipw"))
     assert not cautions(fitted(sample(**bent), "y ~ x").mean(estimator="aipw"))
     both = fitted(sample(curvature=2, **bent), "y ~ x")
-    assert "both fail" in cautions(both.mean(estimator="aipw"))
+    assert "both the regression and" in cautions(both.mean(estimator="aipw"))
 
 
 def test_a_trivial_departure_in_a_large_sample_is_no_caution():

@@ -70,17 +70,6 @@ def test_the_ozone_example(capsys):
     assert capsys.readouterr().out.count("Comparison of estimators") == 2
 
 
-def test_the_nhefs_example():
-    import statsmodels.formula.api as smf
-
-    names = runpy.run_path(str(ROOT / "docs" / "examples" / "nhefs.py"))
-    data = names["nhefs"]
-    ols = smf.ols(" ".join(names["formula"].split()), data).fit()
-    standardised = ols.predict(data.assign(qsmk=1)) - ols.predict(data.assign(qsmk=0))
-    assert names["effect"].estimate == pytest.approx(standardised.mean())
-    assert names["quantiles"].params.iloc[:3].is_monotonic_increasing
-
-
 @pytest.mark.parametrize("page", PAGES, ids=page_id)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))

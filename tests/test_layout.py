@@ -68,7 +68,7 @@ def test_no_class_name_occurs_twice():
 
 
 def test_the_way_from_a_call_to_a_standard_error_is_short(air):
-    res = marreg.MARNonlinearRegression(OZONE, data=air, start_params=OZONE_START).fit()
+    res = marreg.MARNonlinearRegression(OZONE, data=air, start_params=OZONE_START).fit(check=False)
     package, files, depths = Path(marreg.__file__).parent, set(), []
 
     def depth(frame):

@@ -21,7 +21,11 @@ def test_estimators_side_by_side():
     f = fitted(survey()).functional({r"$\notmath$": "y"})
     figure = f.plot()
     (axes,) = figure.axes
-    assert [text.get_text() for text in axes.get_yticklabels()] == [*ESTIMATORS, "adaptive"]
+    assert [text.get_text() for text in axes.get_yticklabels()] == [
+        *ESTIMATORS,
+        "adaptive",
+        "balanced",
+    ]
     ends = np.array(axes.collections[0].get_segments())[:, :, 0]
     assert_allclose(ends, f.comparison()[["ci_lower", "ci_upper"]])
     figure.savefig(io.BytesIO())

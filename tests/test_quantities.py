@@ -205,7 +205,7 @@ def test_a_linear_contrast_is_the_coefficient(method):
     margins = res.mean(at=[{"d": 0}, {"d": 1}])
     contrast = margins.transform(lambda p: p.iloc[1] - p.iloc[0])
     assert_allclose([contrast.estimate, contrast.std_err], [res.params["d"], res.bse["d"]])
-    assert list(contrast.comparison().index) == ["full", "unweighted"]
+    assert list(contrast.comparison().index) == ["full", "unweighted", "balanced"]
     with pytest.raises(marreg.UnavailableError, match="at="):
         res.mean(at={"d": 1}, estimator="aipw")
 

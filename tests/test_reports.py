@@ -17,7 +17,7 @@ from statsmodels.iolib.summary2 import summary_col
 
 import marreg
 from marreg.report.numbers import significant
-from tests.support import ESTIMATORS, OZONE, OZONE_START, fitted, survey
+from tests.support import OZONE, OZONE_START, fitted, survey
 
 NAMES = [
     "P(y<1)",
@@ -46,7 +46,8 @@ def test_the_summary_says_what_was_estimated_and_how(air):
         assert all(
             part in text for part in (OZONE, "one-step", "robust", "153", "116", "37 (24.2%)")
         )
-    for estimator in ESTIMATORS:
+    assert "hajek" not in text
+    for estimator in ("full", "partial", "ipw", "complete_case", "balanced"):
         printed = re.search(rf"^{estimator} +(\S+) +(\S+)", text, re.MULTILINE).groups()
         expected = f.comparison().loc[estimator, ["estimate", "std_err"]]
         assert_allclose(np.array(printed, dtype=float), expected, rtol=1e-3)

@@ -11,6 +11,7 @@ Imputation takes up the rest, a_i = 1 - Z_i (1 + odds_i). Full imputation has no
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from marreg.estimators.balanced import BalancingOdds
 from marreg.estimators.population import Population
 from marreg.estimators.respondent_weighting import RespondentWeighting, by_propensity
 
@@ -18,48 +19,39 @@ from marreg.estimators.respondent_weighting import RespondentWeighting, by_prope
 @dataclass(frozen=True)
 class EstimatorDefinition:
     title: str
-    assumes: str
     keeps_responses: bool = True  # False where even the observed ones are replaced
     imputes: bool = True  # False for a_i = 0
     weighting: Callable[[Population], RespondentWeighting] | None = None  # None for odds of 0
     centred: bool = True  # whether the residuals get the empirical-likelihood weights
     is_ratio: bool = False  # divided by the sum of b_i Z_i (1 + odds_i) instead
+    takes_donors: bool = False  # whether its weights can carry respondents over to at=
     between: tuple[str, str] | None = None  # no weights of its own: see `adaptive`
 
 
-_MODEL = (
-    "responses missing at random, the right mean function, and errors independent of the covariates"
-)
-_PROPENSITY = "responses missing at random, and the right propensity model"
-_EITHER = "responses missing at random, and either the regression or the propensity model right"
-
 ESTIMATORS = {
     # (1.2) of the paper
-    "full": EstimatorDefinition("full imputation", _MODEL, keeps_responses=False),
+    "full": EstimatorDefinition("full imputation", keeps_responses=False),
     # (1.1)
     "unweighted": EstimatorDefinition(
-        "unweighted full imputation", _MODEL, keeps_responses=False, centred=False
+        "unweighted full imputation", keeps_responses=False, centred=False
     ),
-    "partial": EstimatorDefinition("partial imputation", _MODEL),
-    "partial_unweighted": EstimatorDefinition(
-        "unweighted partial imputation", _MODEL, centred=False
-    ),
+    "partial": EstimatorDefinition("partial imputation"),
+    "partial_unweighted": EstimatorDefinition("unweighted partial imputation", centred=False),
     "ipw": EstimatorDefinition(
-        "inverse probability weighting", _PROPENSITY, imputes=False, weighting=by_propensity
+        "inverse probability weighting", imputes=False, weighting=by_propensity
     ),
     "hajek": EstimatorDefinition(
         "normalised weighting (Hajek)",
-        _PROPENSITY,
         imputes=False,
         weighting=by_propensity,
         is_ratio=True,
     ),
-    "aipw": EstimatorDefinition("doubly robust (AIPW)", _EITHER, weighting=by_propensity),
+    "aipw": EstimatorDefinition("doubly robust (AIPW)", weighting=by_propensity),
     "complete_case": EstimatorDefinition(
         "complete cases",
-        "responses missing completely at random, whatever the covariates",
         imputes=False,
         is_ratio=True,
     ),
-    "adaptive": EstimatorDefinition("adaptive", _EITHER, between=("full", "aipw")),
+    "adaptive": EstimatorDefinition("adaptive", between=("full", "aipw")),
+    "balanced": EstimatorDefinition("balanced", weighting=BalancingOdds, takes_donors=True),
 }

@@ -30,13 +30,12 @@ from marreg._notes import Note
 from marreg._typing import Floats, Rows
 from marreg.double_sum.interface import DoubleSum
 from marreg.double_sum.summands import General, Summand
-from marreg.estimators.population import Population
 from marreg.estimators.weights import EstimatorWeights
 from marreg.exceptions import ConvergenceWarning
 from marreg.inference.influence import Estimate, LinearTerm, Term, TermSum, ThetaShare, blocks
 
-# h(X, Y + shift), (b, k), on a block of the population's respondents, by shift
-Observed: TypeAlias = dict[float, Callable[[Rows], Floats]]
+# h(X, Y), (b, k), on a block of the population's respondents, by whether Y is shifted
+Observed: TypeAlias = dict[bool, Callable[[Rows], Floats]]
 
 _MOST_TABULATED = 2
 _NOT_CONVERGED = Note(
@@ -56,10 +55,11 @@ def expectations(h: Summand, estimators: Sequence[EstimatorWeights | Estimate]) 
     for first in usable:
         if first.double_sum is not None and first not in sums:
             sharing = {w: w.double_sum for w in usable if w.pairs is first.pairs and w.double_sum}
-            found = first.population.fit.law.sums(h, first.pairs, list(sharing.values()))
+            on_pairs = first.missing_share.twice(h) if first.missing_share else h
+            found = first.population.fit.law.sums(on_pairs, first.pairs, list(sharing.values()))
             sums.update(zip(sharing, found, strict=True))
-    shifts = {shift for weights in usable for shift, _ in weights.direct}
-    observed = {shift: _observed(h, usable[0].population, shift) for shift in shifts}
+    kinds = {shifted for weights in usable for shifted, _ in weights.direct}
+    observed = {shifted: _observed(h, usable[0], shifted) for shifted in kinds}
     return [
         each if isinstance(each, Estimate) else _estimate(each, sums.get(each), observed, h.width)
         for each in estimators
@@ -73,18 +73,25 @@ def _estimate(
     population, definition = weights.population, weights.definition
     fit, respondents = population.fit, population.respondents
     kappa = np.zeros((population.n_groups, width)) if sums is None else sums.total.copy()
-    for shift, shares in weights.direct:
+    for shifted, shares in weights.direct:
         for block in blocks(len(shares), width):
-            kappa += respondents.totals(shares[block], observed[shift](block), block)
-
-    def surprise(members: Rows, shift: float = weights.shift) -> Floats:
-        """Respondents' h, less what the estimator would put in its place."""
-        if sums is not None:
-            return observed[shift](members) - sums.chi(population.respondents_among_rows[members])
-        centre = respondents.per_member(kappa, members) if definition.is_ratio else 0.0
-        return observed[shift](members) - centre
+            kappa += respondents.totals(shares[block], observed[shifted](block), block)
 
     terms: list[Term | LinearTerm] = []
+    if sums is not None and weights.missing_share is not None:
+        sums, term = weights.missing_share.mixed(sums, weights.mass)
+        terms.append(term)
+
+    def surprise(j: Rows, shifted: bool = weights.deltas is not None) -> Floats:
+        """Respondents' h, less what the estimator would put in its place."""
+        i, h = population.respondents_among_rows[j], observed[shifted](j)
+        if weights.missing_share is not None:
+            p = weights.missing_share.p[i, None]
+            h = (1 - p) * observed[False](j) + p * observed[True](j)
+        if sums is not None:
+            return h - sums.chi(i)
+        return h - respondents.per_member(kappa, j) if definition.is_ratio else h
+
     share = None
     if not definition.is_ratio:
         terms.append(_covariate_term(weights, sums, kappa))
@@ -113,13 +120,13 @@ def _estimate(
 
 def _covariate_term(weights: EstimatorWeights, sums: DoubleSum | None, kappa: Floats) -> Term:
     """a_i chi_i - kappa: what sampling X adds."""
-    rows, a = weights.population.rows, weights.imputed
+    rows, a, in_target = weights.population.rows, weights.imputed, weights.population.in_target
     scale = weights.population.fit.nobs * rows.shares(weights.mass)
 
     def values(i: Rows, corrected: bool) -> Floats:
         imputed = 0.0 if sums is None or a is None else a[i, None] * sums.chi(i)
         factor = scale[i] * rows.per_member(weights.bessel, i) if corrected else scale[i]
-        return factor[:, None] * (imputed - rows.per_member(kappa, i))
+        return factor[:, None] * (imputed - in_target[i, None] * rows.per_member(kappa, i))
 
     return Term(rows.subset, values, rows.groups, "covariates")
 
@@ -165,7 +172,7 @@ def _theta_term(
 
 
 def _response_term(
-    weights: EstimatorWeights, observed: Observed, surprise: Callable[[Rows, float], Floats]
+    weights: EstimatorWeights, observed: Observed, surprise: Callable[[Rows, bool], Floats]
 ) -> Term:
     """(1 - a_i) h(X_i, Y_i), less kappa in a ratio: what the observed responses add."""
     population = weights.population
@@ -174,10 +181,10 @@ def _response_term(
 
     def values(j: Rows, corrected: bool) -> Floats:
         total = np.zeros(1)
-        for shift, shares in weights.direct:
-            h = surprise(j, shift) if weights.definition.is_ratio else observed[shift](j)
-            if corrected and weights.double_sum is not None and shift == 0:
-                h = h + (inflation[j, None] - 1) * surprise(j, shift)
+        for shifted, shares in weights.direct:
+            h = surprise(j, shifted) if weights.definition.is_ratio else observed[shifted](j)
+            if corrected and weights.double_sum and (weights.missing_share or not shifted):
+                h = h + (inflation[j, None] - 1) * surprise(j, shifted)
             total = total + shares[j, None] * h
         bessel = respondents.per_member(weights.bessel, j)[:, None] if corrected else 1.0
         return fit.nobs * bessel * total
@@ -185,15 +192,15 @@ def _response_term(
     return Term(respondents.subset, values, respondents.groups)
 
 
-def _observed(h: Summand, population: Population, shift: float) -> Callable[[Rows], Floats]:
+def _observed(h: Summand, weights: EstimatorWeights, shifted: bool) -> Callable[[Rows], Floats]:
     """A user's h is dear, so it is evaluated once. The others are not worth their memory."""
-    rows, y = population.respondents_among_rows, population.responses + shift
+    rows, y = weights.population.respondents_among_rows, weights.responses(shifted)
     if not isinstance(h, General):
         return lambda j: h.on(rows[j])(y[j])
     if len(rows) == 0:
         return np.empty((0, h.width)).__getitem__
     with np.errstate(all="ignore"):
-        values = h.as_entered(rows) if h.as_entered and shift == 0 else h.on(rows)(y)
+        values = h.as_entered(rows) if h.as_entered and not shifted else h.on(rows)(y)
     if share := np.mean(~np.isfinite(values).all(axis=1)):
         raise ValueError(
             f"h is NaN or infinite at {share:.1%} of the observed responses, so its mean is "

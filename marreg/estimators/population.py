@@ -1,15 +1,20 @@
 """The rows that an expectation is about, in groups, and perhaps with other covariates."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from marreg._typing import Bools, Floats, Ints, Rows
 from marreg.double_sum.interface import Pairs
 from marreg.fitting.fit import Fit
 from marreg.inference.influence import Subset, group_totals
 from marreg.least_squares.curve import Curve
+
+Variables: TypeAlias = dict[str, Floats | pd.Categorical]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +32,9 @@ class Members:
         groups = None if self.groups is None else self.groups[members]
         return group_totals(weights, values, groups, self.n_groups)
 
+    def means(self, weights: Floats, values: Floats) -> Floats:
+        return self.totals(weights, values) / self.totals(weights, np.ones(len(values)))
+
     def per_member(self, by_group: Floats, members: Rows = slice(None)) -> Floats:
         """Each member's group's value, or for one group a row that broadcasts."""
         return by_group if self.groups is None else by_group[self.groups[members]]
@@ -34,6 +42,13 @@ class Members:
     def shares(self, mass: Floats) -> Floats:
         """The survey weights over their group's `mass`."""
         return self.weights / self.per_member(mass)
+
+    @property
+    def by_group(self) -> Sequence[Rows]:
+        """Each group's members, in order."""
+        if self.groups is None:
+            return [slice(None)]
+        return np.split(np.argsort(self.groups, kind="stable"), np.cumsum(self.counts)[:-1])
 
     @cached_property
     def counts(self) -> Ints:
@@ -52,11 +67,63 @@ class Members:
 
 
 @dataclass(frozen=True, eq=False)
+class Counterfactual:
+    """A setting of at=."""
+
+    curve: Curve  # the mean function there
+    seen: Bools  # the rows whose covariates have those values anyway
+    # For rows that where= leaves out only for their values of those covariates, as it does the
+    # controls of an effect on the treated: the group that they would be in. Else -1.
+    would_be: Ints | None
+
+    def take(self, rows: Ints) -> "Counterfactual":
+        would_be = None if self.would_be is None else self.would_be[rows]
+        return Counterfactual(self.curve.take(rows), self.seen[rows], would_be)
+
+
+@dataclass(frozen=True, eq=False)
 class Population:
     fit: Fit
     codes: Ints | None  # each row's group, or -1 to leave it out; None for all rows in one group
     n_groups: int
-    counterfactual: Curve | None  # the mean function with other covariates
+    counterfactual: Counterfactual | None = None
+    variables: Callable[[], Variables] = dict  # to balance on, for the model's rows
+    drawn: Ints | None = None  # in a resample, the model's row behind each of the fit's
+    target: Bools | None = None  # if some of the rows are there as donors only: the others
+    weightings: dict[Any, Any] = field(default_factory=dict, init=False)  # kept for the next h
+
+    def resampled(self, fit: Fit, rows: Ints) -> "Population":
+        codes = None if self.codes is None else self.codes[rows]
+        if codes is not None and len(np.unique(codes[codes >= 0])) < self.n_groups:
+            raise ValueError("A group is empty.")
+        counterfactual = self.counterfactual and self.counterfactual.take(rows)
+        return replace(self, fit=fit, codes=codes, counterfactual=counterfactual, drawn=rows)
+
+    @cached_property
+    def seen_codes(self) -> Ints:
+        """Under at=, the group for which each row shows what happens at the setting, or -1.
+
+        They are a group's own rows, or if none of those has a response there, rows from outside.
+        """
+        assert self.counterfactual is not None
+        seen, would_be = self.counterfactual.seen, self.counterfactual.would_be
+        codes = np.where(seen, 0 if self.codes is None else self.codes, -1)
+        if would_be is None:
+            return codes
+        answered = codes[self.fit.sample.observed]
+        return np.where(seen & (would_be >= 0) & ~np.isin(would_be, answered), would_be, codes)
+
+    @cached_property
+    def _with_outside_donors(self) -> "Population | None":
+        if self.counterfactual is None or self.codes is None:
+            return None
+        outside = (self.seen_codes >= 0) & (self.codes < 0) & self.fit.sample.observed
+        codes = np.where(outside, self.seen_codes, self.codes)
+        return replace(self, codes=codes, target=self.codes >= 0) if outside.any() else None
+
+    @property
+    def with_donors(self) -> "Population":
+        return self._with_outside_donors or self
 
     @cached_property
     def rows(self) -> Members:
@@ -65,16 +132,33 @@ class Population:
         return self._members(Subset(self.fit.nobs, members))
 
     @cached_property
+    def origin(self) -> Ints | None:
+        """The model's row behind each of `rows`; None if they are the same."""
+        return self.rows.subset.members if self.drawn is None else self.rows.subset.of(self.drawn)
+
+    def of_rows(self, by_model_row: Any) -> Any:
+        return by_model_row if self.origin is None else by_model_row[self.origin]
+
+    @cached_property
+    def in_target(self) -> Floats:
+        """1 for each of `rows` that is averaged over, and 0 for a donor from outside."""
+        if self.target is None:
+            return np.broadcast_to(1.0, len(self.rows.subset))
+        return self.rows.subset.of(self.target).astype(float)
+
+    @cached_property
     def observed(self) -> Bools:
-        """Which of `rows` have a response."""
-        return self.rows.subset.of(self.fit.sample.observed)
+        """Which of `rows` have a response; under at=, one at that setting."""
+        observed, counterfactual = self.fit.sample.observed, self.counterfactual
+        return self.rows.subset.of(observed & counterfactual.seen if counterfactual else observed)
 
     @cached_property
     def respondents(self) -> Members:
         members = self.rows.subset.members
-        if members is None:
+        if members is None and self.counterfactual is None:
             return self._members(self.fit.sample.cases)
-        return self._members(Subset(self.fit.nobs, members[self.observed]))
+        chosen = self.respondents_among_rows
+        return self._members(Subset(self.fit.nobs, chosen if members is None else members[chosen]))
 
     @cached_property
     def respondents_among_rows(self) -> Ints:
@@ -91,7 +175,8 @@ class Population:
 
     @cached_property
     def pairs(self) -> Pairs:
-        fit, rows, curve = self.fit, self.rows, self.counterfactual
+        fit, rows = self.fit, self.rows
+        curve = None if self.counterfactual is None else self.counterfactual.curve
         fitted = fit.fitted if curve is None else curve.values(fit.theta.params)
         gradient = fit.gradient if curve is None else curve.jacobian(fit.theta.params)
         fitted, gradient = rows.subset.of(fitted), rows.subset.of(gradient)

@@ -1,11 +1,12 @@
 """How respondents are weighted to stand for the rows without a response."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
+from marreg._notes import Note
 from marreg._typing import Floats, Rows
 from marreg.estimators.population import Members, Population
 from marreg.exceptions import UnavailableError
@@ -18,6 +19,9 @@ class RespondentWeighting(Protocol):
     def odds(self) -> Floats:
         """For how many other rows each of the population's respondents stands."""
 
+    @property
+    def notes(self) -> Sequence[Note]: ...
+
     def terms(self, surprise: Callable[[Rows], Floats], mass: Floats, bessel: Floats) -> list[Term]:
         """What estimating the odds adds to the influence values.
 
@@ -29,6 +33,7 @@ class RespondentWeighting(Protocol):
 @dataclass(frozen=True)
 class KnownOdds:
     odds: Floats
+    notes = ()
 
     def terms(self, surprise: Callable[[Rows], Floats], mass: Floats, bessel: Floats) -> list[Term]:
         return []
@@ -41,6 +46,7 @@ class LogisticOdds:
     odds: Floats
     respondents: Members
     logistic: LogisticScores
+    notes = ()
 
     def terms(self, surprise: Callable[[Rows], Floats], mass: Floats, bessel: Floats) -> list[Term]:
         respondents, design, score = self.respondents, self.logistic.design, self.logistic.score

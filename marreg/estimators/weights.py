@@ -4,13 +4,19 @@ import numpy as np
 
 from marreg._notes import Note
 from marreg._typing import Floats
-from marreg.double_sum.interface import Weighting
+from marreg.double_sum.interface import Pairs, Weighting
 from marreg.estimators.definitions import ESTIMATORS
 from marreg.estimators.population import Population
+from marreg.estimators.respondent_weighting import RespondentWeighting
+from marreg.estimators.shifts import MissingShare, Shift, side_by_side
 from marreg.exceptions import InferenceWarning, OverlapWarning, UnavailableError
 from marreg.inference.influence import Estimate
 
+FEWEST_DONORS = 5  # at a setting of at=; with fewer, their spread is hardly known
 _FEW_CLUSTERS = 10
+_AT_THE_SETTING = (
+    " at a setting in at=. For an effect on one arm, select it with where= rather than by=."
+)
 _SMALL_GROUP = Note(
     f"A group lies within fewer than {_FEW_CLUSTERS} clusters, too few to measure how clusters "
     "vary, so its standard error may be far too small. Merge groups.",
@@ -21,31 +27,39 @@ _SMALL_GROUP = Note(
 class EstimatorWeights:
     """The weights of `definitions`, whatever h is. Each group's add up to about 1.
 
-    `shift` is added to the responses of the rows that lack one, wherever they are stood for.
     Raises UnavailableError, with the reason, if the estimator does not apply.
     """
 
-    def __init__(self, population: Population, estimator: str, shift: float) -> None:
-        self.population, self.shift = population, shift
+    def __init__(self, population: Population, estimator: str, shift: Shift | None) -> None:
+        self.population = population
         self.definition = definition = ESTIMATORS[estimator]
         fit, rows, respondents = population.fit, population.rows, population.respondents
-        self.weighting = definition.weighting(population) if definition.weighting else None
+        self.weighting: RespondentWeighting | None = None
+        if (kind := definition.weighting) is not None:
+            if kind not in population.weightings:
+                population.weightings[kind] = kind(population)
+            self.weighting = population.weightings[kind]
         odds = 0.0 if self.weighting is None else self.weighting.odds
 
-        averaged, each = (respondents, 1 + odds) if definition.is_ratio else (rows, 1.0)
+        averaged, each = (
+            (respondents, 1 + odds) if definition.is_ratio else (rows, population.in_target)
+        )
         mass = averaged.totals(averaged.weights, np.broadcast_to(each, len(averaged.subset)))
         self.mass = np.where(mass > 0, mass, 1.0)  # the divisor, (G,)
 
+        self.deltas = None if shift is None else population.of_rows(shift.deltas)
+        self.missing_share = (
+            MissingShare(population, shift) if shift and population.counterfactual else None
+        )
         self.direct = self._direct(odds)
         self.imputed = self._imputed(odds)  # a_i
-        self.double_sum = None
+        self.pairs, self.double_sum = self._pairs(), None
         if self.imputed is not None:
-            cases = fit.law.masses if definition.centred else fit.plain_masses
-            self.double_sum = Weighting(rows.shares(self.mass) * self.imputed, cases)
-        self.pairs = population.pairs
-        if shift:  # full imputation replaces observed responses too, and those are not shifted
-            moved = shift if definition.keeps_responses else np.where(population.observed, 0, shift)
-            self.pairs = fit.law.shifted(self.pairs, moved)
+            shares = rows.shares(self.mass) * self.imputed
+            self.double_sum = Weighting(
+                self.missing_share.split(shares) if self.missing_share else shares,
+                fit.law.masses if definition.centred else fit.plain_masses,
+            )
 
         self.bessel = np.sqrt(fit.sample.design.bessel(averaged.units))
         # Whether a group's estimate rests on that group's own respondents.
@@ -55,24 +69,53 @@ class EstimatorWeights:
         # One unit gives a mean, but nothing to measure its error by.
         self.undefined = (self.units < 2) & self.needs_responses
 
-    def _direct(self, odds: Floats | float) -> list[tuple[float, Floats]]:
-        """The respondents' weights on h(X, Y + shift), by shift."""
+    def _direct(self, odds: Floats | float) -> list[tuple[bool, Floats]]:
+        """The respondents' weights on their own h, each with whether Y is shifted in it."""
+        population = self.population
         if not self.definition.keeps_responses:
             return []
-        shares = self.population.respondents.shares(self.mass)
-        if self.shift and self.weighting is not None:
-            return [(0.0, shares), (self.shift, shares * odds)]
-        return [(0.0, shares * (1 + odds))]
+        shares, among_rows = (
+            population.respondents.shares(self.mass),
+            population.respondents_among_rows,
+        )
+        own = (
+            1.0
+            if population.target is None or self.definition.is_ratio
+            else population.in_target[among_rows]
+        )
+        if self.missing_share is not None:
+            p = self.missing_share.p[among_rows]
+            return [(False, shares * (own + odds) * (1 - p)), (True, shares * (own + odds) * p)]
+        if self.deltas is not None and self.weighting is not None:
+            return [(False, shares), (True, shares * odds)]
+        return [(False, shares * (own + odds))]
 
     def _imputed(self, odds: Floats | float) -> Floats | None:
-        observed = self.population.observed
+        population = self.population
         if not self.definition.keeps_responses:
-            return np.broadcast_to(1.0, len(observed))
+            return population.in_target
         if not self.definition.imputes:
             return None
-        imputed = np.ones(len(observed))
-        imputed[observed] = -odds
+        imputed = np.ones(len(population.observed))
+        imputed[population.respondents_among_rows] = -odds
         return imputed if imputed.any() else None
+
+    def _pairs(self) -> Pairs:
+        pairs, law = self.population.pairs, self.population.fit.law
+        if self.deltas is None:
+            return pairs
+        if self.missing_share is not None:
+            return side_by_side(pairs, law.shifted(pairs, self.deltas))
+        if self.definition.keeps_responses:
+            return law.shifted(pairs, self.deltas)
+        # Full imputation replaces observed responses too, and those are not shifted.
+        return law.shifted(pairs, np.where(self.population.observed, 0, self.deltas))
+
+    def responses(self, shifted: bool) -> Floats:
+        population = self.population
+        if not shifted or self.deltas is None:
+            return population.responses
+        return population.responses + self.deltas[population.respondents_among_rows]
 
     @property
     def inverse_df(self) -> Floats | None:
@@ -82,18 +125,30 @@ class EstimatorWeights:
 
     @property
     def notes(self) -> list[Note]:
-        rows, notes = self.population.rows, []
+        rows = self.population.rows
+        notes = [
+            note for part in (self.weighting, self.missing_share) if part for note in part.notes
+        ]
         clustered = rows.clusters is not None
         if self.undefined.any():
             units = "clusters with an observed response" if clustered else "observed responses"
-            notes.append(_unavailable_note(f"a group has fewer than two {units}."))
+            place = _AT_THE_SETTING if self.population.counterfactual else "."
+            notes.append(_unavailable_note(f"a group has fewer than two {units}{place}"))
         if clustered and self.population.codes is not None and rows.units.min() < _FEW_CLUSTERS:
             notes.append(_SMALL_GROUP)
         return notes
 
 
+def applies_to(population: Population, estimator: str) -> bool:
+    """Under at=, only full imputation does, and an estimator that finds enough donors."""
+    definition = ESTIMATORS[estimator]
+    if population.counterfactual is None or not definition.keeps_responses:
+        return True
+    return definition.takes_donors and bool(population.with_donors.observed.sum() >= FEWEST_DONORS)
+
+
 def weights_or_reason(
-    population: Population, estimator: str, shift: float, width: int
+    population: Population, estimator: str, shift: Shift | None, width: int
 ) -> EstimatorWeights | Estimate:
     """Where the estimator does not apply, an estimate of NaN with a note that says why."""
     try:

@@ -76,7 +76,9 @@ def read_groups(spec: Specification, by: Any, where: Any, scope: Scope) -> Group
     if by is None and where is None:
         return Groups(None, [()], "", [])
     chosen = (
-        np.ones(len(spec.table), bool) if where is None else _read_condition(spec, where, scope)
+        np.ones(len(spec.table), bool)
+        if where is None
+        else read_condition(spec, where, scope, spec.table)
     )
     condition = "" if where is None else where if isinstance(where, str) else "selected rows"
     if not chosen.any():
@@ -94,10 +96,10 @@ def read_groups(spec: Specification, by: Any, where: Any, scope: Scope) -> Group
     return Groups(codes, places, condition, notes)
 
 
-def _read_condition(spec: Specification, where: Any, scope: Scope) -> Bools:
-    table = spec.table
+def read_condition(spec: Specification, where: Any, scope: Scope, table: Table) -> Bools:
+    """`table` is the model's, or one with other covariates."""
     if isinstance(where, str):
-        expression = parse(where, table, scope)
+        expression = parse(where, spec.table, scope)
         _refuse_response(expression.columns, spec, "where")
         table = table.with_columns(expression.local_columns)
         require_complete(expression, table)

@@ -31,6 +31,8 @@ class FitOptions:
     cov_kwds: Any
     variance: Any
     start_params: Any
+    estimator: str = "full"
+    check: bool = True
 
 
 @dataclass(frozen=True)

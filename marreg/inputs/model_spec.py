@@ -83,9 +83,9 @@ class Specification:
             self._read_formula(scope) if self.formula is not None else self._read_arrays()
         )
         self.mean = MeanFunction(covariates, given.func, given.jac)
-        self._propensity_design = self._read_propensity_formula(table, scope)
-        if self._propensity_design is not None:
-            table = _with_local_columns(table, self._propensity_design.expressions)
+        self.propensity_design = self._read_propensity_formula(table, scope)
+        if self.propensity_design is not None:
+            table = _with_local_columns(table, self.propensity_design.expressions)
         self.variables = scope.captured
         self.table, self.weights, self.notes = self._keep_rows(table)
         self.observed = self.left.observed(self.table, given.observed)
@@ -175,8 +175,8 @@ class Specification:
     def _keep_rows(self, table: Table) -> tuple[Table, Floats | None, list[Note]]:
         given = self.arguments
         references = self.mean.covariates.references
-        if self._propensity_design is not None:
-            references = [*references, *self._propensity_design.references]
+        if self.propensity_design is not None:
+            references = [*references, *self.propensity_design.references]
         table, notes = row_options.complete_rows(table, references, given.missing)
         weights = (
             None
@@ -191,7 +191,7 @@ class Specification:
 
     def _propensity(self) -> Floats | Callable[[], Floats]:
         """Known probabilities, or a function that gives the design of the logistic model."""
-        design, given = self._propensity_design, self.arguments.propensity
+        design, given = self.propensity_design, self.arguments.propensity
         if design is None and given is not None:
             return row_options.read_probabilities(self.table, given)
         matrix = self.exog if design is None else design.matrix(self.table)

@@ -1,41 +1,28 @@
-"""One quantity by every estimator."""
+"""One quantity by several estimators."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from marreg._notes import Note
-from marreg._typing import Floats
-from marreg.estimators.definitions import ESTIMATORS
 from marreg.inference.covariance import StandardErrors
-from marreg.inference.influence import Estimate
 from marreg.quantities.fitted_model import LabelledQuantity
-from marreg.quantities.recipe import evaluate, is_counterfactual
+from marreg.quantities.recipe import applies, evaluate
 
 
-@dataclass(frozen=True)
 class Comparison:
-    names: list[str]
-    estimates: dict[str, Estimate]  # "full" first
-    errors: list[StandardErrors]  # one an estimator
+    """By those of the `estimators` that apply. The first is "full"."""
 
-    @classmethod
-    def of(cls, labelled: LabelledQuantity) -> "Comparison":
-        quantity, covariance = labelled.quantity, labelled.covariance
-        names = [
-            name
-            for name, definition in ESTIMATORS.items()
-            if not (definition.keeps_responses and is_counterfactual(quantity))
-        ]
-        estimates = dict(zip(names, evaluate(quantity, names), strict=True))
-        errors = list(map(covariance.standard_errors, estimates.values()))
-        return cls(labelled.names, estimates, errors)
+    def __init__(self, labelled: LabelledQuantity, estimators: Iterable[str]) -> None:
+        names = [name for name in estimators if applies(name, labelled.quantity)]
+        self._labelled = labelled
+        self.estimates = dict(zip(names, evaluate(labelled.quantity, names), strict=True))
 
-    @property
-    def variances(self) -> Floats:
-        """(quantities, estimators)."""
-        return np.column_stack([errors.std_errs for errors in self.errors]) ** 2
+    @cached_property
+    def errors(self) -> list[StandardErrors]:
+        return list(map(self._labelled.standard_errors, self.estimates.values()))
 
     @property
     def notes(self) -> list[Note]:
@@ -44,30 +31,25 @@ class Comparison:
         for name, estimate in self.estimates.items():
             for note in dict.fromkeys(estimate.notes):
                 concerned.setdefault(note, []).append(name)
+        known = {"full", *self._labelled.estimators}
         return [
-            note if "full" in names else Note(f"{', '.join(names)}: {note.text}", note.category)
+            note if known & {*names} else Note(f"{', '.join(names)}: {note.text}", note.category)
             for note, names in concerned.items()
         ]
 
     def frame(self, alpha: float) -> pd.DataFrame:
-        values = np.column_stack([estimate.value for estimate in self.estimates.values()])
-        df = np.column_stack([errors.df for errors in self.errors])
-        columns = StandardErrors(np.sqrt(self.variances).ravel(), df.ravel()).columns(
-            values.ravel(), alpha
-        )
-        full = self.variances[:, :1]
+        names, pairs = self._labelled.names, zip(self.errors, self.estimates.values(), strict=True)
+        parts = [errors.columns(estimate.value, alpha) for errors, estimate in pairs]
+        columns = {key: np.column_stack([part[key] for part in parts]) for key in parts[0]}
+        variances = columns["std_err"] ** 2
         with np.errstate(divide="ignore", invalid="ignore"):
-            columns["variance_ratio"] = np.where(
-                self.variances == full, 1.0, self.variances / full
-            ).ravel()
+            full = variances[:, :1]
+            columns["variance_ratio"] = np.where(variances == full, 1.0, variances / full)
         index = pd.Index(list(self.estimates), name="estimator")
-        if len(self.names) > 1:
-            index = pd.MultiIndex(
-                [self.names, index],
-                np.indices(values.shape).reshape(2, -1),
-                names=["quantity", "estimator"],
-            )
-        frame = pd.DataFrame(columns, index)
+        if len(names) > 1:
+            codes = np.indices(variances.shape).reshape(2, -1)
+            index = pd.MultiIndex([names, index], codes, names=["quantity", "estimator"])
+        frame = pd.DataFrame({key: values.ravel() for key, values in columns.items()}, index)
         frame.attrs["unavailable"] = {
             name: " ".join(dict.fromkeys(note.text for note in estimate.notes))
             for name, estimate in self.estimates.items()

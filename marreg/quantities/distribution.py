@@ -1,7 +1,7 @@
 """The distribution function and its quantiles."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from marreg._typing import Bools, Floats
 from marreg.double_sum.distribution.cdf import SortedPairs
 from marreg.double_sum.distribution.quantile import Atoms, Mixture
 from marreg.double_sum.summands import AtMost
+from marreg.estimators.definitions import ESTIMATORS
 from marreg.estimators.expectation import expectations
 from marreg.estimators.weights import EstimatorWeights
 from marreg.exceptions import InferenceWarning
@@ -59,7 +60,8 @@ class Cdf:
             )
         rows = context.population.rows
         summand = AtMost(np.tile(modelled, (rows.n_groups, 1)), rows.groups)
-        return expectations(summand, context.weights(summand.width))
+        estimates = expectations(summand, context.weights(summand.width))
+        return _rearranged(context, estimates, self.points, (0, 1))
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,8 @@ class Quantiles:
         return LabelledMeasure(measure, names, model.scale_notes, _curve(axis))
 
     def __call__(self, context: Context) -> list[Estimate]:
-        return from_mixtures(context.weights(len(self.levels)), self._invert)
+        estimates = from_mixtures(context.weights(len(self.levels)), self._invert)
+        return _rearranged(context, estimates, self.levels, (-np.inf, np.inf))
 
     def _invert(self, weights: EstimatorWeights, mixture: Mixture) -> Estimate:
         population, needs_responses = weights.population, weights.needs_responses
@@ -117,6 +120,8 @@ class Quantiles:
         """
         sample = weights.population.fit.sample
         cases = weights.population.rows.counts[:, None] * len(sample.cases) / len(sample)
+        if weights.definition.takes_donors:
+            cases = np.maximum(weights.population.respondents.counts[:, None], 1.0)
         score, reach = special.ndtri(levels), np.minimum(2.4 * cases ** (-1 / 3), 1.0)
         ends = mixture.quantiles(
             special.ndtr(np.hstack([score - reach, score + reach])), exact=False
@@ -154,6 +159,28 @@ class Quantiles:
         return values
 
 
+def _rearranged(
+    context: Context, estimates: list[Estimate], points: Floats, limits: tuple[float, float]
+) -> list[Estimate]:
+    """Weights of both signs can make a curve dip, or pass its limits. Sorting it cannot add error.
+
+    The older doubly robust estimators stay as they were released.
+    """
+    order = np.argsort(points, kind="stable")
+
+    def increasing(estimate: Estimate) -> Estimate:
+        curves = estimate.value.reshape(-1, len(points)).clip(*limits)
+        known = ~np.isnan(ordered := curves[:, order])
+        ordered[known] = (rising := np.sort(ordered, axis=1))[~np.isnan(rising)]
+        curves[:, order] = ordered
+        return replace(estimate, value=curves.ravel())
+
+    return [
+        increasing(estimate) if ESTIMATORS[name].takes_donors else estimate
+        for name, estimate in zip(context.estimators, estimates, strict=True)
+    ]
+
+
 def _curve(axis: Axis) -> Axis | None:
     return axis if len(axis.points) >= _FEWEST_FOR_A_CURVE else None
 
@@ -177,7 +204,7 @@ def _atoms(weights: EstimatorWeights) -> Atoms | None:
     if not weights.direct or len(values) == 0:
         return None
     return Atoms(
-        np.concatenate([values + shift for shift, _ in weights.direct]),
+        np.concatenate([weights.responses(shifted) for shifted, _ in weights.direct]),
         np.concatenate([shares for _, shares in weights.direct]),
         None if groups is None else np.tile(groups, len(weights.direct)),
     )

@@ -8,7 +8,7 @@ from scipy import special
 
 from marreg._typing import Bools, Floats, Rows
 from marreg.fitting.fit import Fit
-from marreg.fitting.propensity import Propensity
+from marreg.fitting.propensity import LogisticScores
 from marreg.inference.covariance import Covariance
 from marreg.inference.influence import Estimate, Influence, View, blocks, difference
 
@@ -49,9 +49,8 @@ def _score_rows(scores: Sequence[tuple[Floats, Floats]], block: Rows) -> Floats:
     return np.hstack([score[block, None] * design[block] for score, design in scores])
 
 
-def _given_responders(gap: Estimate, fits: Sequence[Fit]) -> Estimate:
-    models = [fit.propensity.logistic for fit in fits if isinstance(fit.propensity, Propensity)]
-    scores = [(model.score, model.design) for model in models if model is not None]
+def _given_responders(gap: Estimate, models: Sequence[LogisticScores]) -> Estimate:
+    scores = [(model.score, model.design) for model in models]
     scores = scores or [(np.zeros(gap.nobs), np.empty((gap.nobs, 0)))]
     size, width = sum(design.shape[1] for _, design in scores), len(gap.value)
     gram, cross = np.zeros((size, size)), np.zeros((size, width))
@@ -63,15 +62,21 @@ def _given_responders(gap: Estimate, fits: Sequence[Fit]) -> Estimate:
     return replace(gap, influence=_GivenResponders(gap.influence, scores, slopes))
 
 
-def measure_gap(own: Estimate, robust: Estimate, observed: Estimate, fits: Sequence[Fit]) -> Gap:
-    """`observed` is the complete-case estimate.
+def measure_gap(
+    own: Estimate,
+    robust: Estimate,
+    observed: Estimate,
+    fits: Sequence[Fit],
+    models: Sequence[LogisticScores],
+) -> Gap:
+    """`observed` is the complete-case estimate, and `models` are behind `robust`'s weights.
 
     Where h is the same for every observed response, as beyond the largest one, the sample says
     nothing of the gap's variance.
     """
     df_resid = max(min(fit.df_resid for fit in fits), 1)
     covariance = replace(fits[0].covariance.robust, df_resid=df_resid)
-    gap = _given_responders(difference(own, robust), fits)
+    gap = _given_responders(difference(own, robust), models)
     errors = covariance.standard_errors(gap)
     rounding = _IDENTICAL * np.sqrt(covariance.variances(own)) + 1e-13 * np.abs(own.value)
     identical = (np.abs(gap.value) <= rounding + 4 * gap.error) & (

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal, TypeAlias, TypedDict
 
 import numpy as np
@@ -11,14 +11,19 @@ import pandas as pd
 
 from marreg._messages import check_choice
 from marreg._notes import Note
-from marreg._typing import Floats
+from marreg._typing import Bools, Floats
 from marreg.estimators.definitions import ESTIMATORS
-from marreg.estimators.population import Population
+from marreg.estimators.population import Counterfactual, Population
+from marreg.estimators.weights import FEWEST_DONORS, applies_to
 from marreg.exceptions import UnavailableError
 from marreg.fitting.fit import Fit
-from marreg.inference.covariance import Covariance
-from marreg.inputs.by_where_at import Coordinate, Place, read_groups, read_settings
+from marreg.inference.covariance import Covariance, StandardErrors
+from marreg.inference.influence import Estimate
+from marreg.inference.ratios import RatioErrors
+from marreg.inputs.balanced_variables import balanced_variables
+from marreg.inputs.by_where_at import Coordinate, Groups, Place, Setting, read_groups, read_settings
 from marreg.inputs.data.table import Table
+from marreg.inputs.donors import groups_but_for_setting, seen_at
 from marreg.inputs.fit_setup import curve_on
 from marreg.inputs.formulas.scope import Scope
 from marreg.inputs.mean_functions import MeanFunction
@@ -30,7 +35,7 @@ from marreg.quantities.recipe import Leaf, Measure, Quantity, Stacked, theta_mea
 class Options(TypedDict, total=False):
     """What every functional takes."""
 
-    estimator: str
+    estimator: str | None
     by: Any
     where: Any
     at: Any
@@ -71,6 +76,7 @@ class LabelledQuantity:
     notes: list[Note]
     axis: Axis | None = None
     places: dict[str, Place] = field(default_factory=dict)  # the rows' labels, in their parts
+    ratios: Bools | None = None  # the components whose intervals are made on the log scale
 
     @cached_property
     def names(self) -> list[str]:
@@ -79,6 +85,12 @@ class LabelledQuantity:
     @property
     def covariance(self) -> Covariance:
         return self.fitted_models[0].fit.covariance
+
+    def standard_errors(self, estimate: Estimate) -> StandardErrors:
+        errors = self.covariance.standard_errors(estimate)
+        return (
+            errors if self.ratios is None else RatioErrors(errors.std_errs, errors.df, self.ratios)
+        )
 
     @property
     def estimators(self) -> list[str]:
@@ -92,6 +104,8 @@ class FittedModel:
     spec: Specification
     mean: MeanFunction
     fit: Fit
+    estimator: str = "full"  # for quantities that name none
+    check: bool = True  # whether results are checked against the data
 
     @cached_property
     def notes(self) -> list[Note]:
@@ -145,7 +159,7 @@ class FittedModel:
 
     def parameters(self) -> LabelledQuantity:
         """Theta as a quantity, so that its functions stack and resample as functionals do."""
-        leaf = Leaf(Population(self.fit, None, 1, None), theta_measure, "full")
+        leaf = Leaf(self._everyone, theta_measure, "full")
         return LabelledQuantity(leaf, [(name, "") for name in self.fit.method.names], [self], [])
 
     def quantity(
@@ -162,22 +176,20 @@ class FittedModel:
         if unknown := [name for name in options if name not in Options.__annotations__]:
             known = list(Options.__annotations__)
             raise TypeError(f"Unknown option {unknown[0]!r}. Use one of {known}.")
-        estimator, at = options.get("estimator", "full"), options.get("at")
+        estimator = options.get("estimator")
         check_choice("algorithm", algorithm := options.get("algorithm", "auto"), ("auto", "exact"))
-        check_choice("estimator", estimator, ESTIMATORS)
-        if at is not None and ESTIMATORS[estimator].keeps_responses:
-            raise UnavailableError(
-                f"estimator={estimator!r} needs responses observed at the covariates in "
-                'at=, and there are none. Use "full" or "unweighted".'
-            )
-        groups = read_groups(self.spec, options.get("by"), options.get("where"), Scope.of_caller())
+        check_choice(
+            "estimator", estimator := self.estimator if estimator is None else estimator, ESTIMATORS
+        )
+        groups, populations = self.populations(options, any_column=any_column)
         leaves, labels, notes = [], [], list(groups.notes)
         places, condition = {}, (Coordinate(groups.condition),) * bool(groups.condition)
-        for setting in read_settings(self.spec, at, any_column=any_column):
-            curve = None if at is None else curve_on(setting.table, self.spec, self.mean, self.fit)
+        for setting, population in populations:
+            require_donors(estimator, setting, population)
             measured = measure_on(self, setting.table)
-            population = Population(self.fit, groups.codes, len(groups.labels), curve)
-            leaves.append(Leaf(population, measured.measure, estimator, algorithm == "exact"))
+            leaves.append(
+                Leaf(population, measured.measure, estimator, algorithm == "exact", setting.table)
+            )
             for label, place in zip(groups.labels, groups.places, strict=True):
                 qualifier = ", ".join(filter(None, (label, groups.condition, setting.label)))
                 places[qualifier] = (*place, *condition, *setting.place)
@@ -185,6 +197,52 @@ class FittedModel:
             notes += [*setting.notes, *measured.notes]
         notes = list(dict.fromkeys(notes))
         return LabelledQuantity(Stacked(leaves), labels, [self], notes, measured.axis, places)
+
+    def populations(
+        self, options: Options, *, any_column: bool = False
+    ) -> tuple[Groups, list[tuple[Setting, Population]]]:
+        """The groups of by= and where=, and their rows at each setting of at=."""
+        spec, scope = self.spec, Scope.of_caller()
+        by, where, at = options.get("by"), options.get("where"), options.get("at")
+        groups, found = read_groups(spec, by, where, scope), []
+        for setting in read_settings(spec, at, any_column=any_column):
+            table, counterfactual = setting.table, None
+            if at is not None:
+                seen, would_be = seen_at(spec, table), None
+                if where is not None and seen.any():
+                    would_be = groups_but_for_setting(spec, table, groups, by, where, scope)
+                curve = curve_on(table, spec, self.mean, self.fit)
+                counterfactual = Counterfactual(curve, seen, would_be)
+            variables = partial(balanced_variables, spec, table)
+            population = Population(
+                self.fit, groups.codes, len(groups.places), counterfactual, variables
+            )
+            found.append(
+                (setting, self._everyone if at is None and groups.codes is None else population)
+            )
+        return groups, found
+
+    @cached_property
+    def _everyone(self) -> Population:
+        """Kept, so that its weights are found only once."""
+        variables = partial(balanced_variables, self.spec, self.spec.table)
+        return Population(self.fit, None, 1, None, variables)
+
+
+def require_donors(estimator: str, setting: Setting, population: Population) -> None:
+    if applies_to(population, estimator):
+        return
+    if not ESTIMATORS[estimator].takes_donors:
+        raise UnavailableError(
+            f"estimator={estimator!r} needs responses observed at the covariates in at=, and "
+            'cannot carry them over to other rows. Use "balanced", "full" or "unweighted".'
+        )
+    donors = int(population.with_donors.observed.sum())
+    raise UnavailableError(
+        f"estimator={estimator!r} needs at least {FEWEST_DONORS} donors, respondents who were seen "
+        f"{setting.label}, and finds {donors}. Set values that respondents have, or let the model "
+        'alone speak, with estimator="full".'
+    )
 
 
 def _equal(first: Any, second: Any) -> bool:

@@ -112,10 +112,8 @@ class SecondMoments:
         members = context.population.rows
 
         def group_means(values: Floats) -> Floats:
-            sums, mass = (
-                members.totals(members.weights, v) for v in (values, np.ones(len(values)))
-            )
-            return np.broadcast_to(members.per_member(sums / mass), len(values))
+            means = members.means(members.weights, values)
+            return np.broadcast_to(members.per_member(means), len(values))
 
         centre = group_means(self.scale.inverse(context.population.pairs.fitted))
         other = None if self.other is None else self.other[context.original(slice(None))]

@@ -4,20 +4,22 @@ The comparison table follows a recipe with every estimator, the bootstrap on oth
 sensitivity analysis with shifted responses.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
 
-from marreg._typing import Floats, Ints, Rows
+from marreg._typing import Floats, Rows
 from marreg.estimators.adaptive import adapt, threshold
 from marreg.estimators.definitions import ESTIMATORS
 from marreg.estimators.population import Population
-from marreg.estimators.weights import EstimatorWeights, weights_or_reason
+from marreg.estimators.shifts import Shift
+from marreg.estimators.weights import EstimatorWeights, applies_to, weights_or_reason
 from marreg.fitting.fit import Fit
 from marreg.inference.influence import Estimate, stacked
 from marreg.inference.sampling_design import Resample
+from marreg.inputs.data.table import Table
 
 OWN = "own"  # stands for whichever estimator each part of a quantity was asked for
 
@@ -25,7 +27,7 @@ OWN = "own"  # stands for whichever estimator each part of a quantity was asked 
 @dataclass(frozen=True, eq=False)
 class Scenario:
     resample: Resample | None = None
-    shift: float = 0.0  # added to the missing responses
+    shift: Callable[["Leaf"], Shift] | None = None  # of the missing responses
     _refits: dict[Fit, Fit] = field(default_factory=dict)
 
     def fit(self, original: Fit) -> Fit:
@@ -43,12 +45,12 @@ class Context:
 
     population: Population
     estimators: Sequence[str]
-    shift: float
+    shift: Shift | None
     exact: bool  # whether the plain double sum was asked for
-    origin: Ints | None  # the model's row behind each of the population's
 
     def original(self, rows: Rows) -> Rows:
-        return rows if self.origin is None else self.origin[rows]
+        """The model's rows behind some of the population's."""
+        return rows if (origin := self.population.origin) is None else origin[rows]
 
     def weights(self, width: int) -> list[EstimatorWeights | Estimate]:
         """For each estimator; `width` is the number of the measure's components."""
@@ -73,6 +75,7 @@ class Leaf:
     measure: Measure
     estimator: str
     exact: bool = False
+    table: Table | None = None  # the model's, or one with the covariates of at=
     known: dict[str, Estimate] = field(default_factory=dict)  # as observed, by estimator
 
     @property
@@ -91,17 +94,22 @@ class Leaf:
         name = self.estimator if estimator == OWN else estimator
         return ESTIMATORS[name].between or (name, name)
 
-    def context(self, estimators: Sequence[str], scenario: Scenario) -> Context:
-        population, origin = self.population, self.population.rows.subset.members
+    def contexts(self, estimators: Sequence[str], scenario: Scenario) -> Iterator[Context]:
+        """Estimators that may take donors from outside the population are computed apart."""
+        population = self.population
         if scenario.resample is not None:
-            rows, count = scenario.resample.rows, population.n_groups
-            codes = None if population.codes is None else population.codes[rows]
-            if codes is not None and len(np.unique(codes[codes >= 0])) < count:
-                raise ValueError("A group is empty.")
-            curve = population.counterfactual and population.counterfactual.take(rows)
-            population = Population(scenario.fit(population.fit), codes, count, curve)
-            origin = population.rows.subset.of(rows)
-        return Context(population, estimators, scenario.shift, self.exact, origin)
+            population = population.resampled(scenario.fit(population.fit), scenario.resample.rows)
+        shift = None if scenario.shift is None or self.is_theta else scenario.shift(self)
+        is_set = population.counterfactual is not None
+        apart = [
+            name
+            for name in estimators
+            if ESTIMATORS[name].takes_donors or (is_set and ESTIMATORS[name].keeps_responses)
+        ]
+        if rest := [name for name in estimators if name not in apart]:
+            yield Context(population, rest, shift, self.exact)
+        if apart:
+            yield Context(population.with_donors, apart, shift, self.exact)
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,8 +145,8 @@ def evaluate(
     found = {leaf: leaf.known if is_observed else {} for leaf in quantity.leaves}
     for leaf, known in found.items():
         wanted = dict.fromkeys(end for estimator in estimators for end in leaf.ends(estimator))
-        if new := [estimator for estimator in wanted if estimator not in known]:
-            known.update(zip(new, leaf.measure(leaf.context(new, scenario)), strict=True))
+        for context in leaf.contexts([name for name in wanted if name not in known], scenario):
+            known.update(zip(context.estimators, leaf.measure(context), strict=True))
     estimates = []
     for estimator in estimators:
         efficient, robust = (
@@ -160,6 +168,10 @@ def _thresholds(quantity: Quantity, estimates: dict[Leaf, Estimate], scenario: S
         return np.concatenate([_thresholds(part, estimates, scenario) for part in quantity.parts])
     smallest = min(threshold(scenario.fit(fit)) for fit in fits_of(quantity))
     return np.full(len(quantity.assembled(estimates).value), smallest)
+
+
+def applies(estimator: str, quantity: Quantity) -> bool:
+    return all(applies_to(leaf.population, estimator) for leaf in quantity.leaves)
 
 
 def is_counterfactual(quantity: Quantity) -> bool:

@@ -1,5 +1,6 @@
 """A quantity when the missing responses are shifted away from missing at random."""
 
+import itertools
 from collections.abc import Callable
 from functools import cache
 from numbers import Real
@@ -10,25 +11,27 @@ import pandas as pd
 from scipy import optimize
 
 from marreg._notes import warn_of
-from marreg._typing import Floats
+from marreg._typing import Floats, Ints
 from marreg.exceptions import UnavailableError
-from marreg.inputs.grids import read_grid
+from marreg.inputs.deltas import Deltas
+from marreg.inputs.formulas.scope import Scope
 from marreg.quantities.fitted_model import LabelledQuantity
-from marreg.quantities.recipe import Scenario, evaluate
+from marreg.quantities.recipe import AS_OBSERVED, Leaf, Scenario, evaluate
 
 
 class SensitivityTable(pd.DataFrame):
     """The DataFrame that `marreg.FunctionalResults.sensitivity` returns.
 
     It has ``estimate``, ``std_err``, ``ci_lower`` and ``ci_upper``, by delta or by quantity and
-    delta.
+    delta. With several conditions, the index has a level for each.
 
     Attributes
     ----------
     tipping_point : float or Series
         The delta nearest 0 at which `null` enters or leaves the interval; NaN if there is none
-        between 0 and the deltas given.
-    null : float
+        between 0 and the deltas given. With several conditions it is the tipping boundary: the
+        first condition's tipping point at each delta of the others.
+    null : float or Series
         The value against which the tipping point was sought.
     """
 
@@ -43,20 +46,26 @@ class SensitivityTable(pd.DataFrame):
         return self.to_html() + "".join(f"<p>{escape(line)}</p>" for line in self._verdicts())
 
     def _verdicts(self) -> list[str]:
-        points = self.tipping_point
-        named = points.items() if isinstance(points, pd.Series) else [("", points)]
-        return [
-            f"Tipping point{name and ' of ' + name} against {self.null:g}: "
-            + ("none in this range" if np.isnan(point) else f"delta = {point:.4g}")
-            for name, point in named
-        ]
+        points = getattr(self, "tipping_point", None)
+        if points is None or self.index.get_level_values(-1).dtype.kind != "f":
+            return []
+        named = points.to_dict() if isinstance(points, pd.Series) else {(): points}
+        levels, lines = points.index.names if isinstance(points, pd.Series) else [], []
+        for key, point in named.items():
+            at = dict(zip(levels, key if isinstance(key, tuple) else [key], strict=True))
+            name = at.pop("quantity", "")
+            null = self.null[name] if isinstance(self.null, pd.Series) else self.null
+            others = "".join(f", with {delta:g} where {rows}" for rows, delta in at.items())
+            found = "none in this range" if np.isnan(point) else f"delta = {point:.4g}"
+            lines.append(f"Tipping point{name and ' of ' + name} against {null:g}{others}: {found}")
+        return lines
 
 
 def sensitivity_table(
-    labelled: LabelledQuantity, deltas: Any, alpha: float, null: float
+    labelled: LabelledQuantity, deltas: Deltas, alpha: float, null: float | None
 ) -> SensitivityTable:
-    shifts, names = read_grid(deltas, "deltas", finite=True), labelled.names
-    if not isinstance(null, Real):
+    names, (first, *others) = labelled.names, deltas.grids
+    if not isinstance(null, Real | None):
         raise TypeError(
             f"null must be one number; got {null!r}. Use transform() to subtract several."
         )
@@ -64,38 +73,63 @@ def sensitivity_table(
         raise UnavailableError(
             "The complete-case mean ignores the missing responses. Use another estimator."
         )
-    notes = {}
+    no_effect = np.zeros(len(names)) if labelled.ratios is None else labelled.ratios.astype(float)
+    nulls = no_effect if null is None else np.full(len(names), null)
+    specs, scope = {model.fit: model.spec for model in labelled.fitted_models}, Scope.of_caller()
+    notes = dict.fromkeys(deltas.notes)
 
     @cache
-    def columns_at(shift: float) -> dict[str, Floats]:
-        (estimate,) = evaluate(labelled.quantity, scenario=Scenario(shift=shift))
-        notes.update(dict.fromkeys(estimate.notes))
-        return labelled.covariance.standard_errors(estimate).columns(estimate.value, alpha)
+    def cells(leaf: Leaf) -> Ints:
+        spec = specs[leaf.population.fit]
+        return deltas.cells(spec, spec.table if leaf.table is None else leaf.table, scope)
 
-    rows = [columns_at(shift) for shift in shifts]
-    index = pd.Index(shifts, name="delta")
-    if len(names) > 1:
-        index = pd.MultiIndex.from_product([names, shifts], names=["quantity", "delta"])
+    @cache
+    def columns_at(*point: float) -> dict[str, Floats]:
+        shifted = Scenario(shift=lambda leaf: deltas.shift(point, cells(leaf)))
+        (estimate,) = evaluate(labelled.quantity, scenario=shifted if any(point) else AS_OBSERVED)
+        notes.update(dict.fromkeys(estimate.notes))
+        return labelled.standard_errors(estimate).columns(estimate.value, alpha)
+
+    rows = [columns_at(*point) for point in itertools.product(*deltas.grids)]
+    levels = {"quantity": names} if len(names) > 1 else {}
+    conditions: dict[str, Any] = {"delta": first if deltas.by_row is None else ["by row"]}
+    if others:
+        conditions = dict(zip(deltas.names, deltas.grids, strict=True))
     table = SensitivityTable(
-        {key: np.column_stack([row[key] for row in rows]).ravel() for key in rows[0]}, index
+        {key: np.column_stack([row[key] for row in rows]).ravel() for key in rows[0]},
+        _index(levels | conditions),
     )
+    along = np.union1d(first, [0.0]) if deltas.by_row is None else first
     points = [
-        _tipping_point(columns_at, np.union1d(shifts, [0.0]), k, null) for k in range(len(names))
+        _tipping_point(columns_at, along, rest, k, nulls[k])
+        for k in range(len(names))
+        for rest in itertools.product(*others)
     ]
-    table.tipping_point = points[0] if len(names) == 1 else pd.Series(points, names)
-    table.null = null
+    boundary = levels | dict(list(conditions.items())[1:])
+    table.tipping_point = pd.Series(points, _index(boundary)) if boundary else points[0]
+    table.null = float(nulls[0]) if np.ptp(nulls) == 0 else pd.Series(nulls, names)
     warn_of(notes)
     return table
 
 
+def _index(levels: dict[str, Any]) -> pd.Index:
+    index = pd.MultiIndex.from_product(list(levels.values()), names=list(levels))
+    return index if len(levels) > 1 else index.get_level_values(0)
+
+
 def _tipping_point(
-    columns_at: Callable[[float], dict[str, Floats]], shifts: Floats, position: int, null: float
+    columns_at: Callable[..., dict[str, Floats]],
+    shifts: Floats,
+    others: tuple[float, ...],
+    position: int,
+    null: float,
 ) -> float:
+    """Along the first condition's `shifts`, with the `others` held."""
     crossings = []
     for end in ("ci_lower", "ci_upper"):
 
         def distance(shift: float, end: str = end) -> float:
-            return float(columns_at(shift)[end][position] - null)
+            return float(columns_at(shift, *others)[end][position] - null)
 
         signs = np.sign([distance(shift) for shift in shifts])
         for k in np.flatnonzero((signs[:-1] * signs[1:] <= 0) & (signs[:-1] != signs[1:])):

@@ -8,6 +8,7 @@ from scipy import sparse, special
 
 from marreg._messages import WIDTH
 from marreg.exceptions import UnavailableError
+from marreg.fitting.propensity import Propensity
 from marreg.quantities.estimator_gap import Gap, measure_gap
 from marreg.quantities.fitted_model import LabelledQuantity
 from marreg.quantities.recipe import evaluate, fits_of, is_counterfactual
@@ -67,7 +68,10 @@ def specification_test(labelled: LabelledQuantity) -> SpecificationTest:
         reasons = " ".join(dict.fromkeys(note.text for note in robust.notes))
         raise UnavailableError(f'The test needs "aipw". {reasons}')
     fits = fits_of(quantity)
-    gap = measure_gap(full, robust, observed, fits)
+    models = [
+        p.logistic for fit in fits if isinstance(p := fit.propensity, Propensity) and p.logistic
+    ]
+    gap = measure_gap(full, robust, observed, fits, models)
     left_out = [labelled.names[k] for k in np.flatnonzero(~(gap.testable | gap.identical))]
     notes = [_left_out(left_out)] if left_out else []
     if not gap.testable.any():
@@ -78,7 +82,7 @@ def specification_test(labelled: LabelledQuantity) -> SpecificationTest:
     statistic, df = _wald(gap, min(len(fit.residuals) for fit in fits))
     pvalue = float(special.chdtrc(df, statistic))
     if pvalue < 0.05:
-        notes.append('They differ at the 5% level: report estimator="adaptive" or "aipw".')
+        notes.append('They differ at the 5% level: report estimator="balanced".')
     return SpecificationTest(statistic, pvalue, df, tuple(notes))
 
 

@@ -1,4 +1,4 @@
-"""What a functional's summary says when a failed check matters for that estimate."""
+"""When the data contradict what an estimate assumes: the warning, which its summary repeats."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -7,215 +7,200 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from marreg._notes import Note
 from marreg._typing import Floats
 from marreg.diagnostics import missingness_checks
+from marreg.diagnostics.group_checks import group_mean_check, group_spread_check
 from marreg.diagnostics.residual_checks import residual_checks, step_check
-from marreg.diagnostics.verdicts import FAILING_LEVEL, RuleOfThumb
+from marreg.diagnostics.support_checks import heap_check, support_check
+from marreg.diagnostics.verdicts import FAILING_LEVEL, MOST_ROWS, Check, RuleOfThumb, Test
 from marreg.estimators.definitions import ESTIMATORS
+from marreg.exceptions import ModelWarning
 from marreg.fitting.fit import Fit
-from marreg.inference.covariance import Covariance
+from marreg.fitting.response_law import ResidualLaw
 from marreg.inference.influence import Estimate
 from marreg.inputs.response import IDENTITY
 from marreg.quantities.estimator_gap import Gap, measure_gap
+from marreg.quantities.fitted_model import LabelledQuantity
 from marreg.quantities.moments import Expectation, Moment
-from marreg.quantities.recipe import (
-    Leaf,
-    Quantity,
-    Stacked,
-    evaluate,
-    is_counterfactual,
-)
+from marreg.quantities.recipe import Leaf, Quantity, Stacked, applies, evaluate
 
 # A bias of half a standard error leaves a 95% interval covering 92%.
 _HARMLESS_BIAS = 0.5
 _TRIVIAL_SHARE = 0.01  # of a single row's standard deviation
 _UNSEEN = 6.0  # three responses, each two standard deviations from what was seen
-_SEE = "see res.diagnostics()."
+_ROWS_PER_GROUP = 200  # balancing a group takes at least as long as so many rows do
+_REMEDY = 'report estimator="balanced"'
+_NO_REMEDY = 'estimator="balanced" needs respondents at the settings in at=, so improve the model'
+_NONROBUST = Note(
+    "Caution: the errors' spread depends on the covariates, which nonrobust standard errors "
+    'ignore; refit with cov_type="robust".',
+    ModelWarning,
+)
 
 
-def cautions(quantity: Quantity, covariance: Covariance) -> list[str]:
-    """A stack that mixes estimators, fits or at= is judged part by part."""
+def caution(labelled: LabelledQuantity, *, thorough: bool = False) -> Note | None:
+    """One sentence, or none. A stack that mixes estimators, fits or at= is judged part by part.
+
+    On large data the estimate is compared with "balanced" only if a test of the residuals gives
+    cause, or if the caller is `thorough` because it needs that estimate anyway.
+    """
+    quantity, checked = labelled.quantity, [m.fit for m in labelled.fitted_models if m.check]
     alike: dict[tuple[str, Fit, bool], list[Leaf]] = {}
-    for leaf in (leaf for leaf in quantity.leaves if not leaf.is_theta):
-        key = (leaf.estimator, leaf.population.fit, is_counterfactual(leaf))
-        alike.setdefault(key, []).append(leaf)
+    for leaf in quantity.leaves:
+        if not leaf.is_theta and leaf.population.fit in checked:
+            key = (leaf.estimator, leaf.population.fit, leaf.population.counterfactual is None)
+            alike.setdefault(key, []).append(leaf)
     parts = [
-        _Part(quantity if len(alike) == 1 else Stacked(leaves), estimator, fit, covariance)
-        for (estimator, fit, _), leaves in alike.items()
+        _Judged(quantity if leaves == quantity.leaves else Stacked(leaves), name, fit, thorough)
+        for (name, fit, _), leaves in alike.items()
     ]
-    return list(dict.fromkeys(text for part in parts for text in part.troubles()))
+    if findings := list(dict.fromkeys(text for part in parts for text in part.findings())):
+        remedy = _REMEDY if applies("balanced", quantity) else _NO_REMEDY
+        consequence = "so this estimate may be biased and its interval may miss"
+        return Note(f"Caution: {_joined(findings)}, {consequence}; {remedy}.", ModelWarning)
+    return _NONROBUST if any(part.misuses_nonrobust for part in parts) else None
 
 
 @dataclass(frozen=True)
-class _Part:
+class _Judged:
     """A quantity with one estimator and one fit."""
 
     quantity: Quantity
     estimator: str
     fit: Fit
-    covariance: Covariance
+    thorough: bool
 
-    def troubles(self) -> Iterator[str]:
+    def findings(self) -> Iterator[str]:
         definition = ESTIMATORS[self.estimator]
+        if definition.takes_donors:  # its own notes say where it leans on the model
+            return
         if definition.weighting or definition.between:
-            yield from self._weighting()
+            yield from self._of_weighting()
         elif not definition.imputes:
-            yield from self._selection()
+            if missingness_checks.dependence_check(self.fit).fails and not self._is_close:
+                yield "who responds depends on the covariates"
+            return
         else:
-            yield from self._imputation()
+            yield from [] if self._faults and self._is_vouched_for else self._faults
             yield from self._extrapolation()
+        if self._is_worth_comparing and self._differs:
+            yield "the balanced estimate differs by more than chance"
 
-    def _selection(self) -> Iterator[str]:
-        if missingness_checks.dependence_check(self.fit).fails and not self._is_close:
-            better = "adaptive" if self._has_robust else "full"
-            yield (
-                "Caution: who responds depends on the covariates, so the complete cases do not "
-                f'represent all rows. Report estimator="{better}".'
-            )
+    @property
+    def misuses_nonrobust(self) -> bool:
+        is_used = self.fit.method.cov_type == "nonrobust" and self._estimate.theta_share is not None
+        return is_used and residual_checks(self.fit).spread.fails
 
-    def _weighting(self) -> Iterator[str]:
+    def _of_weighting(self) -> Iterator[str]:
         overlap = missingness_checks.overlap_check(self.fit)
         if isinstance(overlap, RuleOfThumb) and overlap.fails:
-            yield (
-                "Caution: the inverse probability weights are extreme, and keep "
-                f"{overlap.value:.0%} of the effective sample, so the estimate and its interval "
-                f"are unreliable. Revise propensity=, or narrow the population with where=; {_SEE}"
-            )
+            yield f"the weights are extreme, and keep {overlap.value:.0%} of the effective sample"
         elif missingness_checks.propensity_check(self.fit).fails:
             if not ESTIMATORS[self.estimator].imputes:
-                yield (
-                    "Caution: the propensity model misses a pattern in who responds, which can "
-                    'bias this estimate. Add terms to propensity=, or report estimator="aipw"; '
-                    f"{_SEE}"
-                )
+                yield "the propensity model misses a pattern in who responds"
             elif self._faults:
-                yield (
-                    "Caution: this estimate needs the regression or the propensity model to be "
-                    f"right, and both fail their checks. Add terms to propensity=; {_SEE}"
-                )
-
-    def _imputation(self) -> Iterator[str]:
-        faults = [] if self._faults and self._is_vouched_for else self._faults
-        disagreement = "the doubly robust estimate differs by more than chance"
-        findings = faults if self._is_trivial else [*faults, disagreement]
-        if findings:
-            yield (
-                f"Caution: {_joined(findings)}, so this estimate may be biased and its interval "
-                f"may miss. {self._remedy}; {_SEE}"
-            )
-        elif self.covariance.cov_type == "nonrobust" and residual_checks(self.fit).spread.fails:
-            yield (
-                "Caution: the errors' spread depends on the covariates, which nonrobust standard "
-                'errors ignore. Refit with cov_type="robust".'
-            )
-        elif self._discrepancy:
-            yield (
-                f"The doubly robust estimate is {self._discrepancy:.1f} standard errors away. That "
-                "is under 1% of the spread of single rows; if it matters, report that estimate."
-            )
+                yield "both the regression and the propensity model fail their checks"
 
     def _extrapolation(self) -> Iterator[str]:
-        if is_counterfactual(self.quantity):
-            return
         for population in dict.fromkeys(leaf.population for leaf in self.quantity.leaves):
-            outside = missingness_checks.range_check(self.fit, population.rows.subset)
-            if isinstance(outside, RuleOfThumb) and outside.fails:
-                yield (
-                    f"Caution: {outside.value:.0%} of the population is imputed outside the range "
-                    "of the complete cases, where no check can test the model. Narrow it with "
-                    "where=, or see what sensitivity() shows."
-                )
-                return
+            if population.counterfactual is None:
+                outside = missingness_checks.range_check(self.fit, population.rows.subset)
+                if isinstance(outside, RuleOfThumb) and outside.fails:
+                    yield f"{outside.value:.0%} of the rows lie beyond all complete cases"
+                    return
+
+    @cached_property
+    def _assumptions(self) -> list[tuple[Check, str]]:
+        """The checks of what this quantity takes from the regression, and what a failure means."""
+        fit, leaves, residuals = self.fit, self.quantity.leaves, residual_checks(self.fit)
+        groupings = {id(c): c for leaf in leaves if (c := leaf.population.codes) is not None}
+        omitted = "the model leaves out how the groups of by= or where= differ"
+        unequal = "the errors' spread differs between the groups of by= or where="
+        checks: list[tuple[Check, str]] = [(residuals.mean, "the mean function misses a pattern")]
+        checks += [(group_mean_check(fit, codes), omitted) for codes in groupings.values()]
+        # A mean from least squares holds whatever the errors' distribution is.
+        is_mean = all(map(_is_mean, leaves))
+        if fit.theta.improved or not is_mean:
+            part = "spread" if residuals.spread.fails or not residuals.shape.fails else "shape"
+            checks.append(
+                (getattr(residuals, part), f"the errors' {part} depends on the covariates")
+            )
+        if not is_mean and isinstance(fit.law, ResidualLaw):
+            checks += [(group_spread_check(fit, codes), unequal) for codes in groupings.values()]
+        ends = [heap_check(fit), support_check(fit)]
+        return checks + [(c, c.text) for c in ends if isinstance(c, RuleOfThumb) and c.fails][:1]
 
     @cached_property
     def _faults(self) -> list[str]:
-        """The failed assumptions of the regression that this quantity rests on."""
-        checks = residual_checks(self.fit)
-        faults = ["the mean function misses a pattern"] if checks.mean.fails else []
-        # A mean from least squares holds whatever the errors' distribution is.
-        if self.fit.theta.improved or not all(map(_is_mean, self.quantity.leaves)):
-            if checks.spread.fails:
-                faults.append("the errors' spread depends on the covariates")
-            elif checks.shape.fails:
-                faults.append("the errors' shape depends on the covariates")
+        faults = [meaning for check, meaning in self._assumptions if check.fails]
         if not faults and step_check(self.fit).fails:
-            faults.append("the one-step estimate of theta disagrees with least squares")
+            return ["the one-step estimate of theta disagrees with least squares"]
         return faults
 
+    @property
+    def _is_worth_comparing(self) -> bool:
+        populations = [leaf.population for leaf in self.quantity.leaves]
+        work = sum(len(p.rows.subset) + _ROWS_PER_GROUP * p.n_groups for p in populations)
+        if self.thorough or work <= MOST_ROWS or self._faults:
+            return True
+        return any(isinstance(c, Test) and c.pvalue < FAILING_LEVEL for c, _ in self._assumptions)
+
     @cached_property
-    def _discrepancy(self) -> float:
-        """The largest gap that is neither chance nor harmless, in standard errors; else 0."""
-        if not self._has_robust or self._is_close:
-            return 0.0
-        gap = self._gap
+    def _differs(self) -> bool:
+        """Whether a gap is neither chance nor harmless, nor tiny beside the spread of rows."""
+        if not self._has_balanced or self._is_close:
+            return False
+        gap, populations = self._gap, [leaf.population for leaf in self.quantity.leaves]
         critical = -special.ndtri(FAILING_LEVEL / 2 / max(gap.testable.sum(), 1))  # Bonferroni
-        sizes = np.abs(gap.estimate.value)
-        real = (np.abs(gap.scores) > critical) & (sizes > np.maximum(self._harmless, self._unseen))
-        with np.errstate(divide="ignore"):
-            return float(_HARMLESS_BIAS * np.max(sizes[real] / self._harmless[real], initial=0.0))
-
-    @property
-    def _unseen(self) -> Floats:
-        """What a few rare responses would change, had a small group happened to hold them."""
-        counts = [leaf.population.respondents.counts for leaf in self.quantity.leaves]
-        cases = max(np.median(np.concatenate(counts)), 1)
-        return _UNSEEN * np.sqrt(self.covariance.variances(self._estimates[2]) / cases)
-
-    @property
-    def _is_trivial(self) -> bool:
-        """Whether that gap is tiny beside the spread of single rows, as a huge sample can show."""
-        rows = min(leaf.population.rows.counts.min() for leaf in self.quantity.leaves)
-        return bool(self._discrepancy <= _TRIVIAL_SHARE * np.sqrt(rows))
+        # What a few rare responses would change, had a small group happened to hold them.
+        cases = np.median(np.concatenate([p.with_donors.respondents.counts for p in populations]))
+        unseen = _UNSEEN * np.sqrt(self.fit.covariance.variances(self._observed) / max(cases, 1))
+        rows = min(population.rows.counts.min() for population in populations)
+        material = self._harmless * max(_TRIVIAL_SHARE * np.sqrt(rows) / _HARMLESS_BIAS, 1)
+        is_large = np.abs(gap.estimate.value) > np.fmax(material, unseen)
+        return bool(np.any(is_large & (np.abs(gap.scores) > critical)))
 
     @property
     def _is_vouched_for(self) -> bool:
-        """Whether a sound doubly robust estimate rules out a bias that matters."""
-        if not self._is_close or missingness_checks.propensity_check(self.fit).fails:
+        """Whether the balanced estimate rules out a bias that matters."""
+        if not self._is_close:
             return False
         gap = self._gap
         bounded = np.abs(gap.estimate.value) + 2 * gap.std_err <= self._harmless
         return bool(np.all(gap.identical | (gap.testable & bounded)))
 
+    @cached_property
+    def _estimate(self) -> Estimate:
+        return evaluate(self.quantity, [self.estimator])[0]
+
+    @cached_property
+    def _balanced(self) -> Estimate:
+        return evaluate(self.quantity, ["balanced"])[0]
+
+    @cached_property
+    def _observed(self) -> Estimate:
+        return evaluate(self.quantity, ["complete_case"])[0]
+
     @property
-    def _remedy(self) -> str:
-        if not self._has_robust:
-            return (
-                "No doubly robust estimate exists here, so add terms to the model or transform the "
-                "response"
-            )
-        if missingness_checks.overlap_check(self.fit).fails:
-            return (
-                'The weights of estimator="adaptive" and "aipw" are extreme here, so first improve '
-                "the model or propensity="
-            )
-        return 'Report estimator="adaptive" or "aipw", or improve the model'
-
-    @cached_property
-    def _estimates(self) -> list[Estimate]:
-        return evaluate(self.quantity, [self.estimator, "aipw", "complete_case"])
-
-    @cached_property
-    def _has_robust(self) -> bool:
-        return not (is_counterfactual(self.quantity) or np.isnan(self._estimates[1].value).all())
+    def _has_balanced(self) -> bool:
+        return applies("balanced", self.quantity) and not np.isnan(self._balanced.value).all()
 
     @cached_property
     def _harmless(self) -> Floats:
-        own = self._estimates[0]
-        rounding = 1e-13 * np.abs(own.value)
-        return _HARMLESS_BIAS * np.sqrt(self.covariance.variances(own)) + rounding
+        std_errs = np.sqrt(self.fit.covariance.variances(self._estimate))
+        return _HARMLESS_BIAS * std_errs + 1e-13 * np.abs(self._estimate.value)
 
     @cached_property
     def _is_close(self) -> bool:
-        """Whether the doubly robust estimate of every quantity is within a harmless distance."""
-        if not self._has_robust:
+        """Whether the balanced estimate of every quantity is within a harmless distance."""
+        if not self._has_balanced:
             return False
-        own, robust, _ = self._estimates
-        return bool(np.all(np.abs(own.value - robust.value) <= self._harmless))
+        return bool(np.all(np.abs(self._estimate.value - self._balanced.value) <= self._harmless))
 
     @cached_property
     def _gap(self) -> Gap:
-        own, robust, observed = self._estimates
-        return measure_gap(own, robust, observed, [self.fit])
+        return measure_gap(self._estimate, self._balanced, self._observed, [self.fit], ())
 
 
 def _is_mean(leaf: Leaf) -> bool:

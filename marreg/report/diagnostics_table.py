@@ -23,7 +23,7 @@ from marreg.report.regression_summary import model_facts, sample_facts
 from marreg.report.summary import Summary
 
 _DOUBTFUL_LEVEL = 0.05
-_ROBUST = 'report estimator="adaptive" or "aipw"'
+_ROBUST = 'report estimator="balanced"'
 
 
 @dataclass(frozen=True)
@@ -62,9 +62,15 @@ class Row:
 
     @property
     def note(self) -> str:
-        advice = "" if self.verdict == "n/a" else f"If not: {self.advice}."
-        name = self.name.capitalize()
-        return " ".join(filter(None, [f"{name}. H0: {self.null}.", self.detail, advice]))
+        """With advice only if the check did not pass."""
+        if self.verdict in ("ok", "slight", "n/a"):
+            return self.detail and f"{self.name.capitalize()}. {self.detail}"
+        parts = [
+            f"{self.name.capitalize()}. H0: {self.null}.",
+            self.detail,
+            f"If not: {self.advice}.",
+        ]
+        return " ".join(filter(None, parts))
 
     @property
     def record(self) -> dict[str, object]:
@@ -107,11 +113,7 @@ class Diagnostics(Summary):
 def diagnostics_table(fitted_model: FittedModel) -> Diagnostics:
     rows = [*_regression_rows(fitted_model.fit), *_missingness_rows(fitted_model.fit)]
     header = ["check", "F or share", "df", "p-value", "verdict"]
-    notes = [row.note for row in rows]
-    notes.append(
-        'A test "fails" at p < 0.01 and is "doubtful" at p < 0.05, unless the departure is '
-        '"slight". None can tell whether responses are missing at random; see sensitivity().'
-    )
+    notes = [row.note for row in rows if row.note]
     if len(fitted_model.fit.sample) > MOST_ROWS:
         notes.append(f"Each test uses at most {MOST_ROWS:,} rows, in a fixed random draw.")
     facts = [*model_facts(fitted_model), *sample_facts(fitted_model)]
@@ -166,13 +168,13 @@ def _missingness_rows(fit: Fit) -> list[Row]:
         Row(
             "propensity model",
             "the propensities fit the share that responds, at all values of the covariates",
-            'add terms to propensity= before you rely on "ipw", "hajek", "aipw" or "adaptive"',
+            'add terms to propensity=, or report estimator="balanced", which needs no such model',
             missingness_checks.propensity_check(fit),
         ),
         Row(
             "overlap",
             "every row has a fair chance of a response",
-            "distrust the weighting estimators, and narrow the population with where=",
+            f"{_ROBUST}, whose weights stay moderate, or narrow the population with where=",
             missingness_checks.overlap_check(fit),
         ),
         Row(

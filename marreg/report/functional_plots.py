@@ -74,13 +74,21 @@ def curve_figure(
 
 
 def sensitivity_figure(
-    table: SensitivityTable, labelled: LabelledQuantity, alpha: float, ax: Any
+    table: SensitivityTable,
+    labelled: LabelledQuantity,
+    conditions: list[str],
+    alpha: float,
+    ax: Any,
 ) -> "Figure":
     names = labelled.names
     figure, grid = panels(len(names), 6.0 if len(names) == 1 else 4.6, 3.8, ax)
     tipping_points = np.atleast_1d(table.tipping_point)
-    for axes, name, title, tipping in zip(
-        grid, names, shortened(names), tipping_points, strict=True
+    nulls, where = (
+        np.broadcast_to(table.null, len(names)),
+        "".join(f" where {c}" for c in conditions),
+    )
+    for axes, name, title, tipping, null in zip(
+        grid, names, shortened(names), tipping_points, nulls, strict=True
     ):
         rows = (table if len(names) == 1 else table.loc[name]).sort_index()
         axes.plot(rows.index, rows["estimate"], color=BLUE, label="estimate")
@@ -99,10 +107,10 @@ def sensitivity_figure(
             axes.axvline(
                 tipping, color=ORANGE, linestyle="--", label=f"tipping point, {tipping:.3g}"
             )
-        if rows["ci_lower"].min() <= table.null <= rows["ci_upper"].max():
-            axes.axhline(table.null, color="black", linewidth=0.8)
+        if rows["ci_lower"].min() <= null <= rows["ci_upper"].max():
+            axes.axhline(null, color="black", linewidth=0.8)
         shifted = labelled.fitted_models[0].spec.left.text
-        axes.set(title=label(title), xlabel=label(f"delta added to each missing {shifted}"))
+        axes.set(title=label(title), xlabel=label(f"delta added to each missing {shifted}{where}"))
         axes.legend(fontsize="small")
     return figure
 

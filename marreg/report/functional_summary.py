@@ -3,49 +3,68 @@
 import numpy as np
 import pandas as pd
 
+from marreg._notes import Note
 from marreg.estimators.definitions import ESTIMATORS
 from marreg.inference.influence import Estimate
 from marreg.quantities.comparison import Comparison
 from marreg.quantities.fitted_model import LabelledQuantity
 from marreg.report import numbers, regression_summary
-from marreg.report.cautions import cautions
 from marreg.report.layout import Grid
 from marreg.report.summary import Summary
 
-_MOST_COMPARED = 12
+_COMPARED = ("full", "partial", "ipw", "complete_case", "balanced")
+_MOST_IN_FULL = 3  # quantities that get a row for each estimator
+_MOST_COMPARED = 100
+_NO_ERROR = "A standard error of 0 means only that h takes a single value in this sample."
+_RATIOS = "A ratio is tested against 1, and its interval is made on the log scale."
+_UNCHECKED = "The model was not checked against the data, because the fit has check=False."
 _ADAPTIVE_INTERVAL = (
     "The adaptive estimate accepts a bounded bias for a smaller error. Its std err is the root "
     "mean squared error at the worst bias, so its interval is conservative, and wider than aipw's."
 )
 
 
+def short_comparison(labelled: LabelledQuantity) -> Comparison | None:
+    """With the estimators that a summary shows, unless the quantities are too many to read."""
+    shown = {*_COMPARED, *labelled.estimators}
+    if len(labelled.names) > _MOST_COMPARED:
+        return None
+    return Comparison(labelled, [name for name in ESTIMATORS if name in shown])
+
+
 def functional_summary(
     labelled: LabelledQuantity,
     estimate: Estimate,
     table: pd.DataFrame,
-    comparison: Comparison,
+    comparison: Comparison | None,
+    caution: Note | None,
     alpha: float,
 ) -> Summary:
-    fitted_model = labelled.fitted_models[0]
-    error = estimate.error.max()
-    facts = [
-        *functional_facts(labelled),
-        ("Double Sum", f"error {error:.0e}" if error else "exact"),
-    ]
-    grids = [regression_summary.estimate_grid(table, "estimate", alpha)]
+    facts, grids = (
+        functional_facts(labelled),
+        [regression_summary.estimate_grid(table, "estimate", alpha)],
+    )
+    if error := estimate.error.max():
+        facts.append(("Numerical Error", f"{error:.0e}"))
     carried = [*(note for each in labelled.fitted_models for note in each.notes), *labelled.notes]
-    notes = cautions(labelled.quantity, labelled.covariance)
-    notes += [note.text for note in (*carried, *estimate.notes, *comparison.notes)]
-    if len(table) <= _MOST_COMPARED:
-        grids.append(_comparison_grid(comparison.frame(alpha), alpha))
-    else:
+    notes = [note.text for note in (caution, *carried, *estimate.notes) if note is not None]
+    if comparison is None:
         notes.append("For the other estimators of these many quantities, see comparison().")
-    if np.any(table["std_err"] == 0):
-        notes.append("A standard error of 0 means only that h takes a single value in this sample.")
-    notes += [f"The estimate assumes {ESTIMATORS[name].assumes}." for name in labelled.estimators]
-    notes.append(regression_summary.standard_error_note(fitted_model))
-    if estimate.bias_bound is not None:
-        notes.append(_ADAPTIVE_INTERVAL)
+    else:
+        notes += [note.text for note in comparison.notes]
+        in_full = len(table) <= _MOST_IN_FULL
+        grids.append(
+            _comparison_grid(comparison.frame(alpha), alpha)
+            if in_full
+            else _estimates_grid(comparison, table)
+        )
+    for holds, text in (
+        (np.any(table["std_err"] == 0), _NO_ERROR),
+        (estimate.bias_bound is not None, _ADAPTIVE_INTERVAL),
+        (labelled.ratios is not None, _RATIOS),
+        (not all(model.check for model in labelled.fitted_models), _UNCHECKED),
+    ):
+        notes += [text] if holds else []
     return Summary("MAR Functional Results", facts, grids, list(dict.fromkeys(notes)))
 
 
@@ -58,6 +77,15 @@ def functional_facts(labelled: LabelledQuantity) -> list[tuple[str, str]]:
         *[("Estimator", estimators)] * bool(estimators),
         *regression_summary.sample_facts(labelled.fitted_models[0]),
     ]
+
+
+def _estimates_grid(comparison: Comparison, table: pd.DataFrame) -> Grid:
+    values = np.column_stack([estimate.value for estimate in comparison.estimates.values()])
+    rows = [
+        [name, *(numbers.significant(value, 10 * std_err) for value in row)]
+        for name, std_err, row in zip(table.index, table["std_err"], values, strict=True)
+    ]
+    return Grid(["", *comparison.estimates], rows, "Comparison of estimators")
 
 
 def _comparison_grid(frame: pd.DataFrame, alpha: float) -> Grid:

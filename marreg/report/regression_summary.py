@@ -17,13 +17,6 @@ _THETA_METHODS = {
     "wls": "weighted least squares",
     "fixed": "fixed (known)",
 }
-_STANDARD_ERRORS = {
-    "robust": "Standard errors come from the influence values, with a small-sample correction.",
-    "HC0": "Standard errors come from the influence values, with no small-sample correction.",
-    "nonrobust": "Standard errors assume that the model is correct.",
-    "cluster": "Standard errors allow for dependence within clusters.",
-    "survey": "Standard errors follow the survey's design, with no further correction.",
-}
 
 
 def regression_summary(fitted_model: FittedModel, table: pd.DataFrame, alpha: float) -> Summary:
@@ -39,11 +32,8 @@ def regression_summary(fitted_model: FittedModel, table: pd.DataFrame, alpha: fl
     if fit.method.theta_method == "fixed":
         notes.append("The parameters are taken as known, so they have no standard errors.")
         table = table.assign(**dict.fromkeys(table.columns[1:], np.nan))
-    elif fit.theta.improved:
-        notes.append(_premise_note(fit))
-    elif fit.method.theta_method == "onestep" and not notes:
+    elif fit.method.theta_method == "onestep" and not (notes or fit.theta.improved):
         notes.append("The residuals offer no gain over least squares, so the step is zero.")
-    notes.append(standard_error_note(fitted_model))
     return Summary("MAR Regression Results", facts, [estimate_grid(table, "coef", alpha)], notes)
 
 
@@ -90,10 +80,6 @@ def sample_facts(fitted_model: FittedModel) -> list[tuple[str, str]]:
         if fitted_model.fit.method.cov_type == "survey":
             facts.append(("Population Size", f"{sample.weights.sum():,.0f}"))
     return [*facts, *sample.design.facts]
-
-
-def standard_error_note(fitted_model: FittedModel) -> str:
-    return _STANDARD_ERRORS[fitted_model.fit.method.cov_type]
 
 
 def limit_headers(alpha: float) -> list[str]:

@@ -19,7 +19,7 @@ def small_sample_notes(
     subject = f"The interval for {names[int(df.argmin())]}" if len(names) > 1 else "The interval"
     if rough > 1:
         subject += f", like {rough - 1} more,"
-    option = "" if estimate.bias_bound is None else ' with estimator="aipw"'
+    option = "" if estimate.bias_bound is None else ' with estimator="balanced"'
     return [
         Note(
             f"{subject} rests on few responses or a few influential rows, and may cover too "

@@ -5,7 +5,7 @@ import pandas as pd
 from marreg.inference.influence import Estimate
 from marreg.quantities.fitted_model import LabelledQuantity
 from marreg.report.functional_summary import functional_facts
-from marreg.report.regression_summary import estimate_grid, standard_error_note
+from marreg.report.regression_summary import estimate_grid
 from marreg.report.summary import Summary
 
 _DELTA_METHOD = (
@@ -22,6 +22,5 @@ def transform_summary(
     carried = [*(note for each in models for note in each.notes), *labelled.notes, *estimate.notes]
     notes = [note.text for note in carried]
     notes += [_KNOWN if m.fit.method.theta_method == "fixed" else _DELTA_METHOD for m in models]
-    notes.append(standard_error_note(models[0]))
     facts, grid = functional_facts(labelled), estimate_grid(table, "estimate", alpha)
     return Summary("Functions of the Parameters", facts, [grid], list(dict.fromkeys(notes)))

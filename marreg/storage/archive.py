@@ -23,7 +23,15 @@ _ARGUMENTS = (
     *("endog", "exog", "data", "func", "jac", "start_params", "param_names", "bounds"),
     *("observed", "missing", "propensity", "sample_weights", "subset"),
 )
-_OPTIONS = ("theta_method", "cov_type", "cov_kwds", "variance", "start_params")
+_OPTIONS = (
+    "theta_method",
+    "cov_type",
+    "cov_kwds",
+    "variance",
+    "start_params",
+    "estimator",
+    "check",
+)
 _NOTE_KINDS = {"note": Note, "step_fallback": StepFallback}
 _OWN_ATTRIBUTES = ("_spec", "_names", "formula", "endog", "exog", "observed")
 

@@ -1,0 +1,123 @@
+"""The balanced estimator's weights, found within each group, and its influence values.
+
+`fitting.balancing` gives each donor j its odds, so that the donors resemble the target. Its ridge
+regression of the surprise h - chi on the covariates is folded into those odds. The estimate is
+then the doubly robust one, and to its influence values the regression adds
+
+    (its fit)_i                                  on the target's rows that are no donors,
+    odds_j (left-out residual - surprise)_j      on the donors.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from marreg._notes import Note
+from marreg._typing import Bools, Floats, Ints, Rows
+from marreg.estimators.population import Members, Population
+from marreg.exceptions import OverlapWarning
+from marreg.fitting.balancing import UNMATCHED_LIMIT, Balanced, Covariates, balance
+from marreg.inference.influence import Term
+
+_MOST_CELLS = 2**22  # of surprises that are regressed at a time
+
+
+@dataclass(frozen=True)
+class _BalancedGroup:
+    rows: Ints | slice  # among the population's rows
+    donors: Ints | slice  # among its respondents
+    is_donor: Bools  # for each of `rows`
+    solution: Balanced
+
+
+class BalancingOdds:
+    def __init__(self, population: Population) -> None:
+        self.rows, self.groups = population.rows, list(_balanced_groups(population))
+        self.odds = np.zeros(len(population.responses))
+        for group in self.groups:
+            self.odds[group.donors] = group.solution.odds
+
+    @property
+    def notes(self) -> list[Note]:
+        shares = [
+            g.solution.unmatched for g in self.groups if g.solution.unmatched > UNMATCHED_LIMIT
+        ]
+        if not shares:
+            return []
+        several = self.rows.n_groups > 1
+        rows = f"up to {max(shares):.0%} of a group" if several else f"{shares[0]:.0%} of the rows"
+        text = (
+            f"No respondent resembles {rows}, so the estimate leans on the model there. See "
+            "res.balance(), and narrow the population with where=."
+        )
+        return [Note(text, OverlapWarning)]
+
+    def terms(self, surprise: Callable[[Rows], Floats], mass: Floats, bessel: Floats) -> list[Term]:
+        pattern = _PatternTerm(self.rows, self.groups, surprise, mass, bessel)
+        return [Term(self.rows.subset, pattern.values, self.rows.groups)] if self.groups else []
+
+
+@dataclass(frozen=True, eq=False)
+class _PatternTerm:
+    """Worked out when a standard error is first asked for."""
+
+    rows: Members
+    groups: list[_BalancedGroup]
+    surprise: Callable[[Rows], Floats]
+    mass: Floats
+    bessel: Floats
+
+    def values(self, i: Rows, corrected: bool) -> Floats:
+        factor = self.rows.per_member(self.bessel, i)[:, None] if corrected else 1.0
+        return factor * self._table[i]
+
+    @cached_property
+    def _table(self) -> Floats:
+        surprises = self.surprise(slice(None))
+        table = np.zeros((len(self.rows.subset), surprises.shape[1]))
+        for group in self.groups:
+            step = max(_MOST_CELLS // len(group.is_donor), 1)
+            for start in range(0, table.shape[1], step):
+                columns = slice(start, start + step)
+                surprise = surprises[group.donors, columns]
+                pattern = group.solution.pattern(surprise)
+                values = pattern.fitted(slice(0, len(group.is_donor)))
+                values[group.is_donor] = group.solution.odds[:, None] * (
+                    pattern.left_out - surprise
+                )
+                table[group.rows, columns] = values
+        table *= self.rows.subset.size * self.rows.shares(self.mass)[:, None]
+        return table
+
+
+def _balanced_groups(population: Population) -> Iterator[_BalancedGroup]:
+    """Those with donors, and with other rows for them to stand for."""
+    rows, is_donor = population.rows, population.observed
+    if is_donor.all():
+        return
+    fitted, target = population.pairs.fitted, population.in_target > 0
+    columns = population.variables().values()
+    factors = [
+        population.of_rows(c.codes).astype(np.intp)
+        for c in columns
+        if isinstance(c, pd.Categorical)
+    ]
+    numeric = np.array(
+        [*(population.of_rows(c) for c in columns if isinstance(c, np.ndarray)), fitted]
+    )
+    residuals = population.of_respondents(population.fit.residuals)
+    weights = rows.subset.of(population.fit.sample.weights)
+    for members, donors in zip(rows.by_group, population.respondents.by_group, strict=True):
+        flags = is_donor[members]
+        if flags.any() and not flags.all():
+            solution = balance(
+                Covariates(numeric[:, members].T, [codes[members] for codes in factors]),
+                flags,
+                target[members],
+                None if weights is None else weights[members],
+                residuals[donors],
+            )
+            yield _BalancedGroup(members, donors, flags, solution)

@@ -1,0 +1,132 @@
+"""Each setting of at=, or each group, against a reference."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from marreg._messages import check_choice, listed
+from marreg._notes import Note
+from marreg._typing import Ints
+from marreg.exceptions import InferenceWarning
+from marreg.inference.influence import Estimate
+from marreg.inputs.by_where_at import Coordinate, Place
+from marreg.quantities.fitted_model import LabelledQuantity
+from marreg.quantities.recipe import Transformed
+
+Kind: TypeAlias = Literal["difference", "ratio", "odds_ratio"]
+
+_LABELS = {"difference": "{} - {}", "ratio": "{} / {}", "odds_ratio": "odds ratio of {} to {}"}
+_NEEDS = {
+    "ratio": "a ratio needs two estimates of the same sign",
+    "odds_ratio": "an odds ratio needs two shares strictly between 0 and 1",
+}
+
+
+@dataclass(frozen=True)
+class _Contrast:
+    kind: Kind
+    levels: Ints  # the positions of the estimates that are compared
+    references: Ints  # and of the one that each is compared with
+
+    def __call__(self, estimate: Estimate) -> Estimate:
+        a, b = estimate.value[self.levels], estimate.value[self.references]
+        value, slopes, valid = a - b, np.outer([1.0, -1.0], np.ones(len(a))), np.isfinite(a - b)
+        with np.errstate(all="ignore"):
+            if self.kind == "ratio":
+                value, valid = a / b, a * b > 0
+                slopes *= value / [a, b]
+            elif self.kind == "odds_ratio":
+                value, valid = a * (1 - b) / (b * (1 - a)), np.minimum(a - a * a, b - b * b) > 0
+                slopes *= value / [a * (1 - a), b * (1 - b)]
+        places = np.tile(np.arange(len(a)), 2), np.concatenate([self.levels, self.references])
+        entries = np.where(valid, slopes, 0.0).ravel()
+        jacobian = sparse.csr_matrix((entries, places), (len(a), len(estimate.value)))
+        notes = []
+        if (~valid & np.isfinite(a - b)).any():
+            text = f'Unavailable, because {_NEEDS[self.kind]}. Use kind="difference".'
+            notes.append(Note(text, InferenceWarning))
+        return estimate.mapped(np.where(valid, value, np.nan), jacobian, notes)
+
+
+def contrasted(labelled: LabelledQuantity, kind: Kind, reference: Any) -> LabelledQuantity:
+    check_choice("kind", kind, _LABELS)
+    places = [labelled.places.get(rows, ()) for _, rows in labelled.labels]
+    levels = _levels(places)
+    base = _reference_level(list(dict.fromkeys(levels)), reference)
+
+    # What a component has in common with its reference. A stack may hold the same one twice.
+    keys, repeats = [], Counter[Any]()
+    for (name, _), place, level in zip(labelled.labels, places, levels, strict=True):
+        rest = tuple(part for part in place if part not in level)
+        repeats[name, place] += 1
+        keys.append((name, rest, repeats[name, place]))
+    references = {key: k for k, key in enumerate(keys) if levels[k] == base}
+    compared = [k for k, level in enumerate(levels) if level != base]
+    if lone := [labelled.names[k] for k in compared if keys[k] not in references]:
+        raise ValueError(
+            f"{listed(lone)} has no counterpart at {_text(base)}. Contrast each result by itself, "
+            "and stack the contrasts."
+        )
+
+    labels, new_places = [], {}
+    for k in compared:
+        name, rest, _ = keys[k]
+        place = (*rest, Coordinate(_LABELS[kind].format(_text(levels[k]), _text(base))))
+        labels.append((name, _text(place)))
+        new_places[_text(place)] = place
+    contrast = _Contrast(
+        kind, np.array(compared), np.array([references[keys[k]] for k in compared])
+    )
+    axis = labelled.axis
+    return replace(
+        labelled,
+        quantity=Transformed(labelled.quantity, contrast),
+        labels=labels,
+        places=new_places,
+        axis=axis and replace(axis, up=f"{axis.up}: {kind.replace('_', ' ')}", is_share=False),
+        ratios=None if kind == "difference" else np.ones(len(labels), bool),
+    )
+
+
+def _levels(places: list[Place]) -> list[Place]:
+    """Each component's setting, or if there are not several, its group."""
+    for is_set in (True, False):
+        levels = [tuple(c for c in place if c.name and c.is_set == is_set) for place in places]
+        if len(set(levels)) > 1 and all(levels):
+            common = set.intersection(*map(set, levels))
+            return [tuple(part for part in level if part not in common) for level in levels]
+    raise ValueError(
+        "contrast() compares the settings of at= or the groups of by=, and this result has no two "
+        'of either. Ask for them, as in res.mean(at={"treated": [0, 1]}), or use transform().'
+    )
+
+
+def _reference_level(levels: list[Place], reference: Any) -> Place:
+    def holds(part: Coordinate, value: Any) -> bool:
+        is_equal_number = isinstance(value, Real) and part.number == value
+        return is_equal_number or part.text == f"{part.name}={value}"
+
+    def matches(level: Place) -> bool:
+        if isinstance(reference, Mapping):
+            given = {str(name): value for name, value in reference.items()}
+            return all(part.name in given and holds(part, given[part.name]) for part in level)
+        values = reference if isinstance(reference, tuple) else (reference,)
+        is_label = isinstance(reference, str) and reference == _text(level)
+        return is_label or (len(values) == len(level) and all(map(holds, level, values)))
+
+    found = levels if reference is None else list(filter(matches, levels))
+    if not found:
+        raise ValueError(
+            f"reference={reference!r} is none of the levels, which are "
+            f"{listed(map(_text, levels))}. Give the value of one, or a dict of values."
+        )
+    return found[0]
+
+
+def _text(place: Place) -> str:
+    return ", ".join(part.text for part in place)
