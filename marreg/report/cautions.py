@@ -128,7 +128,9 @@ class _Judged:
             )
         if not is_mean and isinstance(fit.law, ResidualLaw):
             checks += [(group_spread_check(fit, codes), unequal) for codes in groupings.values()]
-        ends = [heap_check(fit), support_check(fit)]
+        ends = [heap_check(fit)]
+        if not is_mean or fit.sample.case_response.min() >= 0:  # a floor at 0 bends the mean too
+            ends.append(support_check(fit))
         return checks + [(c, c.text) for c in ends if isinstance(c, RuleOfThumb) and c.fails][:1]
 
     @cached_property
