@@ -49,6 +49,11 @@ def memory_for(numbers: float, request: str, remedy: str) -> Iterator[None]:
         raise TooLargeError(message) from None
 
 
+def memory_for_design(rows: int, columns: int) -> AbstractContextManager[None]:
+    request = f"A design of {columns:,} columns on {rows:,} rows"
+    return memory_for(rows * columns, request, "Drop terms, or predict for fewer rows at a time.")
+
+
 def memory_for_fit(cases: int, parameters: int) -> AbstractContextManager[None]:
     """A fit holds the gradient and two kinds of influence values, each cases by parameters."""
     if parameters > MAX_PARAMETERS:

@@ -21,10 +21,12 @@ from marreg._typing import Floats, Ints, Rows
 View: TypeAlias = Literal["raw", "corrected", "conditional", "covariates", "residuals"]
 
 _BLOCK_CELLS = 2**16
+_MOST_CELLS = 2**23  # in a block of very many quantities
 
 
 def blocks(rows: int, width: int) -> Iterator[slice]:
-    step = max(_BLOCK_CELLS // max(width, 1), 512)
+    width = max(width, 1)
+    step = max(_BLOCK_CELLS // width, min(512, _MOST_CELLS // width), 1)
     return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
 
 

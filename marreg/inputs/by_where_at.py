@@ -1,6 +1,7 @@
 """by=, where= and at=: which rows a quantity is about, and with which covariates."""
 
 import itertools
+import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
+from marreg._limits import check_settings
 from marreg._messages import listed
 from marreg._notes import Note
 from marreg._typing import Bools, Floats, Ints
@@ -200,10 +202,15 @@ def read_settings(spec: Specification, at: Any, *, any_column: bool) -> list[Set
         and all(isinstance(s, Mapping) and s for s in given)
     ):
         raise TypeError('at must be a dict such as {"treated": 1}, or a list of such dicts.')
+    grids = [{key: _grid(value, spec.table) for key, value in values.items()} for values in given]
+    check_settings(
+        sum(math.prod(map(len, grid.values())) for grid in grids),
+        spec.exog.size + len(spec.table) * (1 + min(map(len, grids))),
+    )
     return [
-        _setting(spec, dict(zip(values, choice, strict=True)), any_column)
-        for values in given
-        for choice in itertools.product(*(_grid(value, spec.table) for value in values.values()))
+        _setting(spec, dict(zip(grid, choice, strict=True)), any_column)
+        for grid in grids
+        for choice in itertools.product(*grid.values())
     ]
 
 

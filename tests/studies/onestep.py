@@ -113,5 +113,34 @@ def nonlinear_model(study):
     print_table(["errors", "ratio for b", "coverage of a", "coverage of b"], rows)
 
 
+def fixed_effects(study):
+    """A panel whose skewed errors are wider under the treatment, which biases the step."""
+    unit, rows = np.repeat(np.arange(60), 8), []
+    truth = {"treated": 1.0, "Intercept": 0.0, **{f"C(unit)[T.{k}]": k / 30 for k in range(1, 60)}}
+
+    def analyse(data):
+        model = MARNonlinearRegression("y ~ C(unit) + treated", data=data)
+        clusters = {"cov_type": "cluster", "cov_kwds": {"groups": "unit"}}
+        return {"onestep": model.fit(**clusters), "ols": model.fit("ols", **clusters)}
+
+    for ratio in (1, 1.3, 1.6, 2):
+
+        def generate(rng, ratio=ratio):
+            treated = 1.0 * (rng.random(len(unit)) < 0.4)
+            errors = (rng.exponential(size=len(unit)) - 1) * ratio**treated
+            y = unit / 30 + treated + errors
+            return {"y": y, "treated": treated, "unit": unit}
+
+        results = study.run(generate, analyse, truth, 200)
+        stepped, plain = (results.estimates[name]["treated"] for name in ("onestep", "ols"))
+        mse, error = ratio_of_means((stepped - 1) ** 2, (plain - 1) ** 2)
+        kept = np.mean(np.abs(stepped - plain) > 1e-9)
+        covered = coverage_cell(results.summary_frame()["coverage"]["onestep"]["treated"], 0.92, 1)
+        rows.append([ratio, f"{kept:.2f}", f"{mse:.2f} ± {error:.2f}", covered])
+    print_table(["treated errors' width", "steps kept", "ratio", "coverage"], rows)
+
+
 if __name__ == "__main__":
-    Study(__doc__, seed=2).main(precision_and_coverage, few_cases, near_the_bound, nonlinear_model)
+    Study(__doc__, seed=2).main(
+        precision_and_coverage, few_cases, near_the_bound, nonlinear_model, fixed_effects
+    )

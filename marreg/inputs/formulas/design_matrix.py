@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from marreg._limits import TooLargeError, memory_for_design
 from marreg._messages import listed
 from marreg._typing import Bools, Floats
 from marreg.exceptions import IdentificationError
@@ -163,11 +164,14 @@ class DesignMatrix:
         try:
             if self._info is None:
                 self._info, self._learnt_on = self._describe(values), table
-            if (columns := _plain_columns(self._info, values, len(table))) is not None:
-                return np.column_stack(columns)
-            (matrix,) = patsy.build_design_matrices(
-                [self._info], values, NA_action=patsy.NAAction("raise", NA_types=[])
-            )
+            with memory_for_design(len(table), len(self._info.column_names)):
+                if (columns := _plain_columns(self._info, values, len(table))) is not None:
+                    return np.column_stack(columns)
+                (matrix,) = patsy.build_design_matrices(
+                    [self._info], values, NA_action=patsy.NAAction("raise", NA_types=[])
+                )
+        except TooLargeError:
+            raise
         except (patsy.PatsyError, TypeError, ValueError, IndexError, AttributeError) as error:
             reason = getattr(error, "message", error)
             raise ValueError(
