@@ -267,6 +267,15 @@ def test_one_real_bend_among_many_idle_covariates_is_balanced():
     assert abs(case.shares() @ bend - bend.mean()) < 0.1 * abs(before)
 
 
+def test_one_huge_response_is_not_taken_for_a_pattern():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(500, 3))
+    case = plain(x, rng.random(500) < expit(-x[:, 0]), rng.normal(size=500))
+    calm = case.shares()
+    huge = np.where(calm == calm.max(), 1000, case.y)
+    assert_allclose(replace(case, y=huge).shares().max(), calm.max(), rtol=0.03)
+
+
 def test_among_many_products_the_one_out_of_balance_is_kept():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(1000, 30))

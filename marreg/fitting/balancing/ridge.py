@@ -18,7 +18,7 @@ from marreg.fitting.balancing.term_blocks import TermBlocks
 # correction for other functions of the response, when the response itself shows no pattern.
 PENALTIES = np.geomspace(1, 1000, 13)
 # One penalty for all would shrink a few real terms as hard as the many idle ones. So a term whose
-# score passes CLEAR_SCORE gets a larger prior size, by at most MOST_GROWTH.
+# score z passes CLEAR_SCORE gets (z / CLEAR_SCORE)^2 times its prior size, up to MOST_GROWTH.
 CLEAR_SCORE, MOST_GROWTH = 2.5, 8.0
 # Residuals scaled to at most 1 that vary less than this are constant but for rounding.
 NO_VARIATION = 1e-20
@@ -61,21 +61,34 @@ def fit_ridge(
     covariance = (gram - size * np.outer(means, means))[1:, 1:]
     centred = residuals / (np.abs(residuals).max() or 1)
     centred -= weights @ centred / size
-    squares, totals = float(weights @ centred**2), donors.totals(weights * centred)
-    sizes = _prior_sizes(totals[1:], covariance.diagonal(), squares / size)
+    squares = float(weights @ centred**2)
+    totals, noise = _totals_and_variances(donors, weights * centred, means)
+    squared_scores = totals[1:] ** 2 / (noise[1:] + NO_VARIATION)
+    sizes = (squared_scores / CLEAR_SCORE**2).clip(1, MOST_GROWTH)
+    # The likelihood takes W for precisions, so one huge residual would pass for a pattern.
+    assumed = squares / size * covariance.trace()
+    design_effect = max(noise[1:].sum() / max(assumed, NO_VARIATION), 1)
     variances, axes = np.linalg.eigh(covariance * np.outer(sizes, sizes))
     axes *= sizes[:, None]
     components = np.vstack([-means[1:] @ axes, axes])  # B @ components is centred and orthogonal
-    penalty = choose_penalty(variances, totals @ components, squares, size)
+    projections = totals @ components / np.sqrt(design_effect)
+    penalty = choose_penalty(variances, projections, squares, size)
     inverse = (components / (variances + penalty)) @ components.T
     inverse[0, 0] += 1 / size
     return RidgeSmoother(donors, weights, inverse)
 
 
-def _prior_sizes(totals: Floats, spreads: Floats, noise: float) -> Floats:
-    """(z / CLEAR_SCORE)^2 within limits, for z each term's own score against the residuals."""
-    squared_scores = totals**2 / ((spreads + 1) * max(noise, NO_VARIATION))
-    return (squared_scores / CLEAR_SCORE**2).clip(1, MOST_GROWTH)
+def _totals_and_variances(
+    donors: TermBlocks, values: Floats, means: Floats
+) -> tuple[Floats, Floats]:
+    """Each term's sum of b values, and its sandwich variance, the sum of (b - mean)^2 values^2."""
+    totals, first, second = np.zeros((3, len(means)))
+    for block in donors:
+        part = values[block.rows]
+        totals += block.totals(part)
+        first += block.totals(part**2)
+        second += block.squared_totals(part**2)
+    return totals, (second - 2 * means * first + means**2 * first[0]).clip(0) + 1e-9 * first[0]
 
 
 def choose_penalty(variances: Floats, projections: Floats, squares: float, size: float) -> float:

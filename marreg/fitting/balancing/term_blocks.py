@@ -36,6 +36,11 @@ class TermBlock:
             return self.dense @ values
         return np.concatenate([self.dense @ values, self.levels.T @ values])
 
+    def squared_totals(self, values: Floats) -> Floats:
+        """(B * B)' v."""
+        levels = None if self.levels is None else self.levels.power(2)
+        return TermBlock(self.rows, np.square(self.dense), levels).totals(values)
+
     def add_gram(self, gram: Floats, weights: Floats) -> None:
         """Add B' diag(weights) B to ``gram``."""
         k, root = len(self.dense), np.sqrt(weights)
