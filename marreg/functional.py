@@ -1,6 +1,6 @@
 """Estimates of E h(X, Y) and of whatever is made from them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -16,6 +16,7 @@ from marreg.estimators.definitions import ESTIMATORS
 from marreg.exceptions import ModelWarning, UnavailableError
 from marreg.inference.covariance import StandardErrors
 from marreg.inference.delta import delta_method
+from marreg.inference.design_effect import design_effects
 from marreg.inference.intervals import t_ratios
 from marreg.inference.ratios import to_log_scale
 from marreg.inputs.deltas import read_deltas
@@ -106,6 +107,16 @@ class FunctionalResults(ResultsBase):
     def numerical_error(self) -> Any:
         """The estimated error from approximating the double sum; 0 if it was summed exactly."""
         return self._float_or_series(self._estimate.error)
+
+    @property
+    def design_effect(self) -> Any:
+        """The variance, over that from a simple random sample of the rows that the estimate uses.
+
+        That sample is without replacement if the design has an ``fpc``. A float for one quantity,
+        a Series for several.
+        """
+        weights = self._labelled.fitted_models[0].spec.weights
+        return self._float_or_series(design_effects(self._estimate, self._covariance, weights))
 
     @property
     def nobs_observed(self) -> int:
@@ -253,7 +264,7 @@ class FunctionalResults(ResultsBase):
     def bootstrap(
         self, reps: int = 999, rng: Any = None, n_jobs: int | None = None
     ) -> BootstrapResults:
-        """Refit everything on resampled rows, or clusters, for studentized intervals.
+        """Refit everything on resampled rows, clusters or PSUs, for studentized intervals.
 
         Parameters
         ----------
@@ -486,3 +497,23 @@ def stack(*functionals: FunctionalResults) -> FunctionalResults:
         ratios=ratios if ratios.any() else None,
     )
     return FunctionalResults(labelled, functionals)
+
+
+def read_given(given: Any) -> dict[str, LabelledQuantity]:
+    example = 'given= takes results by name, as in given={"m": res.quantile(0.5)}'
+    if not isinstance(given, Mapping):
+        raise TypeError(f"{example}; got a {type(given).__name__}.")
+    for name, part in given.items():
+        if not (isinstance(name, str) and name.isidentifier()):
+            raise ValueError(f"{example}; {name!r} is not a name that h could use.")
+        if not isinstance(part, FunctionalResults):
+            raise TypeError(
+                f"{example}; {name!r} is a {type(part).__name__}. Pass the result itself, which "
+                "carries its error, or write a known number into h."
+            )
+        if len(part._names) > 1:
+            raise ValueError(
+                f"given[{name!r}] holds {len(part._names)} estimates. Give each a name of its own; "
+                "for a value by group, use where= on both calls and stack the results."
+            )
+    return {name: part._labelled for name, part in given.items()}

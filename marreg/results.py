@@ -1,7 +1,7 @@
 """The fitted regression."""
 
 import inspect
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal, Unpack
 
@@ -13,7 +13,7 @@ from marreg._results_base import ResultsBase
 from marreg._typing import Floats
 from marreg.fitting.fit import Fit
 from marreg.fitting.prediction import Prediction, predict
-from marreg.functional import FunctionalResults, transformed
+from marreg.functional import FunctionalResults, read_given, transformed
 from marreg.inference.covariance import at_most
 from marreg.inference.influence import Estimate
 from marreg.inputs.curve_grid import CurveLayout
@@ -22,8 +22,10 @@ from marreg.inputs.mean_functions import MeanFunction
 from marreg.inputs.row_options import missing_covariates
 from marreg.quantities.distribution import Cdf, Quantiles
 from marreg.quantities.fitted_model import FittedModel, MeasureOn, Options
+from marreg.quantities.given import ExpectationGiven
 from marreg.quantities.inequality import Gini
 from marreg.quantities.moments import Expectation, Moment, SecondMoments
+from marreg.quantities.totals import Total
 from marreg.report.balance_table import BalanceTable
 from marreg.report.curve_plot import fit_figure
 from marreg.report.diagnostics_table import Diagnostics, diagnostics_table
@@ -220,6 +222,7 @@ class MARRegressionResults(ResultsBase):
         where: Any = None,
         at: Any = None,
         algorithm: Literal["auto", "exact"] = "auto",
+        given: Mapping[str, FunctionalResults] | None = None,
     ) -> FunctionalResults:
         r"""Estimate E h(X, Y) over all rows, with or without a response.
 
@@ -230,6 +233,10 @@ class MARRegressionResults(ResultsBase):
             original scale; a function ``h(x, y)`` that works row by row, with y on the scale of
             the formula's left side; or a dict of these, for several quantities at once.
         {options}
+        given : dict, optional
+            Names for single estimates from the same rows, such as ``{"m": res.quantile(0.5)}``.
+            An expression may use them, and a function gets those that it takes, as in
+            ``lambda x, y, m: y < 0.6 * m``. Their own error is counted.
 
         Returns
         -------
@@ -265,7 +272,49 @@ class MARRegressionResults(ResultsBase):
         0.175
         """
         options = Options(estimator=estimator, by=by, where=where, at=at, algorithm=algorithm)
-        measure = partial(Expectation.labelled, h)
+        measure = self._expectation(h, given, estimator)
+        return FunctionalResults(self._fitted.quantity(measure, options, any_column=True))
+
+    def total(
+        self,
+        h: Any = None,
+        *,
+        given: Mapping[str, FunctionalResults] | None = None,
+        **options: Unpack[Options],
+    ) -> FunctionalResults:
+        """Estimate the population's total of the response, or of any h(X, Y).
+
+        It is the mean times the sum of the survey weights, so here their scale matters. The error
+        of that sum is counted. ``"complete_case"`` adds up the rows with a response alone.
+
+        Parameters
+        ----------
+        h : str, callable or dict, optional
+            As in `functional`; by default the response, on its original scale.
+        given : dict, optional
+            As in `functional`.
+        {options}
+
+        Returns
+        -------
+        FunctionalResults
+            The estimate with its standard error, for each group and setting.
+
+        Examples
+        --------
+        >>> import marreg
+        >>> air = marreg.datasets.load_airquality()
+        >>> res = marreg.MARNonlinearRegression("Ozone ~ Temp + Wind", data=air).fit("ols")
+        >>> round(res.total("Ozone > 70.5").estimate)
+        27
+        """
+        if h is None:
+            if given:
+                raise TypeError('given= needs an h that uses it, as in total("y * (y > m)", ...).')
+            return self._functional(
+                partial(Total.of_response, partial(Moment.labelled, 1)), options
+            )
+        measure = partial(Total.labelled, self._expectation(h, given, options.get("estimator")))
         return FunctionalResults(self._fitted.quantity(measure, options, any_column=True))
 
     def mean(self, **options: Unpack[Options]) -> FunctionalResults:
@@ -655,6 +704,12 @@ class MARRegressionResults(ResultsBase):
         confidential ones before you build the model.
         """
         save_results(path, self.model, self._options, self._fitted.fit)
+
+    def _expectation(self, h: Any, given: Any, estimator: str | None) -> MeasureOn:
+        if given is None or (isinstance(given, Mapping) and not given):
+            return partial(Expectation.labelled, h)
+        own = estimator or self._fitted.estimator
+        return partial(ExpectationGiven.labelled, h, read_given(given), own)
 
     def _functional(self, measure_on: MeasureOn, options: Options) -> FunctionalResults:
         return FunctionalResults(self._fitted.quantity(measure_on, options))

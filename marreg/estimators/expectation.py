@@ -30,6 +30,7 @@ from marreg._notes import Note
 from marreg._typing import Floats, Rows
 from marreg.double_sum.interface import DoubleSum
 from marreg.double_sum.summands import General, Summand
+from marreg.estimators.few_responses import limited_by_cells
 from marreg.estimators.weights import EstimatorWeights
 from marreg.exceptions import ConvergenceWarning
 from marreg.inference.influence import Estimate, LinearTerm, Term, TermSum, ThetaShare, blocks
@@ -106,7 +107,7 @@ def _estimate(
         terms += weights.weighting.terms(surprise, weights.mass, weights.bessel)
 
     inverse_df = weights.inverse_df
-    return Estimate(
+    estimate = Estimate(
         np.where(weights.undefined[:, None], np.nan, kappa).ravel(),
         TermSum(terms, (len(kappa), width)),
         fit.nobs,
@@ -116,6 +117,9 @@ def _estimate(
         share if definition.centred and not definition.keeps_responses else None,
         inverse_df=None if inverse_df is None else np.repeat(inverse_df, width),
     )
+    if fit.cells is None or sums is None or weights.needs_responses:
+        return estimate
+    return limited_by_cells(estimate, fit, theta_term.slopes * len(fit.residuals) / fit.nobs)
 
 
 def _covariate_term(weights: EstimatorWeights, sums: DoubleSum | None, kappa: Floats) -> Term:

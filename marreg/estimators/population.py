@@ -12,6 +12,7 @@ from marreg._typing import Bools, Floats, Ints, Rows
 from marreg.double_sum.interface import Pairs
 from marreg.fitting.fit import Fit
 from marreg.inference.influence import Subset, group_totals
+from marreg.inference.sampling_design import SamplingDesign
 from marreg.least_squares.curve import Curve
 
 Variables: TypeAlias = dict[str, Floats | pd.Categorical]
@@ -25,7 +26,7 @@ class Members:
     groups: Ints | None  # None for a single group
     n_groups: int
     weights: Floats
-    clusters: Ints | None  # of all n rows
+    design: SamplingDesign  # of all n rows
 
     def totals(self, weights: Floats, values: Floats, members: Rows = slice(None)) -> Floats:
         """The sum of weights times values in each group, (G, ...)."""
@@ -59,10 +60,18 @@ class Members:
     @cached_property
     def units(self) -> Ints:
         """The independent units in each group: its clusters, or else its rows."""
-        if self.clusters is None:
-            return self.counts
+        return self.counts if self.design.clusters is None else self._distinct(self.design.clusters)
+
+    @property
+    def degrees_of_freedom(self) -> Ints:
+        """Each group's units, less the strata that they lie in."""
+        return self.units - (
+            1 if self.design.strata is None else self._distinct(self.design.strata)
+        )
+
+    def _distinct(self, codes: Ints) -> Ints:
         groups = 0 if self.groups is None else self.groups
-        cells = np.unique(self.subset.of(self.clusters) * self.n_groups + groups)
+        cells = np.unique(self.subset.of(codes) * self.n_groups + groups)
         return np.bincount(cells % self.n_groups, minlength=self.n_groups)
 
 
@@ -199,4 +208,4 @@ class Population:
         groups = subset.of(self.codes) if self.n_groups > 1 else None
         weights = subset.of(sample.weights)
         weights = np.broadcast_to(1.0, len(subset)) if weights is None else weights
-        return Members(subset, groups, self.n_groups, weights, sample.design.clusters)
+        return Members(subset, groups, self.n_groups, weights, sample.design)

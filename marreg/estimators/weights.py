@@ -1,5 +1,7 @@
 """An estimator's weights on a population, and the groups for which it is defined."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from marreg._notes import Note
@@ -10,16 +12,22 @@ from marreg.estimators.population import Population
 from marreg.estimators.respondent_weighting import RespondentWeighting
 from marreg.estimators.shifts import MissingShare, Shift, side_by_side
 from marreg.exceptions import InferenceWarning, OverlapWarning, UnavailableError
+from marreg.fitting.fit import Fit
 from marreg.inference.influence import Estimate
 
 FEWEST_DONORS = 5  # at a setting of at=; with fewer, their spread is hardly known
-_FEW_CLUSTERS = 10
+_FEW_UNITS = 10
 _AT_THE_SETTING = (
     " at a setting in at=. For an effect on one arm, select it with where= rather than by=."
 )
+_FEW_RESPONSES = Note(
+    f"A group has fewer than {_FEW_UNITS} responses, so its interval cannot be trusted unless they "
+    "are about normal and equally weighted. Merge groups.",
+    InferenceWarning,
+)
 _SMALL_GROUP = Note(
-    f"A group lies within fewer than {_FEW_CLUSTERS} clusters, too few to measure how clusters "
-    "vary, so its standard error may be far too small. Merge groups.",
+    f"A group lies within fewer than {_FEW_UNITS} clusters that inform it, too few to measure how "
+    "they vary, so its standard error may be far too small. Merge groups.",
     InferenceWarning,
 )
 
@@ -31,7 +39,7 @@ class EstimatorWeights:
     """
 
     def __init__(self, population: Population, estimator: str, shift: Shift | None) -> None:
-        self.population = population
+        self.population, self._arguments = population, (estimator, shift)
         self.definition = definition = ESTIMATORS[estimator]
         fit, rows, respondents = population.fit, population.rows, population.respondents
         self.weighting: RespondentWeighting | None = None
@@ -45,7 +53,7 @@ class EstimatorWeights:
             (respondents, 1 + odds) if definition.is_ratio else (rows, population.in_target)
         )
         mass = averaged.totals(averaged.weights, np.broadcast_to(each, len(averaged.subset)))
-        self.mass = np.where(mass > 0, mass, 1.0)  # the divisor, (G,)
+        self.mass = np.where(mass != 0, mass, 1.0)  # the divisor, (G,)
 
         self.deltas = None if shift is None else population.of_rows(shift.deltas)
         self.missing_share = (
@@ -64,10 +72,14 @@ class EstimatorWeights:
         self.bessel = np.sqrt(fit.sample.design.bessel(averaged.units))
         # Whether a group's estimate rests on that group's own respondents.
         self.needs_responses = self.weighting is not None or not definition.imputes
-        # The rows or clusters from which each group's own variance is estimated.
-        self.units = (respondents if self.needs_responses else rows).units
+        # Those from which each group's own variance is estimated.
+        self.informants = respondents if self.needs_responses else rows
         # One unit gives a mean, but nothing to measure its error by.
-        self.undefined = (self.units < 2) & self.needs_responses
+        self.undefined = (self.informants.units < 2) & self.needs_responses
+
+    def under(self, fit: Fit) -> "EstimatorWeights":
+        """With another fit to the same rows."""
+        return EstimatorWeights(replace(self.population, fit=fit), *self._arguments)
 
     def _direct(self, odds: Floats | float) -> list[tuple[bool, Floats]]:
         """The respondents' weights on their own h, each with whether Y is shifted in it."""
@@ -120,8 +132,11 @@ class EstimatorWeights:
     @property
     def inverse_df(self) -> Floats | None:
         """An imputed mean draws on every residual, however small its group is."""
-        fewest = 1 if self.needs_responses else 3
-        return None if self.population.codes is None else 1 / np.maximum(self.units - 1, fewest)
+        if self.population.codes is None and not (
+            self.needs_responses and self.population.counterfactual
+        ):
+            return None
+        return 1 / np.maximum(self.informants.degrees_of_freedom, 1 if self.needs_responses else 3)
 
     @property
     def notes(self) -> list[Note]:
@@ -129,13 +144,14 @@ class EstimatorWeights:
         notes = [
             note for part in (self.weighting, self.missing_share) if part for note in part.notes
         ]
-        clustered = rows.clusters is not None
+        clustered = rows.design.clusters is not None
         if self.undefined.any():
             units = "clusters with an observed response" if clustered else "observed responses"
             place = _AT_THE_SETTING if self.population.counterfactual else "."
             notes.append(_unavailable_note(f"a group has fewer than two {units}{place}"))
-        if clustered and self.population.codes is not None and rows.units.min() < _FEW_CLUSTERS:
-            notes.append(_SMALL_GROUP)
+        few = (self.informants.units < _FEW_UNITS) & ~self.undefined
+        if few.any() and self.inverse_df is not None and (clustered or self.needs_responses):
+            notes.append(_SMALL_GROUP if clustered else _FEW_RESPONSES)
         return notes
 
 

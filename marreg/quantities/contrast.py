@@ -11,8 +11,9 @@ from scipy import sparse
 
 from marreg._messages import check_choice, listed
 from marreg._notes import Note
-from marreg._typing import Ints
+from marreg._typing import Floats, Ints
 from marreg.exceptions import InferenceWarning
+from marreg.inference.delta import through_replicates
 from marreg.inference.influence import Estimate
 from marreg.inputs.by_where_at import Coordinate, Place
 from marreg.quantities.fitted_model import LabelledQuantity
@@ -35,13 +36,14 @@ class _Contrast:
 
     def __call__(self, estimate: Estimate) -> Estimate:
         a, b = estimate.value[self.levels], estimate.value[self.references]
-        value, slopes, valid = a - b, np.outer([1.0, -1.0], np.ones(len(a))), np.isfinite(a - b)
+        slopes, valid = np.outer([1.0, -1.0], np.ones(len(a))), np.isfinite(a - b)
         with np.errstate(all="ignore"):
+            value = self._of(estimate.value)
             if self.kind == "ratio":
-                value, valid = a / b, a * b > 0
+                valid = a * b > 0
                 slopes *= value / [a, b]
             elif self.kind == "odds_ratio":
-                value, valid = a * (1 - b) / (b * (1 - a)), np.minimum(a - a * a, b - b * b) > 0
+                valid = np.minimum(a - a * a, b - b * b) > 0
                 slopes *= value / [a * (1 - a), b * (1 - b)]
         places = np.tile(np.arange(len(a)), 2), np.concatenate([self.levels, self.references])
         entries = np.where(valid, slopes, 0.0).ravel()
@@ -50,7 +52,14 @@ class _Contrast:
         if (~valid & np.isfinite(a - b)).any():
             text = f'Unavailable, because {_NEEDS[self.kind]}. Use kind="difference".'
             notes.append(Note(text, InferenceWarning))
-        return estimate.mapped(np.where(valid, value, np.nan), jacobian, notes)
+        linear = estimate.mapped(np.where(valid, value, np.nan), jacobian, notes)
+        return through_replicates(self._of, estimate, linear)
+
+    def _of(self, values: Floats) -> Floats:
+        a, b = values[self.levels], values[self.references]
+        if self.kind == "difference":
+            return a - b
+        return a / b if self.kind == "ratio" else a * (1 - b) / (b * (1 - a))
 
 
 def contrasted(labelled: LabelledQuantity, kind: Kind, reference: Any) -> LabelledQuantity:

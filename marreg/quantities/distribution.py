@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from marreg.inputs.grids import read_grid
 from marreg.inputs.response import IDENTITY, Scale
 from marreg.quantities.fitted_model import Axis, FittedModel, LabelledMeasure
 from marreg.quantities.recipe import Context
+from marreg.quantities.replication import with_replicates
 
 _HEAPED = Note(
     "A quantile sits on a heap of equal values, where its standard error means little. Estimate "
@@ -83,15 +85,22 @@ class Quantiles:
         return LabelledMeasure(measure, names, model.scale_notes, _curve(axis))
 
     def __call__(self, context: Context) -> list[Estimate]:
-        estimates = from_mixtures(context.weights(len(self.levels)), self._invert)
+        estimates = from_mixtures(context.weights(len(self.levels)), partial(self._invert, context))
         return _rearranged(context, estimates, self.levels, (-np.inf, np.inf))
 
-    def _invert(self, weights: EstimatorWeights, mixture: Mixture) -> Estimate:
+    def _invert(self, context: Context, weights: EstimatorWeights, mixture: Mixture) -> Estimate:
         population, needs_responses = weights.population, weights.needs_responses
         levels = np.tile(self.levels, (population.n_groups, 1))
         quantiles = mixture.quantiles(levels)
         shares = AtMost(np.nan_to_num(quantiles), population.rows.groups, mixture.pairs)
         (at_quantiles,) = expectations(shares, [weights])
+        if context.has_replicates:  # of the share, as Woodruff does: the jackknife fails on steps
+            fixed = replace(shares, sorted_pairs=None)
+            (at_quantiles,) = with_replicates(
+                [at_quantiles],
+                population.fit,
+                lambda fit: expectations(fixed, [weights.under(fit)]),
+            )
         sparsity = self._sparsity(weights, mixture, levels, quantiles)
         defined = ~np.isnan(at_quantiles.value.reshape(levels.shape))
         heaped = self._on_a_heap(weights, quantiles)

@@ -20,6 +20,7 @@ from marreg.fitting.fit import Fit
 from marreg.inference.covariance import Covariance, StandardErrors
 from marreg.inference.influence import Estimate
 from marreg.inference.ratios import RatioErrors
+from marreg.inference.sampling_design import same_design
 from marreg.inputs.balanced_variables import balanced_variables
 from marreg.inputs.by_where_at import Coordinate, Groups, Place, Setting, read_groups, read_settings
 from marreg.inputs.data.table import Table
@@ -144,18 +145,19 @@ class FittedModel:
         residuals = np.sort(self.fit.residuals)
         return float(residuals.searchsorted(-np.sort(self.fit.fitted)).mean() / len(residuals))
 
-    def require_same_sample(self, other: "FittedModel") -> None:
+    def require_same_sample(self, other: "FittedModel", use: str = "stacked") -> None:
         """Influence values can be joined only if row i is the same unit in both."""
         mine, theirs = self.spec.table, other.spec.table
         shared = [name for name in mine.names if name in theirs.names] if mine is not theirs else []
         if not mine.index.equals(theirs.index) or (
             shared and not any(_equal(mine.raw(name), theirs.raw(name)) for name in shared)
         ):
-            raise ValueError("These results come from different rows, so they cannot be stacked.")
+            raise ValueError(f"These results come from different rows, so they cannot be {use}.")
         first, second = self.fit.covariance, other.fit.covariance
-        same_units = _equal(first.design.clusters, second.design.clusters)
-        if first.cov_type != second.cov_type or not same_units:
-            raise ValueError("To be stacked, results need the same cov_type and the same clusters.")
+        if first.cov_type != second.cov_type or not same_design(first.design, second.design):
+            raise ValueError(
+                f"To be {use}, results need the same cov_type and the same clusters or design."
+            )
 
     def parameters(self) -> LabelledQuantity:
         """Theta as a quantity, so that its functions stack and resample as functionals do."""
@@ -247,8 +249,6 @@ def require_donors(estimator: str, setting: Setting, population: Population) -> 
 
 def _equal(first: Any, second: Any) -> bool:
     """For columns: equal, and not merely the same constant."""
-    if first is None or second is None:
-        return first is second
     values = pd.Series(first)
     return values.equals(pd.Series(second)) and values.nunique() > 1
 

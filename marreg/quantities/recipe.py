@@ -5,7 +5,7 @@ sensitivity analysis with shifted responses.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -20,6 +20,7 @@ from marreg.fitting.fit import Fit
 from marreg.inference.influence import Estimate, stacked
 from marreg.inference.sampling_design import Resample
 from marreg.inputs.data.table import Table
+from marreg.quantities.replication import with_replicates
 
 OWN = "own"  # stands for whichever estimator each part of a quantity was asked for
 
@@ -28,6 +29,7 @@ OWN = "own"  # stands for whichever estimator each part of a quantity was asked 
 class Scenario:
     resample: Resample | None = None
     shift: Callable[["Leaf"], Shift] | None = None  # of the missing responses
+    refits_replicates: bool = True  # if not, replicate weights act through the influence values
     _refits: dict[Fit, Fit] = field(default_factory=dict)
 
     def fit(self, original: Fit) -> Fit:
@@ -37,6 +39,7 @@ class Scenario:
 
 
 AS_OBSERVED = Scenario()
+FOR_CHECKS = Scenario(refits_replicates=False)
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,22 @@ class Context:
     estimators: Sequence[str]
     shift: Shift | None
     exact: bool  # whether the plain double sum was asked for
+    scenario: Scenario = AS_OBSERVED
+
+    @property
+    def has_replicates(self) -> bool:
+        return self.scenario.refits_replicates and self.population.fit.replicate_thetas is not None
+
+    def replicated(self, measure: "Measure") -> list[Estimate]:
+        """The measure, with its replicates where the design has any and it brings none itself."""
+        estimates = measure(self)
+        if not self.has_replicates:
+            return estimates
+
+        def under(fit: Fit) -> list[Estimate]:
+            return measure(replace(self, population=replace(self.population, fit=fit)))
+
+        return with_replicates(estimates, self.population.fit, under)
 
     def original(self, rows: Rows) -> Rows:
         """The model's rows behind some of the population's."""
@@ -107,9 +126,9 @@ class Leaf:
             if ESTIMATORS[name].takes_donors or (is_set and ESTIMATORS[name].keeps_responses)
         ]
         if rest := [name for name in estimators if name not in apart]:
-            yield Context(population, rest, shift, self.exact)
+            yield Context(population, rest, shift, self.exact, scenario)
         if apart:
-            yield Context(population.with_donors, apart, shift, self.exact)
+            yield Context(population.with_donors, apart, shift, self.exact, scenario)
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,8 +164,11 @@ def evaluate(
     found = {leaf: leaf.known if is_observed else {} for leaf in quantity.leaves}
     for leaf, known in found.items():
         wanted = dict.fromkeys(end for estimator in estimators for end in leaf.ends(estimator))
-        for context in leaf.contexts([name for name in wanted if name not in known], scenario):
-            known.update(zip(context.estimators, leaf.measure(context), strict=True))
+        replicated = scenario.refits_replicates and leaf.population.fit.replicate_thetas is not None
+        new = [n for n in wanted if n not in known or (replicated and known[n].replicates is None)]
+        for context in leaf.contexts(new, scenario):
+            computed = context.replicated(leaf.measure) if replicated else leaf.measure(context)
+            known.update(zip(context.estimators, computed, strict=True))
     estimates = []
     for estimator in estimators:
         efficient, robust = (

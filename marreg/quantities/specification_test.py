@@ -11,7 +11,7 @@ from marreg.exceptions import UnavailableError
 from marreg.fitting.propensity import Propensity
 from marreg.quantities.estimator_gap import Gap, measure_gap
 from marreg.quantities.fitted_model import LabelledQuantity
-from marreg.quantities.recipe import evaluate, fits_of, is_counterfactual
+from marreg.quantities.recipe import FOR_CHECKS, evaluate, fits_of, is_counterfactual
 
 # A component with a share s of the leading one's variance rests on about s m of the m complete
 # cases, as the step between two close points of a distribution function does. With fewer cases
@@ -63,7 +63,7 @@ def specification_test(labelled: LabelledQuantity) -> SpecificationTest:
             'The test needs "aipw", which needs responses observed at the covariates in at=. '
             "Check the model with res.diagnostics() instead."
         )
-    full, robust, observed = evaluate(quantity, ["full", "aipw", "complete_case"])
+    full, robust, observed = evaluate(quantity, ["full", "aipw", "complete_case"], FOR_CHECKS)
     if np.isnan(robust.value).all():
         reasons = " ".join(dict.fromkeys(note.text for note in robust.notes))
         raise UnavailableError(f'The test needs "aipw". {reasons}')

@@ -23,7 +23,8 @@ from marreg.inputs.response import IDENTITY
 from marreg.quantities.estimator_gap import Gap, measure_gap
 from marreg.quantities.fitted_model import LabelledQuantity
 from marreg.quantities.moments import Expectation, Moment
-from marreg.quantities.recipe import Leaf, Quantity, Stacked, applies, evaluate
+from marreg.quantities.recipe import FOR_CHECKS, Leaf, Quantity, Stacked, applies, evaluate
+from marreg.quantities.totals import Total
 
 # A bias of half a standard error leaves a 95% interval covering 92%.
 _HARMLESS_BIAS = 0.5
@@ -174,15 +175,15 @@ class _Judged:
 
     @cached_property
     def _estimate(self) -> Estimate:
-        return evaluate(self.quantity, [self.estimator])[0]
+        return evaluate(self.quantity, [self.estimator], FOR_CHECKS)[0]
 
     @cached_property
     def _balanced(self) -> Estimate:
-        return evaluate(self.quantity, ["balanced"])[0]
+        return evaluate(self.quantity, ["balanced"], FOR_CHECKS)[0]
 
     @cached_property
     def _observed(self) -> Estimate:
-        return evaluate(self.quantity, ["complete_case"])[0]
+        return evaluate(self.quantity, ["complete_case"], FOR_CHECKS)[0]
 
     @property
     def _has_balanced(self) -> bool:
@@ -208,6 +209,8 @@ class _Judged:
 def _is_mean(leaf: Leaf) -> bool:
     """Of the formula's left side."""
     measure = leaf.measure
+    if isinstance(measure, Total):
+        measure = measure.mean
     if isinstance(measure, Moment):
         return measure.power == 1 and measure.scale is IDENTITY
     return isinstance(measure, Expectation) and measure.h.is_response

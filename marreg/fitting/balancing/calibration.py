@@ -73,13 +73,15 @@ def balance(
 ) -> Balanced:
     """Weight one group's donors to resemble its target.
 
-    Every row is a donor, in the target, or both. ``weights`` are positive survey weights.
+    Every row is a donor, in the target, or both. ``weights`` are survey weights. The few
+    negative ones of a replicate count as 0 in the fits, and in full in the imbalance corrected.
     ``residuals`` (donors,), the response minus its fitted value, only set the ridge penalty.
     """
     n, recipients = len(donors), target & ~donors
     if not recipients.any() or not donors.any():
         return Balanced(np.zeros(donors.sum()), float(recipients.any()), n)
-    v = _in_effective_rows(weights, n)
+    signed = _in_effective_rows(weights, n)
+    v = np.where(signed > 0, signed, -1e-12 * signed)
     columns = rank_columns(covariates)
     basis = build_basis(columns, recipients, v)
     rows = recipients.nonzero()[0]
@@ -89,10 +91,17 @@ def balance(
 
     tilt = fit_odds(given, own, wanted)
     smoother = fit_ridge(given, own * tilt.odds, tilt.gram, residuals)
-    odds = tilt.odds + smoother.correction(wanted - tilt.gram[0]) / own
+    imbalance = wanted - tilt.gram[0]
+    if len(negative := np.flatnonzero(signed < 0)):
+        counted = recipients.astype(float)
+        counted[rows] = -tilt.odds
+        imbalance += TermBlocks(basis.on(negative)).totals((signed * counted)[negative])
+    odds = tilt.odds + smoother.correction(imbalance) / signed[rows]
 
     unmatched = float(v @ unmatched_rows(columns, donors, target) / (v @ target))
-    return Balanced(_without_negatives(odds, own, target[rows]), unmatched, n, basis, smoother)
+    return Balanced(
+        _without_negatives(odds, signed[rows], target[rows]), unmatched, n, basis, smoother
+    )
 
 
 def _in_effective_rows(weights: Floats | None, n: int) -> Floats:

@@ -135,7 +135,7 @@ class _Resolver(ast.NodeTransformer):
         if reads_it and self.scope.look_up(name, called=True) is NOT_FOUND:
             raise ValueError(
                 f"h works row by row, so it cannot take the {name} of the response. "
-                f"Estimate it with res.{RESPONSE_SUMMARIES[name]}, and put that in h."
+                f'Write a name m, and pass given={{"m": res.{RESPONSE_SUMMARIES[name]}}}.'
             )
 
     def _is_undeclared(self, name: str) -> bool:

@@ -71,6 +71,10 @@ class Scope:
             frame = frame.f_back or frame
         return cls(ChainMap(frame.f_locals, frame.f_globals))
 
+    def overlaid(self, values: dict[str, Any]) -> "Scope":
+        """With these names ahead of the caller's."""
+        return Scope(ChainMap(values, self._variables))  # type: ignore[arg-type]
+
     def look_up(self, name: str, *, called: bool) -> Any:
         value = self._variables.get(name, NOT_FOUND)
         # A variable named `scale` or math's scalar `exp` must not hide the function meant.

@@ -1,0 +1,43 @@
+"""The degrees of freedom of an imputed estimate that leans on a sparse cell of the model."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from marreg._notes import Note
+from marreg._typing import Floats
+from marreg.exceptions import InferenceWarning
+from marreg.fitting.fit import Fit
+from marreg.fitting.sparse_cells import FEW_DEGREES
+from marreg.inference.covariance import Covariance
+from marreg.inference.influence import Estimate
+from marreg.inference.sampling_design import IndependentRows
+
+_FEW = Note(
+    "An estimate rests on a part of the model that only a few responses or clusters inform, so "
+    "its interval is wide and cannot be trusted far. Merge rare levels.",
+    InferenceWarning,
+)
+
+
+def limited_by_cells(estimate: Estimate, fit: Fit, slopes: Floats) -> Estimate:
+    """`slopes`, (p, q), are the estimate's in theta, whose cells count by theta's share.
+
+    Few responses that happen to agree hide that share, so the model's own figure is a floor.
+    """
+    assert fit.cells is not None
+    inverse_df = fit.cells.satterthwaite(slopes)
+    if inverse_df.max() * fit.df_resid <= 1:
+        return estimate
+    # Row by row, since a cell's influence values cancel within its clusters.
+    rows = Covariance("HC0", IndependentRows(fit.nobs), fit.df_resid)
+    through_theta = replace(fit.linear_in_theta(np.zeros(len(inverse_df)), slopes), inverse_df=None)
+    theta = np.maximum(
+        rows.variances(through_theta), np.sum((fit.model_root @ slopes) ** 2, axis=0)
+    )
+    whole = np.maximum(np.nan_to_num(rows.variances(estimate)), theta)
+    inverse_df *= np.divide(theta, whole, out=np.zeros(len(whole)), where=whole > 0) ** 2
+    notes = (*estimate.notes, *[_FEW] * bool(inverse_df.max() > 1 / FEW_DEGREES))
+    if estimate.inverse_df is not None:
+        inverse_df = np.maximum(inverse_df, estimate.inverse_df)
+    return replace(estimate, inverse_df=inverse_df, notes=notes)

@@ -1,0 +1,94 @@
+"""Repeated stratified cluster samples from a finite population, with incomes hidden.
+
+python -m tests.studies.surveys [coverage] [given] [bootstrap]
+"""
+
+from functools import partial
+
+import numpy as np
+
+import marreg
+from tests.finite_population import draw, half_samples, jackknife, population
+from tests.studies.common import Study, coverage_cell, flagged, print_table
+
+STRATIFIED = {"strata": "stratum", "psu": "psu"}
+DESIGNS = {
+    "linearisation": lambda data: STRATIFIED,
+    "BRR": lambda data: {"replicate_weights": half_samples(data), "method": "brr"},
+    "jackknife": jackknife,
+}
+
+
+def fitted(design, data):
+    model = marreg.MARNonlinearRegression(
+        "np.log(income) ~ school + age", data=data, sample_weights="w"
+    )
+    return model.fit(cov_type="survey", cov_kwds=DESIGNS[design](data), check=False)
+
+
+def level_and_total(design, data):
+    res, balanced = fitted(design, data), {"estimator": "balanced"}
+    return marreg.stack(res.mean(**balanced), res.total(**balanced), res.quantile(0.5, **balanced))
+
+
+def poverty_and_top_share(design, estimator, data):
+    res, options = fitted(design, data), {"estimator": estimator}
+    poor = res.functional("income < 0.6 * m", given={"m": res.quantile(0.5, **options)}, **options)
+    parts = {"top": "income * (income > q)", "everyone": "income"}
+    top = res.functional(parts, given={"q": res.quantile(0.9, **options)}, **options)
+    return marreg.stack(poor, top.transform("top / everyone"))
+
+
+def ratio_cells(results):
+    ratios = np.sqrt((results.std_errs**2).mean()) / results.estimates.std()
+    return [flagged(f"{ratio:.2f}", abs(ratio - 1) <= 0.1) for ratio in ratios]
+
+
+def covered(results, truth):
+    return ((results.ci_lower <= truth) & (truth <= results.ci_upper)).mean()
+
+
+def coverage(study):
+    income, rows = population()["income"], []
+    truth = [income.mean(), income.sum(), income.median()]
+    for design, reps in zip(DESIGNS, (2000, 1000, 500), strict=True):
+        results = study.run(draw, partial(level_and_total, design), truth, reps)
+        cells = [coverage_cell(value, 0.93, 0.97) for value in covered(results, truth)]
+        rows.append([design, results.reps, *cells, *ratio_cells(results)])
+    names = ["mean", "total", "median"]
+    print_table(["variance", "runs", *names, *(f"{name}: std err / sd" for name in names)], rows)
+
+
+def given(study):
+    income, rows = population()["income"], []
+    top = income[income > income.quantile(0.9)].sum() / income.sum()
+    truth = [(income < 0.6 * income.median()).mean(), top]
+    cases = [("linearisation", "balanced", 1000), ("linearisation", "full", 500)]
+    for design, estimator, reps in [*cases, ("BRR", "balanced", 300)]:
+        results = study.run(draw, partial(poverty_and_top_share, design, estimator), truth, reps)
+        cells = [f"{value:.3f}" for value in covered(results, truth)]
+        rows.append([design, estimator, results.reps, *ratio_cells(results), *cells])
+    header = ["poverty rate: std err / sd", "top share: std err / sd", "coverage", "coverage"]
+    print_table(["variance", "estimator", "runs", *header], rows)
+
+
+def resampled_mean(data):
+    """With complete responses, where a resample is cheap. The seed is the sample's own."""
+    model = marreg.MARNonlinearRegression("income ~ 1", data=data, sample_weights="w")
+    mean = model.fit("ols", cov_type="survey", cov_kwds=STRATIFIED).mean(estimator="complete_case")
+    return mean.bootstrap(99, rng=int(1000 * data["age"].sum()))
+
+
+def bootstrap(study):
+    truth, rows = [population()["income"].mean()], []
+    for count in (2, 4):
+        results = study.run(
+            partial(draw, per_stratum=count, hidden=False), resampled_mean, truth, 500
+        )
+        cell = coverage_cell(covered(results, truth).iloc[0], 0.93, 0.97)
+        rows.append([count, results.reps, cell, *ratio_cells(results)])
+    print_table(["PSUs a stratum", "runs", "coverage", "std err / sd"], rows)
+
+
+if __name__ == "__main__":
+    Study(__doc__, seed=14).main(coverage, given, bootstrap)
