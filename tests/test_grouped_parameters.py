@@ -117,7 +117,9 @@ def test_a_logistic_curve_needs_no_starts_whichever_asymptote_is_shared(groups, 
 
 
 def test_levels_far_from_the_rest_get_their_own_search():
-    x, g, centres = np.tile(np.linspace(0, 20, 80), 4), np.repeat(range(4), 80), [2, 7, 12, 18]
+    """They come last, and have too few rows to stand out by a pattern in their residuals."""
+    centres = [2, 2.2, 2.4, 2.6, 2.8, 7, 9]
+    x, g = np.tile(np.linspace(0, 10, 15), 7), np.repeat(range(7), 15)
     y = np.random.default_rng(0).normal(5 * np.exp(-((x - np.take(centres, g)) ** 2)), 0.2)
     data = {"y": y, "x": x, "g": g}
     res = model(data, "y ~ a * exp(-(x - m[g])**2)", param_names=["a", "m"]).fit("ols")

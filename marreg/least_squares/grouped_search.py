@@ -17,13 +17,13 @@ from marreg.least_squares.convergence import Minimum, assess
 from marreg.least_squares.curve import Bounds
 from marreg.least_squares.grouped_curve import GroupedCurve, LevelCurve, rows_by
 from marreg.least_squares.levenberg_marquardt import descend
-from marreg.least_squares.multistart import MOST_ROWS, finish, search_twins
+from marreg.least_squares.multistart import MOST_ROUNDS, MOST_ROWS, finish, search_twins
 from marreg.least_squares.sum_of_squares import Evaluation, SumOfSquares
 
 # A level is suspect if `_lack_of_fit` is above this, or has too few rows to show anything.
 _SUSPECT = 4.0
 _FEWEST_ROWS = 50
-# The levels' searches end when this many in a row, the most suspect first, have gained nothing.
+# Once this many full searches in a row have gained nothing, the less suspect levels get one round.
 _PATIENCE = 3
 _MOST_REPAIRS = 5
 # Seeds that end with more than this times the least sum of squares are dropped.
@@ -118,11 +118,11 @@ class _LevelSearch:
         params, idle = params.copy(), 0
         for level in self.suspects(params):
             alone, own = self._alone(level, params), params[level.positions]
-            found = search_twins(alone, len(own), own)
+            found = search_twins(alone, len(own), own, MOST_ROUNDS if idle < _PATIENCE else 1)
             if found and _gains(alone.fit(found[0]), alone.fit(own)):
                 params[level.positions], idle = found[0], 0
-            elif (idle := idle + 1) == _PATIENCE:
-                break
+            else:
+                idle += 1
         return params
 
     def _alone(self, level: _Level, params: Floats) -> SumOfSquares:

@@ -22,19 +22,19 @@ MOST_ROWS = 400
 # For each nonlinear parameter, in each round.
 _GUESSES = 150
 _DESCENTS = 4
-_MOST_ROUNDS = 10
+MOST_ROUNDS = 10
 # The minima that are finished on all rows, and compared as rivals.
 _FINALISTS = 4
 
 
 def search_minima(problem: SumOfSquares, count: int, start: Floats | None) -> list[Minimum]:
     """Minima with distinct fitted values, lowest first; none if the curve is nowhere finite."""
-    profile, ends = _search(problem, count, start, _FINALISTS, _MOST_ROUNDS)
+    profile, ends = _search(problem, count, start, _FINALISTS, MOST_ROUNDS)
     return finish(problem, [profile.complete(end) for end in ends])
 
 
 def search_twins(
-    problem: SumOfSquares, count: int, start: Floats | None, rounds: int = _MOST_ROUNDS
+    problem: SumOfSquares, count: int, start: Floats | None, rounds: int = MOST_ROUNDS
 ) -> list[Floats]:
     """Roughly the best parameters, and then their relabellings that give the same curve.
 

@@ -64,7 +64,7 @@ CURVES = {
         {"a": (5, 20), "k": (0.1, 0.5), "r": (1.5, 3)},
     ),
 }
-SHAPES = [(3, 40), (12, 15)]  # groups, and rows in each
+SHAPES = [(3, 40), (12, 15), (12, 60)]  # groups, and rows in each
 
 
 def simulate(curve, groups, rows, rng):
@@ -88,7 +88,7 @@ def least_ssr(right_side, data, **options):
 
 
 def cell(curve, groups, rows, count):
-    rng, found, began = np.random.default_rng(0), [], time.process_time()
+    rng, found, began = np.random.default_rng(1), [], time.process_time()
     for _ in range(count):
         data, truth = simulate(curve, groups, rows, rng)
         if (best := least_ssr(curve[0], data, start_params=truth)) < np.inf:
@@ -98,11 +98,11 @@ def cell(curve, groups, rows, count):
 
 def main(count):
     warnings.simplefilter("ignore")
-    table = [
+    table = (
         [name, *(cell(curve, *shape, count) for shape in SHAPES)] for name, curve in CURVES.items()
-    ]
+    )
     print_table(["curve", *(f"{groups} groups of {rows}" for groups, rows in SHAPES)], table)
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 10)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 5)
