@@ -54,11 +54,13 @@ class MARNonlinearRegression(PicklesFunctions):
         The mean ``func(params, exog)`` and its gradient, (rows, parameters). Both get NumPy
         arrays. A subclass may define ``_predict(self, params)`` and ``jac_predict`` instead.
     start_params : dict or array_like, optional
-        Start values. A dict names the parameters of a nonlinear formula.
+        Start values. A dict names the parameters of a nonlinear formula. A parameter by group,
+        written ``Vm[state]`` in the formula, takes one value, or a list or dict by level.
     param_names : list of str, optional
         Names of the parameters. Without `start_params`, start values are searched for.
     bounds : dict or tuple, optional
-        ``{name: (lower, upper)}`` or ``(lower, upper)``; None means no limit.
+        ``{name: (lower, upper)}`` or ``(lower, upper)``; None means no limit. A parameter by
+        group takes one pair, or a list or dict of pairs by level.
     observed : array_like or str, optional
         The indicator Z, for data in which a missing response is coded as a number. By
         default, that the response is not missing.

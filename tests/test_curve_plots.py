@@ -228,3 +228,14 @@ def test_a_notebook_shows_each_figure_once(tmp_path, monkeypatch):
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
     run = subprocess.run([sys.executable, "-c", NOTEBOOK], cwd=ROOT, capture_output=True, text=True)
     assert run.stdout.split() == ["1", "1", "1"], run.stdout + run.stderr
+
+
+def test_a_summary_folds_hundreds_of_dummies_for_readers_only():
+    data = survey(600, missing=False).assign(firm=[f"({k % 120}]" for k in range(600)])
+    res = fitted(data, "y ~ x + firm + g")
+    summary = res.summary()
+    for text in (summary.as_text(), summary.as_html(), summary.as_latex().replace("\\_", "_")):
+        assert "firm: 119 coefficients; see them in summary_frame()" in text
+        assert text.count("firm") == 2 and "T.b" in text
+    assert summary.as_csv().count("firm[") == str(summary.tables[1]).count("firm[") == 119
+    assert len(res.summary_frame()) == 123

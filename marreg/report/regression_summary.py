@@ -8,6 +8,7 @@ from marreg.diagnostics.residual_checks import residual_checks, step_check
 from marreg.fitting.fit import Fit
 from marreg.quantities.fitted_model import FittedModel
 from marreg.report import numbers
+from marreg.report.folding import folded
 from marreg.report.layout import Grid
 from marreg.report.summary import Summary
 
@@ -34,7 +35,8 @@ def regression_summary(fitted_model: FittedModel, table: pd.DataFrame, alpha: fl
         table = table.assign(**dict.fromkeys(table.columns[1:], np.nan))
     elif fit.method.theta_method == "onestep" and not (notes or fit.theta.improved):
         notes.append("The residuals offer no gain over least squares, so the step is zero.")
-    return Summary("MAR Regression Results", facts, [estimate_grid(table, "coef", alpha)], notes)
+    grid = folded(estimate_grid(table, "coef", alpha))
+    return Summary("MAR Regression Results", facts, [grid], notes)
 
 
 def _premise_note(fit: Fit) -> str:
