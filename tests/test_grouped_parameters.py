@@ -254,3 +254,13 @@ def test_a_level_that_never_levels_off_is_named():
     data.loc[data["state"] == "on", "rate"] = 200 * data["conc"] ** 2
     with pytest.warns(ConvergenceWarning, match=r"least settled is '(Vm|K)\[on\]'"):
         model(data, bounds=(0, None), start_params=START).fit("ols")
+
+
+def test_a_function_that_is_flat_at_small_parameters_is_still_searched_by_level():
+    variables = {"peak": lambda x, centre: np.exp(-(((x - centre) / 10) ** 2))}
+    centres, g = np.linspace(450, 550, 12), np.repeat(range(12), 60)
+    x = np.tile(np.linspace(420, 580, 60), 12)
+    y = np.random.default_rng(0).normal(5 * variables["peak"](x, centres[g]), 0.2)
+    options = {"param_names": ["a", "m"], "eval_env": variables}
+    res = model({"y": y, "x": x, "g": g}, "y ~ a * peak(x, m[g])", **options).fit("ols")
+    assert_allclose(res.params, [5, *centres], atol=1)

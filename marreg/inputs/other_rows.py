@@ -1,5 +1,6 @@
 """Nonlinear formulas in which a row's mean reads other rows, or data that are not columns."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,23 +31,31 @@ class WholeCurve:
 
 def following_rows(curve: Curve, rows: int, parameters: int) -> Curve:
     """The curve itself, if a trial shows that a row has the same mean in any company."""
-    trial = np.linspace(0.3, 0.7, parameters)
     try:
-        values = curve.values(trial)
-        selections = (
-            np.full(2, values.argmin()),
-            np.full(3, values.argmax()),
-            np.arange(rows)[::-2],
-        )
-        if (
-            np.isfinite(values).all()
-            and np.ptp(values) > 0
-            and all(
-                np.allclose(curve.take(chosen).values(trial), values[chosen], rtol=1e-12, atol=0)
-                for chosen in selections
-            )
-        ):
-            return curve
+        for trial in _trials(curve, parameters):
+            values = curve.values(trial)
+            if np.isfinite(values).all() and np.ptp(values) > 0:
+                if _same_in_any_company(curve, trial, values):
+                    return curve
+                break
     except ValueError:
         pass  # a fault of the formula's own shows again at the start values
     return WholeCurve(curve, np.arange(rows))
+
+
+def _trials(curve: Curve, parameters: int) -> Iterator[Floats]:
+    """Pure numbers; then places and rates, as a peak near x = 500 is flat at the first."""
+    numbers = np.linspace(0.3, 0.7, parameters)
+    yield numbers
+    for size in np.abs(curve.covariates()).max(axis=0):
+        if 0 < size < np.inf:
+            yield from (numbers * size, numbers / size)
+
+
+def _same_in_any_company(curve: Curve, trial: Floats, values: Floats) -> bool:
+    everyone = np.arange(len(values))
+    selections = (np.full(2, values.argmin()), np.full(3, values.argmax()), everyone[::-2])
+    return all(
+        np.allclose(curve.take(chosen).values(trial), values[chosen], rtol=1e-12, atol=0)
+        for chosen in selections
+    )
