@@ -161,6 +161,19 @@ def test_h_that_would_be_learnt_again_at_a_setting_is_refused(term):
     assert_allclose(fit().functional(f"y * {term}", at={"g": "a"}).estimate, expected)
 
 
+def test_a_condition_keeps_its_summary_at_a_setting():
+    margins = fit().mean(at={"x": [1, 3.5]})
+    shifted = [
+        margins.sensitivity({f"x > {cut}": [2]}).to_numpy() for cut in ("x.mean()", DATA.x.mean())
+    ]
+    assert np.array_equal(*shifted)
+
+
+def test_a_left_side_with_a_stray_comma():
+    with pytest.raises(ValueError, match="one number for each row"):
+        fit("I((y * 1,000)) ~ x")
+
+
 @pytest.mark.parametrize("frame", FRAMES)
 def test_ordered_levels_keep_their_order_on_new_values(frame):
     results = fit("y ~ I(dose >= 'mid')", FRAMES[frame])
@@ -245,6 +258,7 @@ def test_integers_serve_as_text_and_as_an_index():
     [
         ("w.clip(upper=flag)", np.minimum(DATA.w, DATA.flag)),
         ("I(x + w.clip(upper=flag))", DATA.x + np.minimum(DATA.w, DATA.flag)),
+        ("I(w.clip(upper=flag) * np.float64(2))", 2 * np.minimum(DATA.w, DATA.flag)),
         ("g.map({'a': 1, 'b': 2, 'c': 5})", DATA.g.map({"a": 1, "b": 2, "c": 5})),
     ],
 )
@@ -361,6 +375,7 @@ def test_expressions_undo_a_left_side_with_constants(left, inverse):
     results = fit(f"{left} ~ x", eval_env={"c": 3})
     assert_allclose(results.functional("y").estimate, double_sum(results, inverse))
     assert_allclose(results.mean().estimate, results.fittedvalues.mean())
+    assert 'functional("y")' in results.mean().summary().as_text()
     data = pd.DataFrame({"y": np.resize([0.7, 3, 5, np.nan, 10, 10, 17], 70)})
     on_threshold = fit(f"{left} ~ 1", data, eval_env={"c": 3})
     for estimator in ("full", "complete_case"):
@@ -397,9 +412,6 @@ def test_a_column_named_by_a_number():
         fit("y ~ x", DATA.rename(columns={"k": 2020}), sample_weights=2020)
 
 
-@pytest.mark.parametrize("formula", ["y ~ I(!flag)", "y ~ x + 1e"])
-def test_what_patsy_cannot_read_is_a_value_error(formula):
-    try:
-        assert_allclose(Model(formula, DATA).exog[:, 1], ~DATA.flag)  # it can from Python 3.12
-    except ValueError as error:
-        assert "Could not read" in str(error)
+def test_what_patsy_cannot_read_is_a_value_error():
+    with pytest.raises(ValueError, match="Could not read"):
+        fit("y ~ k + (> 1)")

@@ -13,9 +13,10 @@ from pandas.api.extensions import ExtensionArray
 
 from marreg._limits import check_settings
 from marreg._messages import listed
-from marreg._notes import Note
+from marreg._notes import Note, warn_of
 from marreg._typing import Bools, Floats, Ints
 from marreg.exceptions import DataWarning, OverlapWarning
+from marreg.inputs.at_setting import at_setting, follow_setting
 from marreg.inputs.covariate_frame import covariates_for_callables
 from marreg.inputs.data.columns import (
     Column,
@@ -34,7 +35,6 @@ from marreg.inputs.formulas.expressions import Reference, require_complete
 from marreg.inputs.formulas.level_typos import require_level
 from marreg.inputs.formulas.name_resolution import parse
 from marreg.inputs.formulas.scope import Scope
-from marreg.inputs.frame_terms import follow_setting
 from marreg.inputs.model_spec import Specification
 from marreg.inputs.row_options import missing_covariates
 
@@ -103,7 +103,11 @@ def read_condition(spec: Specification, where: Any, scope: Scope, table: Table) 
     if isinstance(where, str):
         expression = parse(where, spec.table, scope)
         _refuse_response(expression.columns, spec, "where")
-        table = table.with_columns(expression.local_columns)
+        if table is spec.table:
+            table = table.with_columns(expression.local_columns)
+        else:
+            expression, table, doubts = at_setting(expression, spec.table, table)
+            warn_of(doubts)
         require_complete(expression, table)
         value = expression.evaluate(expression.series(table))
         where = np.full(len(table), value) if np.ndim(value) == 0 else np.asarray(value)

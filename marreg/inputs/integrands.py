@@ -13,6 +13,7 @@ import pandas as pd
 from marreg._notes import Note
 from marreg._typing import Floats, Rows
 from marreg.fitting.fit import Fit
+from marreg.inputs.at_setting import at_setting
 from marreg.inputs.callable_integrand import CallableIntegrand
 from marreg.inputs.data.columns import holds_numbers, read_numbers
 from marreg.inputs.data.table import Table
@@ -20,8 +21,6 @@ from marreg.inputs.formulas.expressions import Expression, names_in, require_com
 from marreg.inputs.formulas.name_resolution import parse
 from marreg.inputs.formulas.precomputed import Staged, stage
 from marreg.inputs.formulas.scope import Scope
-from marreg.inputs.formulas.stateful_transforms import learnt, require_row_wise
-from marreg.inputs.frame_terms import follow_setting
 from marreg.inputs.integrand_probe import Probe
 from marreg.inputs.model_spec import Specification
 from marreg.inputs.response import IDENTITY
@@ -61,7 +60,8 @@ class ExpressionIntegrand:
         if table is spec.table:
             table = table.with_columns(expression.local_columns)
         else:
-            expression, table, self.notes = _at_setting(expression, spec, table, self._response)
+            expression, table, doubts = at_setting(expression, spec.table, table, self._response)
+            self.notes += doubts
         require_complete(expression, table, skip=own)
         self._inverse, self._original = spec.left.inverse or IDENTITY.inverse, _as_entered(spec)
         self._staged = stage(expression, table, self._response, skip=own)
@@ -105,22 +105,6 @@ class ExpressionIntegrand:
             )
         numbers = value.astype(np.float64, copy=False)
         return (numbers if numbers.ndim else np.full(len(original), numbers))[:, None]
-
-
-def _at_setting(
-    expression: Expression, spec: Specification, table: Table, response: list[str]
-) -> tuple[Expression, Table, list[Note]]:
-    """The expression with what it learns from the observed covariates, and the table to use."""
-    setting = {
-        name: column
-        for name, column in table.added.items()
-        if column is not spec.table.added.get(name)
-    }
-    followers, notes = follow_setting(expression.local_columns, setting, spec.table)
-    observed = spec.table.with_columns(expression.local_columns)
-    expression = learnt(expression, observed, response)
-    require_row_wise(expression, observed, response, [*setting, *followers])
-    return expression, table.with_columns(expression.local_columns | followers | setting), notes
 
 
 def _as_entered(spec: Specification) -> Floats:

@@ -111,7 +111,8 @@ class LeftSide:
         else:
             numbers = {r.column: self._read(r, cases) for r in self.references if not r.verbatim}
             value = Factor(self.expression).raw_value(cases.with_columns(numbers))
-            if np.ndim(value) != 1 or len(value) != len(cases):
+            is_ragged = isinstance(value, tuple) and len(value) != len(cases)
+            if is_ragged or np.ndim(value) != 1 or len(value) != len(cases):
                 raise ValueError(
                     f"The left side, {self.text!r}, must give one number for each row. For a "
                     'category, write a comparison such as I(y == "yes").'

@@ -126,8 +126,7 @@ class FittedModel:
     def scale_notes(self) -> list[Note]:
         """For the ready-made quantities, which are about the response on its original scale."""
         left = self.spec.left
-        text = f"The left side cannot be inverted, so this is about {left.text} itself."
-        return [Note(text)] if left.scale is None else self.negative_root_notes
+        return [Note(left.scale_note)] if left.scale is None else self.negative_root_notes
 
     @property
     def negative_root_notes(self) -> list[Note]:

@@ -6,6 +6,8 @@ codes them.
 
 import ast
 import math
+import re
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -233,9 +235,12 @@ def _plain_columns(
 
 def _are_boxed_numbers(column: Any, text: str) -> bool:
     """pandas gives objects for x.clip(upper=flag); only astype(object) asks for categories."""
-    if isinstance(column, pd.Categorical) or column.dtype != object or "astype" in text:
+    is_asked_for = re.search(r"astype\(.?(object|O)\b", text)
+    if isinstance(column, pd.Categorical) or column.dtype != object or is_asked_for:
         return False
-    return float in (types := set(map(type, column))) and types <= {bool, int, float}
+    types = set(map(type, column))
+    has_floats = any(issubclass(kind, float) for kind in types)
+    return has_floats and all(issubclass(kind, Real) for kind in types)
 
 
 def _is_sized(value: Any) -> bool:

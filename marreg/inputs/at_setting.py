@@ -1,7 +1,7 @@
-"""Terms such as frame.x, which spell a column with the name of the caller's frame."""
+"""What an expression means once at= has set some columns."""
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 
 import pandas as pd
 
@@ -9,12 +9,29 @@ from marreg._notes import Note
 from marreg.exceptions import DataWarning
 from marreg.inputs.data.columns import Column
 from marreg.inputs.data.table import Table
+from marreg.inputs.formulas.expressions import Expression
+from marreg.inputs.formulas.stateful_transforms import learnt, require_row_wise
+
+
+def at_setting(
+    expression: Expression, model: Table, table: Table, varying: Collection[str] = ()
+) -> tuple[Expression, Table, list[Note]]:
+    """The expression with what it learns from the `model`'s rows, and the table to read."""
+    setting = {
+        name: column for name, column in table.added.items() if column is not model.added.get(name)
+    }
+    followers, notes = follow_setting(expression.local_columns, setting, model)
+    observed = model.with_columns(expression.local_columns)
+    expression = learnt(expression, observed, varying)
+    require_row_wise(expression, observed, varying, [*setting, *followers])
+    columns = expression.local_columns | followers | setting
+    return expression, table.with_columns(columns).read_like(model), notes
 
 
 def follow_setting(
     terms: Mapping[Hashable, Column], setting: Mapping[Hashable, Column], table: Table
 ) -> tuple[dict[Hashable, Column], list[Note]]:
-    """New values for the terms that are columns which at= sets; warnings for those that may be."""
+    """New values for terms such as frame.x that are set columns; warnings for those in doubt."""
     followers, notes = {}, []
     for name, values in setting.items():
         text = re.escape(str(name))
