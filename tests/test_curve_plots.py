@@ -16,6 +16,7 @@ from tests.support import ROOT, fitted, survey
 from tests.test_grouped_parameters import LOGISTIC, doses, enzyme, model
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
+pytestmark = pytest.mark.filterwarnings("ignore::marreg.ModelWarning")
 
 
 @pytest.fixture(autouse=True)
@@ -39,7 +40,7 @@ def entries(axes):
     return [text.get_text() for text in axes.get_legend().get_texts()]
 
 
-@pytest.mark.parametrize("cov_type", ["nonrobust", "HC0", "cluster"])
+@pytest.mark.parametrize("cov_type", ["nonrobust", "robust", "cluster"])
 def test_the_fit_shows_the_data_the_predictions_and_the_missing_rows(cov_type):
     data = enzyme()
     groups = {"groups": np.arange(160) // 5} if cov_type == "cluster" else None
@@ -53,7 +54,7 @@ def test_the_fit_shows_the_data_the_predictions_and_the_missing_rows(cov_type):
         frame = res.get_prediction({"conc": x, "state": [state] * len(x)}).summary_frame(0.1)
         assert_allclose(y, frame["mean"])
         assert_allclose(bands(axes)[k], frame[["mean_ci_lower", "mean_ci_upper"]])
-        assert_allclose(axes.collections[2 * k].get_offsets(), rows.dropna()[["conc", "rate"]])
+        assert_allclose(axes.collections[k].get_offsets(), rows.dropna()[["conc", "rate"]])
         assert_allclose(rugs[k].get_xdata(), rows.loc[rows["rate"].isna(), "conc"])
 
 
@@ -92,7 +93,7 @@ def test_the_fit_of_arrays_and_of_a_function():
 def test_a_rare_group_survives_thinning():
     data = survey(6_000, missing=False).assign(rare=np.arange(6_000) < 5)
     (axes,) = fitted(data, "y ~ x + rare").plot_fit().axes
-    assert [len(points.get_offsets()) for points in axes.collections[::2]] == [1_000, 5]
+    assert [len(points.get_offsets()) for points in axes.collections[:2]] == [1_000, 5]
     assert "1,005 of 6,000" in axes.get_title()
 
 
@@ -105,7 +106,7 @@ def test_a_rare_group_survives_thinning():
         ("y ~ x + g", {"x": "g"}, "Categories go in by="),
         ("y ~ x", {"by": "x"}, "at most 100"),
         ("y ~ x", {"logx": True}, "needs positive values"),
-        ("y ~ I(x - x.mean())", {}, "center"),
+        ("y ~ I(x.rank())", {}, "other rows"),
     ],
 )
 def test_a_fit_that_cannot_be_drawn_says_why_and_leaves_no_figure(formula, options, message):
@@ -121,7 +122,7 @@ def test_diagnostics_draw_a_smooth_curve_and_no_empty_panel():
     assert len(x) >= 100
     assert_allclose(y, x**2, atol=1e-12)
     for missing, count in ((False, 5), (True, 6)):
-        figure = fitted(survey(missing=missing), "y ~ I(x - x.mean())").plot_diagnostics()
+        figure = fitted(survey(missing=missing), "y ~ I(x.rank())").plot_diagnostics()
         assert len(figure.axes) == count and all(axes.has_data() for axes in figure.axes)
 
 

@@ -86,3 +86,12 @@ def test_levels_are_written_as_they_are_printed():
     assert ratio.estimate == pytest.approx(res.params.iloc[3] ** 2 / res.params.iloc[2])
     with pytest.raises(ValueError, match=r"'K\[OBrien\]'. Did you mean \"K\[O'Brien\]\""):
         res.transform("2 * K[OBrien]")
+
+
+@pytest.mark.filterwarnings("ignore::marreg.exceptions.InferenceWarning")
+def test_a_rare_baseline_costs_a_comparison_of_other_levels_nothing():
+    data = survey(missing=False)
+    data.loc[:1, "g"] = "0"
+    res = fitted(data, "y ~ x + g")
+    gap = res.transform("g[T.b] - g[T.a]").conf_int()
+    assert_allclose(gap, res.t_test("g[T.b] - g[T.a]").conf_int())

@@ -177,6 +177,8 @@ class Estimate:
     inverse_df: Floats | None = None
     # With replicate weights: how far each set moves the value, (R, q).
     replicates: Floats | None = None
+    # `inverse_df` of the combinations in a Jacobian's rows, where a rule for them is known.
+    inverse_df_of: Callable[[Any], Floats] | None = None
 
     @classmethod
     def unavailable(cls, shape: tuple[int, int], nobs: int, note: Note) -> "Estimate":
@@ -185,7 +187,9 @@ class Estimate:
 
     def mapped(self, value: Floats, jacobian: Any, notes: Sequence[Note] = ()) -> "Estimate":
         """The delta method: a smooth function with this value and Jacobian, (new q, q)."""
-        share = self.theta_share
+        share, rule, inverse_df = self.theta_share, self.inverse_df_of, self.inverse_df
+        if inverse_df is not None:
+            inverse_df = rule(jacobian) if rule else _largest_among_inputs(jacobian, inverse_df)
         return Estimate(
             value,
             _Mapped(self.influence, jacobian),
@@ -194,8 +198,9 @@ class Estimate:
             (*self.notes, *notes),
             share and ThetaShare(share.root @ jacobian.T, share.source),
             self.bias_bound and self.bias_bound.mapped(value, jacobian),
-            None if self.inverse_df is None else _largest_among_inputs(jacobian, self.inverse_df),
+            inverse_df,
             None if self.replicates is None else self.replicates @ jacobian.T,
+            None if rule is None else lambda outer: rule(outer @ jacobian),
         )
 
     def mapped_by_group(

@@ -83,7 +83,11 @@ Quantity: TypeAlias = "Leaf | Stacked | Transformed"
 def theta_measure(context: Context) -> list[Estimate]:
     """The regression's parameters: the same for every estimator and every shift."""
     fit = context.population.fit
-    return [fit.linear_in_theta(fit.theta.params, fit.theta.to_params.T)] * len(context.estimators)
+    cells, to_params = fit.cells, fit.theta.to_params
+    theta = fit.linear_in_theta(fit.theta.params, to_params.T)
+    if cells is not None:  # a function may be well known although its parameters are not
+        theta = replace(theta, inverse_df_of=lambda rows: cells.inverse_df((rows @ to_params).T))
+    return [theta] * len(context.estimators)
 
 
 @dataclass(frozen=True, eq=False)

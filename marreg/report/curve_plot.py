@@ -29,7 +29,11 @@ class FittedCurve:
     x: Floats
     mean: Floats
     std_err: Floats
-    inverse_df: Floats
+    inverse_df: Floats  # where few responses limit the degrees of freedom; else 0
+
+    def band(self, alpha: float, df: float) -> tuple[Floats, Floats]:
+        reach = critical_value(alpha, at_most(self.inverse_df, df)) * self.std_err
+        return self.mean - reach, self.mean + reach
 
 
 def fit_figure(
@@ -42,9 +46,11 @@ def fit_figure(
             f"{layout.x.min():.4g} to {layout.x.max():.4g}. Use a linear axis."
         )
     curves = fitted_curves(fitted_model, layout, logx)
-    critical = [critical_value(alpha, at_most(curve.inverse_df, df)) for curve in curves]
+    bands = [curve.band(alpha, df) for curve in curves]
     figure, (axes,) = canvas.panels(1, 6.4, 4.4, ax)
-    draw_fit(axes, fitted_model, layout, curves, critical, logx)
+    colours = draw_fit(axes, fitted_model, layout, curves, logx)
+    for curve, band, colour in zip(curves, bands, colours, strict=True):
+        axes.fill_between(curve.x, *band, color=colour, alpha=0.2, linewidth=0, zorder=0.9)
     title = f"Fitted mean with pointwise {canvas.percent(alpha)} band"
     if fitted_model.fit.method.theta_method == "fixed":
         title = "Mean at the given parameters"
@@ -70,10 +76,9 @@ def draw_fit(
     fitted_model: FittedModel,
     layout: CurveLayout,
     curves: list[FittedCurve],
-    critical: list[Floats] | float,
     logx: bool,
-) -> None:
-    """The bands reach `critical` standard errors to each side; a list has them by curve."""
+) -> list[Any]:
+    """The data and the curves, without bands. Returns the groups' colours."""
     sample, count = fitted_model.fit.sample, len(curves)
     colours, names = canvas.colours(count, axes), canvas.shortened(layout.labels)
     if logx:
@@ -81,13 +86,8 @@ def draw_fit(
     cases = _shown(layout, sample.observed)
     style = point_style(sum(map(len, cases)))
     lines = []
-    for k, (curve, rows, colour, name) in enumerate(
-        zip(curves, cases, colours, names, strict=True)
-    ):
+    for curve, rows, colour, name in zip(curves, cases, colours, names, strict=True):
         axes.scatter(layout.x[rows], sample.response[rows], color=colour, linewidths=0, **style)
-        reach = (critical[k] if isinstance(critical, list) else critical) * curve.std_err
-        band = (curve.mean - reach, curve.mean + reach)
-        axes.fill_between(curve.x, *band, color=colour, alpha=0.2, linewidth=0)
         lines += axes.plot(curve.x, curve.mean, color=colour, label=label(name), zorder=3)
     if not sample.observed.all():
         _rug(axes, [layout.x[rows] for rows in _shown(layout, ~sample.observed)], colours)
@@ -96,6 +96,7 @@ def draw_fit(
         for line in lines:
             line.set(label=None, linewidth=0.8)
     canvas.legend(axes, lines if 1 < count < canvas.MOST_IN_LEGEND else [])
+    return colours
 
 
 def thinned(count: int, most: int = MOST_POINTS) -> Ints:

@@ -51,7 +51,7 @@ def _data_and_fit(fitted_model: FittedModel, axes: Any) -> None:
     axes.set_title("Data and fit")
     if (layout := _whole_model_as_curves(fitted_model)) is not None:
         logx = needs_logarithms(layout.x)
-        draw_fit(axes, fitted_model, layout, fitted_curves(fitted_model, layout, logx), 0.0, logx)
+        draw_fit(axes, fitted_model, layout, fitted_curves(fitted_model, layout, logx), logx)
         return
     fit = fitted_model.fit
     _scatter(axes, fit.case_fitted, fit.sample.case_response, "observed", color=BLUE, linewidths=0)
