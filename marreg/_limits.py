@@ -42,11 +42,14 @@ def memory_for(numbers: float, request: str, remedy: str) -> Iterator[None]:
     require_memory(numbers, request, remedy)
     try:
         yield
-    except TooLargeError:
-        raise
-    except MemoryError:
-        message = f"{request} needs more memory than this process has left. {remedy}"
-        raise TooLargeError(message) from None
+    except MemoryError as error:
+        raise with_remedy(error, request, remedy) from None
+
+
+def with_remedy(error: MemoryError, request: str, remedy: str) -> TooLargeError:
+    if isinstance(error, TooLargeError):
+        return error
+    return TooLargeError(f"{request} needs more memory than this process has left. {remedy}")
 
 
 def memory_for_design(rows: int, columns: int) -> AbstractContextManager[None]:

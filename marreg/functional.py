@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from marreg._limits import with_remedy
 from marreg._notes import Note, warn_of
 from marreg._results_base import ResultsBase
 from marreg._typing import Floats
@@ -73,7 +74,11 @@ class FunctionalResults(ResultsBase):
     """
 
     def __init__(self, labelled: LabelledQuantity, parents: Sequence[ResultsBase] = ()) -> None:
-        (estimate,) = evaluate(labelled.quantity)
+        try:
+            (estimate,) = evaluate(labelled.quantity)
+        except MemoryError as error:
+            remedy = "Ask for fewer points, groups or settings at a time."
+            raise with_remedy(error, "This estimate", remedy) from None
         if np.isnan(estimate.value).all():
             raise UnavailableError(" ".join(note.text for note in estimate.notes))
         super().__init__(estimate, labelled.covariance, labelled.names)
@@ -271,7 +276,7 @@ class FunctionalResults(ResultsBase):
         reps : int, default 999
             The number of resamples.
         rng : int or numpy.random.Generator, optional
-            A seed gives the same numbers whatever the number of workers.
+            For one seed, the numbers agree to rounding whatever the number of workers.
         n_jobs : int, optional
             The number of workers, as in joblib; -1 uses every core.
 

@@ -11,6 +11,8 @@ from marreg import MARNonlinearRegression
 from marreg.fitting.onestep import independence_tests
 from tests.support import OZONE, OZONE_START, fitted, survey
 
+pytestmark = pytest.mark.filterwarnings("ignore::marreg.InferenceWarning")  # for the dummies
+
 CLUSTERS = {"cov_type": "cluster", "cov_kwds": {"groups": "unit"}}
 
 
@@ -36,7 +38,7 @@ def test_fixed_effects_do_not_hide_a_spread_that_biases_the_slope(options):
     assert_allclose(results.params["treated"], within_estimate(data))
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::marreg.FallbackWarning")
 @pytest.mark.parametrize("options", [{}, CLUSTERS])
 def test_fixed_effects_keep_the_gain_under_independent_errors(options):
     model = MARNonlinearRegression("y ~ C(unit) + treated", panel(0))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from marreg._limits import check_points, require_memory
 from marreg._notes import Note
 from marreg._typing import Bools, Floats
 from marreg.double_sum.distribution.cdf import SortedPairs
@@ -51,6 +52,7 @@ class Cdf:
     @classmethod
     def labelled(cls, t: Any, model: FittedModel, table: Table) -> LabelledMeasure:
         points, response = read_grid(t, "t"), model.response_name
+        check_points(len(points), len(table))
         names = [f"P({response} <= {point:.12g})" for point in points]
         axis = Axis(points, "t", f"P({response} <= t)", is_share=True)
         return LabelledMeasure(cls(points, model.scale), names, model.scale_notes, _curve(axis))
@@ -75,6 +77,7 @@ class Quantiles:
     @classmethod
     def labelled(cls, q: Any, model: FittedModel, table: Table) -> LabelledMeasure:
         levels, response = read_grid(q, "q"), model.response_name
+        check_points(len(levels), len(table))
         if not np.all((levels > 0) & (levels < 1)):
             raise ValueError(
                 f"q must lie strictly between 0 and 1, as 0.5 does for the median; got {q!r}."
@@ -85,7 +88,10 @@ class Quantiles:
         return LabelledMeasure(measure, names, model.scale_notes, _curve(axis))
 
     def __call__(self, context: Context) -> list[Estimate]:
-        estimates = from_mixtures(context.weights(len(self.levels)), partial(self._invert, context))
+        count, groups = len(self.levels), context.population.n_groups
+        # The delta method's slopes are levels by levels in each group.
+        require_memory(3 * groups * count**2, f"quantile() at {count:,} levels", "Use fewer.")
+        estimates = from_mixtures(context.weights(count), partial(self._invert, context))
         return _rearranged(context, estimates, self.levels, (-np.inf, np.inf))
 
     def _invert(self, context: Context, weights: EstimatorWeights, mixture: Mixture) -> Estimate:
