@@ -416,6 +416,8 @@ class FunctionalResults(ResultsBase):
 
     @cached_property
     def _errors(self) -> StandardErrors:
+        if self._is_about_theta:
+            return self._errors_of(self._estimate)
         return self._labelled.standard_errors(self._estimate)
 
     @property
