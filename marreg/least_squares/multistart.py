@@ -25,23 +25,25 @@ _DESCENTS = 4
 MOST_ROUNDS = 10
 # The minima that are finished on all rows, and compared as rivals.
 _FINALISTS = 4
+# In error variances: a minimum this close to the lowest may be the true one, given more rows.
+_RIVAL = 10
 
 
 def search_minima(problem: SumOfSquares, count: int, start: Floats | None) -> list[Minimum]:
     """Minima with distinct fitted values, lowest first; none if the curve is nowhere finite."""
-    profile, ends = _search(problem, count, start, _FINALISTS, MOST_ROUNDS)
+    profile, ends = _search(problem, count, start, math.inf, MOST_ROUNDS)
     return finish(problem, [profile.complete(end) for end in ends])
 
 
 def search_twins(
     problem: SumOfSquares, count: int, start: Floats | None, rounds: int = MOST_ROUNDS
 ) -> list[Floats]:
-    """Roughly the best parameters, and then their relabellings that give the same curve.
+    """Roughly the best parameters, then close rivals, then relabellings of the best.
 
     A logistic curve with its asymptotes exchanged and its slope negated is such a twin. The two
     are different starts for a model in which only one asymptote varies by group.
     """
-    profile, ends = _search(problem, count, start, 1, rounds)
+    profile, ends = _search(problem, count, start, _RIVAL, rounds)
     if not ends:
         return []
     reduced, twins = profile.reduced(), ends
@@ -51,9 +53,12 @@ def search_twins(
 
 
 def _search(
-    problem: SumOfSquares, count: int, start: Floats | None, finalists: int, rounds: int
+    problem: SumOfSquares, count: int, start: Floats | None, margin: float, rounds: int
 ) -> tuple[Profile, list[Floats]]:
-    """The profile on a sample of the rows, and the best values of its nonlinear parameters."""
+    """The profile on a sample of the rows, and the best values of its nonlinear parameters.
+
+    Their sums of squares are within `margin` error variances of the lowest.
+    """
     rows = _representative_rows(problem, max(MOST_ROWS, 20 * count))
     sample = problem if rows is None else problem.take(rows)
     covariates = sample.curve.covariates()
@@ -67,8 +72,9 @@ def _search(
     hint = None if start is None else start[others]
     guesser = Guesser(covariates, sample.response, reduced.bounds)
     pool = _explore(reduced, guesser, int(others.sum()), hint, rounds)
-    best = _distinct(pool)[:finalists]
-    return profile, [_plainest_twin(profile, point, pool, start) for point in best]
+    best = _distinct(pool)[:_FINALISTS]
+    close = [point for point in best if point.ssr <= best[0].ssr + margin * best[0].sigma ** 2]
+    return profile, [_plainest_twin(profile, point, pool, start) for point in close]
 
 
 def _representative_rows(problem: SumOfSquares, size: int) -> Ints | None:

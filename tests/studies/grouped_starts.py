@@ -7,7 +7,6 @@ its sum of squares is no larger. Data on which even the truth leads to no minimu
 """
 
 import sys
-import time
 import warnings
 
 import numpy as np
@@ -88,12 +87,12 @@ def least_ssr(right_side, data, **options):
 
 
 def cell(curve, groups, rows, count):
-    rng, found, began = np.random.default_rng(1), [], time.process_time()
+    rng, found = np.random.default_rng(2), []
     for _ in range(count):
         data, truth = simulate(curve, groups, rows, rng)
         if (best := least_ssr(curve[0], data, start_params=truth)) < np.inf:
             found.append(least_ssr(curve[0], data, param_names=list(truth)) <= best * (1 + 1e-6))
-    return f"{sum(found)} of {len(found)} ({(time.process_time() - began) / count:.1f} s)"
+    return f"{sum(found)} of {len(found)}"
 
 
 def main(count):
