@@ -13,8 +13,12 @@ class Study:
         parser.add_argument("--jobs", type=int, default=-1)
         parser.add_argument("--seed", type=int, default=seed)
         parser.add_argument("parts", nargs="*", help="run only these parts")
+        self.add_arguments(parser)
         self.options, self.count = parser.parse_args(), 0
         self.runs = self.failed = 0
+
+    def add_arguments(self, parser):
+        """For a study with options of its own."""
 
     def run(self, generate, analyse, truth, reps):
         self.count += 1
