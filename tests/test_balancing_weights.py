@@ -106,8 +106,16 @@ def test_the_terms_are_those_of_the_formula():
     waves.append(basis.TAIL_SIZE * (norm.ppf(ranks) ** 2 - 1))
     product = basis.PRODUCT_SIZE * ((ranks - 0.5) / ranks.std(0)).prod(axis=1)
     levels = basis.LEVEL_SIZE * np.eye(8, 9)[level]
-    expected = [np.ones(501), (x - x.mean(0)) / x.std(0), *waves, product, levels]
+    linear = ((x - x.mean(0)) / x.std(0)).clip(-basis.LINEAR_REACH, basis.LINEAR_REACH)
+    expected = [np.ones(501), linear, *waves, product, levels]
     assert_allclose(terms, np.column_stack(expected), atol=1e-12)
+
+
+def test_a_rare_dummy_keeps_its_size():
+    rng = np.random.default_rng(0)
+    rare = (np.arange(500) < 10)[:, None] * 1.0
+    terms = matrix(plain(rare, rng.random(500) < 0.5).balanced().basis)
+    assert_allclose(terms[:, [1]], (rare - rare.mean()) / rare.std())
 
 
 def test_the_odds_are_those_of_a_generic_optimiser():

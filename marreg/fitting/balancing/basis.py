@@ -1,9 +1,9 @@
 """The functions of the covariates that are balanced.
 
-A constant; each covariate, standardised; the waves sqrt(2) cos(k pi r) / k^DECAY of its rank r,
-and the square of its normal score; products of two standardised ranks; steps where the share of
-recipients jumps; and the levels of the factors. Each term's scale is its prior size, so that one
-ridge penalty serves them all.
+A constant; each covariate, standardised and clipped; the waves sqrt(2) cos(k pi r) / k^DECAY of its
+rank r, and the square of its normal score; products of two standardised ranks; steps where the
+share of recipients jumps; and the levels of the factors. Each term's scale is its prior size, so
+that one ridge penalty serves them all.
 """
 
 import math
@@ -18,6 +18,9 @@ from marreg._typing import Bools, Floats, Ints, Rows
 from marreg.fitting.balancing.ranked_columns import Bins, RankedColumns
 from marreg.fitting.balancing.steps import SCORE_LIMIT, find_cuts
 
+# In standard deviations. Odds that are exponential in a long-tailed covariate fall on its few
+# extreme donors, and the regression carries the straight line out there anyway.
+LINEAR_REACH = 2.0
 # Faster waves get smaller prior sizes, as for a curve with about one derivative.
 DECAY = 1.2
 # n^(1/4) waves, up to this many. Each more costs a tenth of the time and gained nothing.
@@ -42,6 +45,7 @@ class BalancingBasis:
     """What it takes to build the terms on any rows. They are never all held at once."""
 
     linear: Floats  # (p, n)
+    reach: Floats  # (p, 1), where each is clipped
     bins: Bins  # (q, n)
     centre: Floats  # (q, 1); (bins - centre) * scale is the standardised rank
     scale: Floats  # (q, 1)
@@ -74,7 +78,8 @@ class BalancingBasis:
         terms = np.empty((self.n_dense, bins.shape[1]))
         first_wave = 1 + len(self.linear)
         at = first_wave + len(self.waves) * len(self.curved)
-        terms[0], terms[1:first_wave] = 1, self.linear[:, rows]
+        terms[0] = 1
+        self.linear[:, rows].clip(-self.reach, self.reach, out=terms[1:first_wave])
         waves = terms[first_wave:at].reshape(len(self.waves), len(self.curved), bins.shape[1])
         self.waves.take(bins[self.curved], axis=1, out=waves, mode="clip")  # "raise" would copy
         scores = bins.astype(float)
@@ -97,6 +102,7 @@ def build_basis(columns: RankedColumns, recipients: Bools, weights: Floats) -> B
     levels, level_sizes = _level_terms(columns.factors, n)
     return BalancingBasis(
         linear=columns.linear,
+        reach=np.where(columns.is_binary, np.inf, LINEAR_REACH)[:, None],
         bins=columns.bins,
         centre=centre,
         scale=scale,

@@ -34,6 +34,7 @@ class RankedColumns:
     """The covariates that vary, each once."""
 
     linear: Floats  # (p, n), standardised
+    is_binary: NDArray[np.bool_]  # (p,)
     bins: Bins  # (q, n), the bin of each value's mid-rank; x and log x share a row
     counts: Ints  # (q, bins), the rows in each bin
     ranks: Floats  # (bins,), the rank that each bin stands for, between 0 and 1
@@ -57,6 +58,7 @@ def rank_columns(covariates: CovariateColumns) -> RankedColumns:
     new_line, new_order = _new_lines(linear), _new_orders(bins, half)
     return RankedColumns(
         linear if new_line.all() else linear[new_line],
+        np.count_nonzero(counts, axis=1)[new_line] == 2,
         bins[new_order],
         counts[new_order],
         0.5 + np.arange(-half, half + 1) / half * (n - 1) / (2 * n),
