@@ -89,3 +89,13 @@ def test_many_quantities_are_compared_in_a_row_each():
     assert grid.header[1:] == ["full", "partial", "ipw", "complete_case", "balanced"]
     printed = np.array([row[1:] for row in grid.rows], dtype=float)
     np.testing.assert_allclose(printed, table[grid.header[1:]], rtol=1e-3)
+
+
+def test_a_few_rows_beyond_a_small_sample_raise_nothing():
+    """They warn once their share passes one over the root of the number of complete cases."""
+    data = sample(80)
+    for beyond, warns in ((7, False), (16, True)):
+        y = (data["x"] + data["e"]).where(data["x"].rank() > beyond)
+        res = fitted(data.assign(y=y), "y ~ x")
+        assert res.diagnostics().summary_frame().loc["extrapolation", "verdict"] == "fails"
+        assert bool(model_warnings(res.mean)[1]) == warns

@@ -104,10 +104,12 @@ class _Judged:
                 yield "both the regression and the propensity model fail their checks"
 
     def _extrapolation(self) -> Iterator[str]:
+        # On a smaller share of rows, a miss by a whole residual is under one standard error.
+        material = len(self.fit.residuals) ** -0.5
         for population in dict.fromkeys(leaf.population for leaf in self.quantity.leaves):
             if population.counterfactual is None:
                 outside = missingness_checks.range_check(self.fit, population.rows.subset)
-                if isinstance(outside, RuleOfThumb) and outside.fails:
+                if isinstance(outside, RuleOfThumb) and outside.fails and outside.value > material:
                     yield f"{outside.value:.0%} of the rows lie beyond all complete cases"
                     return
 
