@@ -73,6 +73,10 @@ class MARNonlinearRegression(PicklesFunctions):
         Survey weights, or the name of their column. Their scale does not matter.
     subset : array_like, optional
         A mask or index labels of the rows to use.
+    family : {"binomial", "poisson"} or statsmodels family, optional
+        The law of a yes/no response or a count, which is then fitted by maximum likelihood. A
+        linear model goes through the family's link; a nonlinear formula or `func` is the mean
+        itself. By default, the errors' law is estimated.
     eval_env : int, dict or patsy.EvalEnvironment, optional
         Where a formula's other names come from; by default, the caller's variables.
 
@@ -115,13 +119,14 @@ class MARNonlinearRegression(PicklesFunctions):
         propensity: Any = None,
         sample_weights: Any = None,
         subset: Any = None,
+        family: Any = None,
         eval_env: Any = 0,
     ) -> None:
         if func is not None and hasattr(self, "_predict"):
             raise TypeError("Give func= or define _predict, not both.")
         arguments = Arguments(
             endog, exog, data, func, jac, start_params, param_names, bounds,
-            observed, missing, propensity, sample_weights, subset,
+            observed, missing, propensity, sample_weights, subset, family,
         )  # fmt: skip
         self._specify(arguments, Scope.of_caller(eval_env, owner=self))
         # A subclass may not be ready to predict until its own constructor has finished.
@@ -195,9 +200,10 @@ class MARNonlinearRegression(PicklesFunctions):
 
         Parameters
         ----------
-        theta_method : {"onestep", "ols", "wls", "fixed"}, default "onestep"
+        theta_method : {"onestep", "ols", "wls", "fixed", "ml"}, default "onestep"
             The efficient one-step improvement of least squares; least squares; weighted least
-            squares; or theta known and equal to `start_params`.
+            squares; or theta known and equal to `start_params`. With a `family`, the default
+            stands for ``"ml"``, maximum likelihood.
         cov_type : {"robust", "HC0", "nonrobust", "cluster", "survey"}, default "robust"
             The standard errors of theta and of every functional: from the influence values with
             a small-sample correction, or without; from the model; clustered; or from a survey's

@@ -29,6 +29,7 @@ from marreg.quantities.totals import Total
 from marreg.report.balance_table import BalanceTable
 from marreg.report.curve_plot import fit_figure
 from marreg.report.diagnostics_table import Diagnostics, diagnostics_table
+from marreg.report.family_prediction import FamilyPrediction
 from marreg.report.fit_plots import diagnostic_figure
 from marreg.report.regression_summary import regression_summary
 from marreg.report.stargazer_support import is_read_by_maketables
@@ -202,7 +203,8 @@ class MARRegressionResults(ResultsBase):
         The intervals for a new observation assume normal errors; those for the mean do not.
         """
         prediction, index = self._predict(exog, with_errors=True)
-        return PredictionResults(
+        family = self._fitted.fit.method.family
+        return (partial(FamilyPrediction, family) if family else PredictionResults)(
             prediction.mean,
             prediction.mean_variance,
             prediction.error_variance,

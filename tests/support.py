@@ -44,3 +44,12 @@ def survey(n=200, seed=0, missing=True):
 
 def fitted(data, formula="y ~ x + d", theta_method="ols", fit=None, **options):
     return MARNonlinearRegression(formula, data=data, **options).fit(theta_method, **(fit or {}))
+
+
+def events(n=300, seed=0):
+    """The rows of `survey`, with a yes/no response b and a count k in the place of y."""
+    data, rng = survey(n, seed), np.random.default_rng([seed, 1])
+    b = rng.random(n) < expit(data.x + 0.6 * data.d - 0.8)
+    k = rng.poisson(np.exp(0.5 + 0.7 * data.x + 0.4 * data.d))
+    seen = data.pop("y").notna()
+    return data.assign(b=np.where(seen, b, np.nan), k=np.where(seen, k, np.nan))

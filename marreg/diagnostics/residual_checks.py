@@ -14,9 +14,11 @@ from marreg.diagnostics.directions import (
     orthonormal,
     standardised,
 )
+from marreg.diagnostics.dispersion import FOLLOWS_FROM_MEAN, dispersion_check
 from marreg.diagnostics.error_independence import ExaminedCases, hausman_test, spread_and_shape
 from marreg.diagnostics.score_tests import TOO_FEW, Units, level_test, score_test
 from marreg.diagnostics.verdicts import NotApplicable, RuleOfThumb, Test, examined, per_fit
+from marreg.fitting.families import Family
 from marreg.fitting.fit import Fit
 
 # Relative to the range of the fitted values, smaller residuals can be the optimiser's or float32's.
@@ -58,7 +60,24 @@ def residual_checks(fit: Fit) -> ResidualChecks:
     if cases.units.most_directions == 0 or len(fit.residuals) < 3 * estimated:
         return ResidualChecks(TOO_FEW, TOO_FEW, TOO_FEW)
     precision = 1 / variance[rows] if isinstance(variance, np.ndarray) else None
+    if fit.law.is_discrete:
+        if (family := fit.method.family) is not None and precision is not None:
+            cases, precision = _on_canonical_scale(cases, family), 1 / precision
+        mean = _mean_form(cases, precision, estimated > 0)
+        return ResidualChecks(mean, dispersion_check(fit), FOLLOWS_FROM_MEAN)
     return ResidualChecks(_mean_form(cases, precision, estimated > 0), *spread_and_shape(cases))
+
+
+def _on_canonical_scale(cases: ExaminedCases, family: Family) -> ExaminedCases:
+    """The working residuals of a GLM, so that the test adds its terms to the log odds or rate."""
+    variance = family.variance(cases.fitted)
+    index = family.link.index(cases.fitted.clip(variance, family.highest - variance))
+    return replace(
+        cases,
+        residuals=cases.residuals / variance,
+        fitted=index,
+        gradient=cases.gradient / variance,
+    )
 
 
 def _mean_form(

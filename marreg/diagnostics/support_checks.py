@@ -4,7 +4,6 @@ import numpy as np
 
 from marreg.diagnostics.verdicts import NotApplicable, RuleOfThumb, examined, per_fit
 from marreg.fitting.fit import Fit
-from marreg.fitting.response_law import ResidualLaw
 
 _MATERIAL_SHARE = 0.01
 # Under the model, the number of responses expected beyond the last is about exponential with
@@ -17,7 +16,7 @@ _OTHER_LAW = NotApplicable("The responses are not imputed from residuals.")
 @per_fit
 def support_check(fit: Fit) -> RuleOfThumb | NotApplicable:
     """The share of the complete cases' imputations beyond the least or the greatest response."""
-    if not isinstance(fit.law, ResidualLaw):
+    if fit.law.is_discrete:
         return _OTHER_LAW
     responses = fit.sample.case_response
     rows, lowest, highest = examined(len(responses)), responses.min(), responses.max()
@@ -36,7 +35,7 @@ def support_check(fit: Fit) -> RuleOfThumb | NotApplicable:
 @per_fit
 def heap_check(fit: Fit) -> RuleOfThumb | NotApplicable:
     """The share of the responses at an end of their range, or in a spike at zero."""
-    if not isinstance(fit.law, ResidualLaw):
+    if fit.law.is_discrete:
         return _OTHER_LAW
     responses = fit.sample.case_response[examined(len(fit.residuals))]
     values, counts = np.unique(responses, return_counts=True)

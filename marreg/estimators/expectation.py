@@ -33,7 +33,15 @@ from marreg.double_sum.summands import General, Summand
 from marreg.estimators.few_responses import limited_by_cells
 from marreg.estimators.weights import EstimatorWeights
 from marreg.exceptions import ConvergenceWarning
-from marreg.inference.influence import Estimate, LinearTerm, Term, TermSum, ThetaShare, blocks
+from marreg.inference.influence import (
+    Estimate,
+    LinearTerm,
+    Term,
+    TermSum,
+    ThetaShare,
+    blocks,
+    difference,
+)
 
 # h(X, Y), (b, k), on a block of the population's respondents, by whether Y is shifted
 Observed: TypeAlias = dict[bool, Callable[[Rows], Floats]]
@@ -57,14 +65,17 @@ def expectations(h: Summand, estimators: Sequence[EstimatorWeights | Estimate]) 
         if first.double_sum is not None and first not in sums:
             sharing = {w: w.double_sum for w in usable if w.pairs is first.pairs and w.double_sum}
             on_pairs = first.missing_share.twice(h) if first.missing_share else h
-            found = first.population.fit.law.sums(on_pairs, first.pairs, list(sharing.values()))
-            sums.update(zip(sharing, found, strict=True))
+            totals = first.population.fit.law.sums(on_pairs, first.pairs, list(sharing.values()))
+            sums.update(zip(sharing, totals, strict=True))
     kinds = {shifted for weights in usable for shifted, _ in weights.direct}
     observed = {shifted: _observed(h, usable[0], shifted) for shifted in kinds}
-    return [
-        each if isinstance(each, Estimate) else _estimate(each, sums.get(each), observed, h.width)
-        for each in estimators
-    ]
+    found = {w: _estimate(w, sums.get(w), observed, h.width) for w in usable}
+    for weights in usable:
+        if weights.through_full:
+            shifted, plain = expectations(h, weights.through_full)
+            moved = difference(found[weights], difference(plain, shifted))
+            found[weights] = replace(moved, inverse_df=found[weights].inverse_df)
+    return [each if isinstance(each, Estimate) else found[each] for each in estimators]
 
 
 def _estimate(
@@ -199,6 +210,7 @@ def _response_term(
 def _observed(h: Summand, weights: EstimatorWeights, shifted: bool) -> Callable[[Rows], Floats]:
     """A user's h is dear, so it is evaluated once. The others are not worth their memory."""
     rows, y = weights.population.respondents_among_rows, weights.responses(shifted)
+    h = weights.population.fit.law.between_values(h) if shifted else h
     if not isinstance(h, General):
         return lambda j: h.on(rows[j])(y[j])
     if len(rows) == 0:

@@ -55,6 +55,12 @@ class EstimatorWeights:
         mass = averaged.totals(averaged.weights, np.broadcast_to(each, len(averaged.subset)))
         self.mass = np.where(mass != 0, mass, 1.0)  # the divisor, (G,)
 
+        # An observed 0 or 1 has no link to shift. Full imputation, with and without the shift,
+        # then says how far the estimate moves.
+        self.through_full: list[EstimatorWeights] = []
+        if shift is not None and definition.keeps_responses and not fit.law.shifts_responses:
+            self.through_full = [EstimatorWeights(population, "full", s) for s in (shift, None)]
+            shift = None
         self.deltas = None if shift is None else population.of_rows(shift.deltas)
         self.missing_share = (
             MissingShare(population, shift) if shift and population.counterfactual else None

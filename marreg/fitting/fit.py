@@ -8,6 +8,7 @@ import numpy as np
 from marreg._notes import Note
 from marreg._typing import Floats
 from marreg.exceptions import UnavailableError
+from marreg.fitting.discrete_laws import FamilyLaw, TwoValuedLaw, two_values
 from marreg.fitting.propensity import Propensity, estimate_propensity
 from marreg.fitting.replicate_fits import ReplicateThetas, replicate_thetas, reweighted
 from marreg.fitting.response_law import ResidualLaw, ResponseLaw
@@ -34,9 +35,7 @@ class Fit:
         self.case_gradient = sample.case_curve.jacobian(theta.params)
         self.residuals = residuals = sample.case_response - self.case_fitted  # e_j, (m,)
         self.is_perfect = bool(np.abs(residuals).max() <= _ROUNDING * abs(self.case_fitted).max())
-        self.law: ResponseLaw = ResidualLaw.of(
-            residuals, sample.case_weights, is_perfect=self.is_perfect
-        )
+        self.law = self._law()
         self.df_resid = len(residuals) - len(theta.params) * (method.theta_method != "fixed")
         self.covariance = Covariance(method.cov_type, sample.design, self.df_resid)
 
@@ -49,6 +48,14 @@ class Fit:
             unit = "responses" if self.sample.design.clusters is None else self.sample.design.unit
             notes += self.cells.notes(self.theta.to_params.T, self.method.names, unit)
         return notes
+
+    def _law(self) -> ResponseLaw:
+        if self.method.family is not None:
+            return FamilyLaw(self.method.family, self.plain_masses)
+        weights, values = self.sample.case_weights, two_values(self.sample.case_response)
+        if values is None or self.is_perfect:
+            return ResidualLaw.of(self.residuals, weights, is_perfect=self.is_perfect)
+        return replace(TwoValuedLaw.of(self.residuals, weights, is_perfect=False), values=values)
 
     def refitted(self, resample: Resample) -> "Fit":
         """Starting from this fit."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -26,6 +26,14 @@ _ONE_SIGN = Note(
 
 class ResponseLaw(Protocol):
     @property
+    def is_discrete(self) -> bool:
+        """Whether Y keeps to a set of values, so that its errors must depend on X."""
+
+    @property
+    def shifts_responses(self) -> bool:
+        """Whether a sensitivity analysis moves Y itself, rather than the index of its mean."""
+
+    @property
     def centring(self) -> Floats | None:
         """The empirical-likelihood weights w_j of the complete cases, where there are any."""
 
@@ -42,6 +50,12 @@ class ResponseLaw(Protocol):
     def shifted(self, pairs: Pairs, shift: Floats | float) -> Pairs:
         """The rows of a sensitivity analysis, whose responses lie `shift` higher."""
 
+    def between_values(self, h: Summand) -> Summand:
+        """h for shifted responses, which need not be values that Y can take."""
+
+    def support(self, mean: Floats, most: float) -> Floats:
+        """The values of a discrete Y with these means, in order: all, or `most` whole numbers."""
+
 
 @dataclass(frozen=True)
 class ResidualLaw:
@@ -50,9 +64,11 @@ class ResidualLaw:
     centring: Floats | None
     masses: Floats
     notes: list[Note]
+    is_discrete = False
+    shifts_responses = True
 
     @classmethod
-    def of(cls, residuals: Floats, weights: Floats | None, *, is_perfect: bool) -> "ResidualLaw":
+    def of(cls, residuals: Floats, weights: Floats | None, *, is_perfect: bool) -> Self:
         """`weights` are the cases' survey weights, of mean 1."""
         centring = None if is_perfect else centring_weights(residuals, weights)
         masses = np.ones(len(residuals)) if centring is None else centring
@@ -69,3 +85,9 @@ class ResidualLaw:
 
     def shifted(self, pairs: Pairs, shift: Floats | float) -> Pairs:
         return replace(pairs, fitted=pairs.fitted + shift)
+
+    def between_values(self, h: Summand) -> Summand:
+        return h
+
+    def support(self, mean: Floats, most: float) -> Floats:
+        return np.empty(0)

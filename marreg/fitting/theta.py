@@ -9,13 +9,15 @@ from marreg._limits import memory_for_fit
 from marreg._notes import Note, StepFallback
 from marreg._typing import Floats
 from marreg.exceptions import ConvergenceWarning, FallbackWarning, InferenceWarning
+from marreg.fitting.families import Family
+from marreg.fitting.likelihood import Likelihood
 from marreg.fitting.onestep.iteration import one_step
 from marreg.fitting.sample import Sample
 from marreg.inference.covariance import CovType
 from marreg.least_squares.curve import Bounds
 from marreg.least_squares.solve import LeastSquares, least_squares
 
-ThetaMethod: TypeAlias = Literal["onestep", "ols", "wls", "fixed"]
+ThetaMethod: TypeAlias = Literal["onestep", "ols", "wls", "fixed", "ml"]
 
 _MOST_REWEIGHTINGS = 200
 _FULL_LEVERAGE = 1 - 1e-8
@@ -33,6 +35,7 @@ class Method:
     start: Floats | None
     bounds: Bounds | None
     search: bool = True  # whether other starts may be tried
+    family: Family | None = None
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,8 @@ def estimate_theta(sample: Sample, method: Method) -> Theta:
 
 
 def _estimated(sample: Sample, method: Method) -> Theta:
+    if method.family is not None:
+        return _maximum_likelihood(sample, method, method.family)
     if method.theta_method == "wls":
         return _with_influence(*_reweighted(sample, method), sample, method)
     fit = _solve(sample, method, sample.case_weights)
@@ -101,6 +106,28 @@ def _estimated(sample: Sample, method: Method) -> Theta:
         fit.converged,
         True,
         fit.notes + step.notes + notes,
+    )
+
+
+def _maximum_likelihood(sample: Sample, method: Method, family: Family) -> Theta:
+    """Weighted least squares' influence values, through the observed information.
+
+    That differs from the expected one unless the link is canonical, and is the one that holds
+    if the model is wrong.
+    """
+    cases, survey = len(sample.cases), sample.case_weights
+    weights = np.ones(cases) if survey is None else survey
+    likelihood = Likelihood(
+        family, sample.case_curve, sample.case_response, weights, method.names, method.bounds
+    )
+    fit, point = likelihood.maximise(method.start, method.search)
+    theta, gradient = _with_influence(fit, point.precision, sample, method), fit.basis.gradient
+    inverse = np.linalg.inv(point.curvature)
+    return replace(
+        theta,
+        influence=theta.influence @ inverse,
+        corrected=theta.corrected @ inverse,
+        model_cov=(gradient.T * (weights**2 * point.precision)) @ gradient / cases**2,
     )
 
 

@@ -28,6 +28,7 @@ class CallableIntegrand:
             raise TypeError("h must take two arguments, as in lambda x, y: np.exp(y).")
         self._h, self._x = Guarded(frozen(h)), covariates_for_callables(spec, table)
         self._response, self._hidden = spec.response, spec.left.columns
+        self._labels = spec.left.labels
         returned = self._call(select(self._x, probe.rows), probe.y)
         # Settled here, because a later block may have as many rows as h has components.
         self._lists_rows = isinstance(returned, list) and len(returned) == len(probe.y)
@@ -39,6 +40,9 @@ class CallableIntegrand:
             )
         self.names = _names(h, returned, width)
         self.notes = self._check_incomplete_columns(spec, probe)
+        if self._labels is not None:
+            every_row = self.on(np.arange(len(table)))
+            self.notes += self._labels.lost_in(every_row, self.names[0], len(table))
 
     def on(self, rows: Rows) -> Callable[[Floats], Floats]:
         x = select(self._x, rows)
@@ -52,7 +56,7 @@ class CallableIntegrand:
 
     def _call(self, x: Any, y: Floats) -> Any:
         try:
-            return self._h(x, y)
+            return self._h(x, self._labels.labelled(y) if self._labels else y)
         except (LookupError, AttributeError, TypeError, ValueError, InvalidIndexError) as error:
             raise self._explained(error) from error
 

@@ -10,6 +10,7 @@ import pandas as pd
 from marreg._notes import Note
 from marreg._typing import Bools, Floats
 from marreg.exceptions import DataWarning, OverlapWarning
+from marreg.fitting.discrete_laws import two_values
 from marreg.inputs.data.columns import holds_numbers, read_numbers
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.expressions import Reference
@@ -19,12 +20,12 @@ _FEWEST_ROWS = 8  # with fewer on either side, no overlap can be chance
 
 
 def two_valued(responses: Floats) -> list[Note]:
-    first = responses[:50]
-    if len(set(first.tolist())) > 2 or len(responses) < 4 or len(np.unique(responses)) != 2:
+    if two_values(responses) is None:
         return []
     text = (
         "The response takes only two values, so its errors cannot be independent of the "
-        'covariates. Prefer theta_method="ols" and estimator="aipw", which do not need that.'
+        "covariates. It is imputed as two-valued, with probabilities that may pass 0 and 1. For a "
+        'logistic model, code it as 0 and 1 and pass family="binomial".'
     )
     return [Note(text, DataWarning)]
 

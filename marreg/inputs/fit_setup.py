@@ -14,6 +14,7 @@ from marreg.inference.covariance import CovType
 from marreg.inputs import row_options
 from marreg.inputs.data.table import Table
 from marreg.inputs.design_options import read_design
+from marreg.inputs.family_argument import theta_method_for
 from marreg.inputs.formulas.callables import SignatureCurve
 from marreg.inputs.mean_functions import MeanFunction
 from marreg.inputs.model_spec import Specification
@@ -110,12 +111,16 @@ def read_fit(spec: Specification, mean: MeanFunction, options: FitOptions) -> tu
     if options.theta_method == "fixed" and parameters.start is None:
         raise ValueError('theta_method="fixed" takes theta from start_params=, which is not given.')
     method = Method(
-        options.theta_method,
+        theta_method_for(spec.family, options.theta_method),
         options.cov_type,
         parameters.names,
         parameters.start,
         parameters.bounds,
+        family=spec.family,
     )
+    variance: Any = spec.family and spec.family.variance
+    if method.theta_method == "wls":
+        variance = row_options.read_variance(spec.table, options.variance, spec.observed)
     sample = Sample(
         checked_curve(spec, mean, parameters),
         spec.response,
@@ -123,9 +128,7 @@ def read_fit(spec: Specification, mean: MeanFunction, options: FitOptions) -> tu
         spec.weights,
         read_design(spec.table, options.cov_type, options.cov_kwds, spec.weights, spec.observed),
         spec.propensity,
-        row_options.read_variance(spec.table, options.variance, spec.observed)
-        if options.theta_method == "wls"
-        else None,
+        variance,
     )
     return sample, method
 

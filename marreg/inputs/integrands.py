@@ -45,7 +45,10 @@ class ExpressionIntegrand:
         own = spec.left.columns
         # Names are checked on the model's own covariates, as at= may leave a single level.
         advice = f"The response is {own[0]!r}."
-        expression = parse(text, spec.table, scope, advice=advice, response=own)
+        self._labels, known = spec.left.labels, spec.table
+        if self._labels is not None:
+            known = known.with_columns({own[0]: self._labels.as_column(len(known))})
+        expression = parse(text, known, scope, advice=advice, response=own)
         self._response = [key for key, ref in expression.references.items() if ref.column in own]
         if self._response and spec.left.inverse is None:
             raise ValueError(
@@ -76,6 +79,8 @@ class ExpressionIntegrand:
         )
         is_name = isinstance(expression.tree, ast.Name)
         self.is_response = is_name and bool(self._response) and spec.left.scale is IDENTITY
+        if self._labels is not None and self._response:
+            self.notes += self._labels.lost_in(self.on(np.arange(len(table))), text, len(table))
 
     def on(self, rows: Rows) -> Callable[[Floats], Floats]:
         return partial(self._values, self._staged.take(rows), self._inverted)
@@ -96,6 +101,7 @@ class ExpressionIntegrand:
         original = invert(y)
         # A Series, which is slower, has the methods that other columns have: y.between(1, 5).
         response = pd.Series(original) if self._needs_series else original
+        response = self._labels.labelled(original) if self._labels else response
         names = staged.constants | staged.by_row | dict.fromkeys(self._response, response)
         value = np.asarray(staged.expression.run(staged.code, names))
         if value.shape not in ((), original.shape) or value.dtype.kind not in "fiub":

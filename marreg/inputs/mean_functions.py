@@ -10,6 +10,7 @@ import pandas as pd
 
 from marreg._messages import listed
 from marreg._typing import Bools, Floats
+from marreg.fitting.families import Link, LinkedCurve
 from marreg.inputs.data import limits
 from marreg.inputs.data.columns import Column, read_numbers
 from marreg.inputs.data.table import Table
@@ -164,6 +165,7 @@ class MeanFunction:
     covariates: Covariates
     func: Callable[..., Any] | None = None
     jac: Callable[..., Any] | None = None
+    link: Link | None = None  # for a linear model; any other is the mean itself
 
     @property
     def is_linear(self) -> bool:
@@ -190,7 +192,8 @@ class MeanFunction:
             return covariates.curve(table, bounds)
         exog = covariates.matrix(table) if exog is None else exog
         if self.func is None:
-            return LinearCurve(exog.reshape(len(exog), -1))
+            index = LinearCurve(exog.reshape(len(exog), -1))
+            return index if self.link is None else LinkedCurve(index, self.link)
         return FunctionCurve(_guarded(self.func), self.jac and _guarded(self.jac), exog, bounds)
 
 

@@ -11,10 +11,12 @@ import pandas as pd
 from marreg._messages import check_choice, counted, listed
 from marreg._notes import Note
 from marreg._typing import Floats
+from marreg.fitting.families import Binomial
 from marreg.inputs import data_warnings, row_options
 from marreg.inputs.arrays import array_table, new_array_table
 from marreg.inputs.data.frames import as_frame, has_fields, snapshot
 from marreg.inputs.data.table import Table
+from marreg.inputs.family_argument import read_family, require_support
 from marreg.inputs.formula_groups import without_levels
 from marreg.inputs.formulas.callables import accepts, frozen
 from marreg.inputs.formulas.design_matrix import DesignMatrix
@@ -52,6 +54,7 @@ class Arguments:
     propensity: Any
     sample_weights: Any
     subset: Any
+    family: Any = None
 
     def as_dict(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -65,7 +68,8 @@ class Arguments:
         elif self.data is not None:
             raise TypeError("data= goes with a formula. Pass a formula, or endog and exog alone.")
         given.update(start_params=deepcopy(self.start_params), bounds=deepcopy(self.bounds))
-        copy = Arguments(**{name: frozen(snapshot(value)) for name, value in given.items()})
+        copies = {name: frozen(snapshot(value)) for name, value in given.items()}
+        copy = Arguments(**copies | {"family": deepcopy(self.family)})
         if isinstance(self.endog, str):
             return replace(copy, data=as_frame(self.exog if self.data is None else self.data))
         return replace(copy, exog=as_frame(copy.exog, "exog")) if has_fields(copy.exog) else copy
@@ -82,12 +86,15 @@ class Specification:
         table, self.left, covariates = (
             self._read_formula(scope) if self.formula is not None else self._read_arrays()
         )
-        self.mean = MeanFunction(covariates, given.func, given.jac)
+        self.family = family = read_family(given.family)
+        self.mean = MeanFunction(covariates, given.func, given.jac, family.link if family else None)
         self.propensity_design = self._read_propensity_formula(table, scope)
         if self.propensity_design is not None:
             table = _with_local_columns(table, self.propensity_design.expressions)
         self.variables = scope.captured
         self.table, self.weights, self.notes = self._keep_rows(table)
+        if isinstance(family, Binomial):
+            self.left = self.left.with_labels(self.table, given.observed)
         self.observed = self.left.observed(self.table, given.observed)
         if not self.observed.any():
             raise ValueError(
@@ -96,6 +103,8 @@ class Specification:
         cases = self.table.take(np.flatnonzero(self.observed))
         self.response = self.original_response = np.full(len(self.table), np.nan)
         self.response[self.observed] = responses = self.left.values(cases)
+        if family is not None:
+            require_support(family, responses, self.left.text, cases)
         if self.left.expression is not None and self.left.scale is not None:
             self.original_response = self.response.copy()  # as entered, before the left side
             self.original_response[self.observed] = self.left.original(cases)
@@ -105,9 +114,8 @@ class Specification:
         self.propensity = self._propensity()
         self.notes += data_warnings.lookalike_levels(covariates.references, self.table)
         self.notes += data_warnings.probabilities_as_covariate(given.propensity, self.table)
-        self.notes += data_warnings.two_valued(responses) + data_warnings.separated(
-            self.exog, self.observed
-        )
+        self.notes += [] if family else data_warnings.two_valued(responses)
+        self.notes += data_warnings.separated(self.exog, self.observed)
 
     @property
     def covariate_names(self) -> list[Hashable]:

@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Callable, Collection, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -15,6 +15,7 @@ from marreg.inputs.data.columns import as_column, is_missing, read_indicator, re
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.design_matrix import Factor
 from marreg.inputs.formulas.expressions import Expression, Reference, names_in
+from marreg.inputs.yes_no import YesNo
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ class LeftSide:
     expression: Expression | None  # None for a plain column
     scale: Scale | None  # on which mean() and the like report; None to report as modelled
     inverse: Callable[[Any], Any] | None  # for expressions; None if it cannot be inverted
+    labels: YesNo | None = None  # of a yes/no response that is written in words
 
     @classmethod
     def column(cls, name: Hashable) -> "LeftSide":
@@ -89,6 +91,15 @@ class LeftSide:
             f"This is about {self.text} itself. For {name} on its own scale, use an expression, "
             f'such as functional("{code}").'
         )
+
+    def with_labels(self, table: Table, indicator: Any) -> "LeftSide":
+        """For a yes/no response. Rows that the indicator leaves out may hold a third label."""
+        if self.expression is not None:
+            return self
+        if indicator is not None:
+            observed = read_indicator(table.side(indicator, "observed"), "observed")
+            table = table.take(np.flatnonzero(observed))
+        return replace(self, labels=YesNo.of(table.raw(self.columns[0]), repr(self.text)))
 
     def observed(self, table: Table, indicator: Any) -> Bools:
         """From the raw columns, so that no transformation can hide or create nonresponse."""
@@ -133,11 +144,15 @@ class LeftSide:
     def _missing(self, table: Table) -> Bools:
         return np.any([is_missing(self._read(ref, table)) for ref in self.references], axis=0)
 
-    @staticmethod
-    def _read(reference: Reference, table: Table) -> Any:
+    def _read(self, reference: Reference, table: Table) -> Any:
+        if self.labels is not None:
+            return self.labels.numbers(table.raw(reference.column), self.text)
         if reference.verbatim:
             return reference.read(table)
-        advice = ' To model one of its labels, write a comparison on the left: I(y == "yes").'
+        advice = (
+            ' For a yes/no response, pass family="binomial". To model one of several labels, also '
+            'write a comparison on the left: I(y == "yes").'
+        )
         return read_numbers(
             table.raw(reference.column), f"The response {reference.column!r}", if_words=advice
         )

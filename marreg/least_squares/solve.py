@@ -75,7 +75,7 @@ def least_squares(
         found, notes = _locate(problem, start, names, search)
         basis = _basis_at(problem, found, names)
         notes += _precision_notes(problem, found)
-    at_bounds = _bound_notes(found.point.params, bounds, names)
+    at_bounds = bound_notes(found.point.params, bounds, names)
     notes += _kind_notes(found, names) + at_bounds
     interior = found.kind == "regular" and not at_bounds
     return LeastSquares(found.point.params, basis, found.converged, tuple(notes), interior)
@@ -246,7 +246,7 @@ def _precision_notes(problem: SumOfSquares, found: Minimum) -> list[Note]:
     return [Note(text, InferenceWarning)]
 
 
-def _bound_notes(params: Floats, bounds: Bounds | None, names: Sequence[str]) -> list[Note]:
+def bound_notes(params: Floats, bounds: Bounds | None, names: Sequence[str]) -> list[Note]:
     if bounds is None:
         return []
     touched = [

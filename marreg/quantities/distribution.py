@@ -22,6 +22,7 @@ from marreg.inference.influence import Estimate
 from marreg.inputs.data.table import Table
 from marreg.inputs.grids import read_grid
 from marreg.inputs.response import IDENTITY, Scale
+from marreg.quantities.discrete_mixture import DiscreteMixture
 from marreg.quantities.fitted_model import Axis, FittedModel, LabelledMeasure
 from marreg.quantities.recipe import Context
 from marreg.quantities.replication import with_replicates
@@ -209,7 +210,10 @@ def from_mixtures(
     for each in estimators:
         if isinstance(each, EstimatorWeights):
             pairs = pairs if pairs and pairs.pairs is each.pairs else SortedPairs(each.pairs)
-            each = compute(each, Mixture(pairs, each.double_sum, _atoms(each)))
+            if each.population.fit.law.is_discrete:
+                each = compute(each, DiscreteMixture(pairs, each))
+            else:
+                each = compute(each, Mixture(pairs, each.double_sum, _atoms(each)))
         estimates.append(each)
     return estimates
 

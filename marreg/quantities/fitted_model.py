@@ -12,6 +12,7 @@ import pandas as pd
 from marreg._messages import check_choice
 from marreg._notes import Note
 from marreg._typing import Bools, Floats
+from marreg.diagnostics.dispersion import dispersion_notes
 from marreg.estimators.definitions import ESTIMATORS
 from marreg.estimators.population import Counterfactual, Population
 from marreg.estimators.weights import FEWEST_DONORS, applies_to
@@ -110,7 +111,8 @@ class FittedModel:
 
     @cached_property
     def notes(self) -> list[Note]:
-        return [*self.spec.notes, *self.fit.notes]
+        doubts = dispersion_notes(self.fit) if self.check else []
+        return [*self.spec.notes, *self.fit.notes, *doubts]
 
     @property
     def scale(self) -> Scale:
@@ -141,6 +143,8 @@ class FittedModel:
     @cached_property
     def share_below_zero(self) -> float:
         """Of the imputed responses, on the scale of the left side."""
+        if self.fit.law.is_discrete:
+            return float(np.mean(self.fit.sample.case_response < 0))
         residuals = np.sort(self.fit.residuals)
         return float(residuals.searchsorted(-np.sort(self.fit.fitted)).mean() / len(residuals))
 

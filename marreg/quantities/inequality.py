@@ -18,6 +18,7 @@ from marreg.exceptions import DataWarning, FallbackWarning, InferenceWarning
 from marreg.inference.influence import Estimate
 from marreg.inputs.data.table import Table
 from marreg.inputs.response import Scale
+from marreg.quantities.discrete_mixture import COUNTS_BINNED, DiscreteMixture
 from marreg.quantities.distribution import from_mixtures
 from marreg.quantities.fitted_model import FittedModel, LabelledMeasure
 from marreg.quantities.recipe import Context
@@ -74,10 +75,14 @@ class Gini:
         half_way, level = means.value.reshape(-1, 2).T
         # Where the atoms were binned, this cancels the error of the binning to first order.
         difference = 2 * half_way - distances.value if distances.is_binned else distances.value
+        error, notes = distances.error, [_BINNED] * too_many
+        if isinstance(mixture, DiscreteMixture) and mixture.is_coarse:
+            difference, error = 2 * half_way - distances.value - mixture.binning, mixture.binning
+            notes += [COUNTS_BINNED] * exact
         with np.errstate(all="ignore"):
             value = np.where(level > 0, difference / (2 * level), np.nan)
             slopes = np.column_stack([1 / level, -value / level])
-            binning = np.where(level > 0, distances.error / (2 * level), 0.0)
-        notes = [_NOT_POSITIVE] * bool((level <= 0).any()) + [_BINNED] * too_many
+            binning = np.where(level > 0, error / (2 * level), 0.0)
+        notes += [_NOT_POSITIVE] * bool((level <= 0).any())
         estimate = means.mapped_by_group(value, slopes[:, None, :], notes)
         return replace(estimate, error=estimate.error + binning)

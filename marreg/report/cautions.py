@@ -17,7 +17,6 @@ from marreg.diagnostics.verdicts import FAILING_LEVEL, MOST_ROWS, Check, RuleOfT
 from marreg.estimators.definitions import ESTIMATORS
 from marreg.exceptions import ModelWarning
 from marreg.fitting.fit import Fit
-from marreg.fitting.response_law import ResidualLaw
 from marreg.inference.influence import Estimate
 from marreg.inputs.response import IDENTITY
 from marreg.quantities.estimator_gap import Gap, measure_gap
@@ -34,7 +33,7 @@ _ROWS_PER_GROUP = 200  # balancing a group takes at least as long as so many row
 _REMEDY = 'report estimator="balanced"'
 _NO_REMEDY = 'estimator="balanced" needs respondents at the settings in at=, so improve the model'
 _NONROBUST = Note(
-    "Caution: the errors' spread depends on the covariates, which nonrobust standard errors "
+    "Caution: the errors' spread is not as the model says, which nonrobust standard errors "
     'ignore; refit with cov_type="robust".',
     ModelWarning,
 )
@@ -124,12 +123,14 @@ class _Judged:
         checks += [(group_mean_check(fit, codes), omitted) for codes in groupings.values()]
         # A mean from least squares holds whatever the errors' distribution is.
         is_mean = all(map(_is_mean, leaves))
-        if fit.theta.improved or not is_mean:
+        if fit.law.is_discrete and not is_mean:
+            checks.append((residuals.spread, "the counts do not vary as the Poisson family says"))
+        elif fit.theta.improved or not is_mean:
             part = "spread" if residuals.spread.fails or not residuals.shape.fails else "shape"
             checks.append(
                 (getattr(residuals, part), f"the errors' {part} depends on the covariates")
             )
-        if not is_mean and isinstance(fit.law, ResidualLaw):
+        if not is_mean and not fit.law.is_discrete:
             checks += [(group_spread_check(fit, codes), unequal) for codes in groupings.values()]
         ends = [heap_check(fit)]
         if not is_mean or fit.sample.case_response.min() >= 0:  # a floor at 0 bends the mean too

@@ -7,6 +7,7 @@ import numpy as np
 
 from marreg._messages import counted
 from marreg._typing import Floats, Ints
+from marreg.fitting.families import Family
 from marreg.fitting.prediction import predict
 from marreg.inference.covariance import at_most
 from marreg.inference.intervals import critical_value
@@ -15,6 +16,7 @@ from marreg.inputs.fit_setup import curve_on
 from marreg.quantities.fitted_model import FittedModel
 from marreg.report import canvas
 from marreg.report.canvas import GREY, label
+from marreg.report.family_prediction import mean_limits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,8 +33,10 @@ class FittedCurve:
     std_err: Floats
     inverse_df: Floats  # where few responses limit the degrees of freedom; else 0
 
-    def band(self, alpha: float, df: float) -> tuple[Floats, Floats]:
+    def band(self, alpha: float, df: float, family: Family | None) -> tuple[Floats, Floats]:
         reach = critical_value(alpha, at_most(self.inverse_df, df)) * self.std_err
+        if family is not None:
+            return mean_limits(family, self.mean, reach)
         return self.mean - reach, self.mean + reach
 
 
@@ -46,7 +50,7 @@ def fit_figure(
             f"{layout.x.min():.4g} to {layout.x.max():.4g}. Use a linear axis."
         )
     curves = fitted_curves(fitted_model, layout, logx)
-    bands = [curve.band(alpha, df) for curve in curves]
+    bands = [curve.band(alpha, df, fitted_model.spec.family) for curve in curves]
     figure, (axes,) = canvas.panels(1, 6.4, 4.4, ax)
     colours = draw_fit(axes, fitted_model, layout, curves, logx)
     for curve, band, colour in zip(curves, bands, colours, strict=True):

@@ -15,6 +15,7 @@ from marreg.diagnostics.verdicts import (
     RuleOfThumb,
     Test,
 )
+from marreg.fitting.families import Poisson
 from marreg.fitting.fit import Fit
 from marreg.quantities.fitted_model import FittedModel
 from marreg.report import numbers
@@ -123,6 +124,8 @@ def diagnostics_table(fitted_model: FittedModel) -> Diagnostics:
 
 def _regression_rows(fit: Fit) -> list[Row]:
     residuals = residual_checks.residual_checks(fit)
+    if fit.law.is_discrete:
+        return _discrete_rows(fit, residuals)
     return [
         Row(
             "mean function",
@@ -155,6 +158,22 @@ def _regression_rows(fit: Fit) -> list[Row]:
             residual_checks.weight_check(fit),
         ),
     ]
+
+
+def _discrete_rows(fit: Fit, residuals: residual_checks.ResidualChecks) -> list[Row]:
+    mean = Row(
+        "mean function",
+        "the fitted mean is right at all values of the covariates",
+        f"add terms or try another link in family=, or {_ROBUST}",
+        residuals.mean,
+    )
+    dispersion = Row(
+        "dispersion",
+        "the counts' variance equals their mean",
+        f"means stay right, but for shares, quantiles and variances {_ROBUST}",
+        residuals.spread,
+    )
+    return [mean, dispersion] if isinstance(fit.method.family, Poisson) else [mean]
 
 
 def _missingness_rows(fit: Fit) -> list[Row]:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from marreg._typing import Bools, Floats
+from marreg.fitting.families import Poisson
 from marreg.fitting.fit import Fit
 from marreg.fitting.propensity import Propensity
 from marreg.inputs.curve_grid import CurveLayout, possible_axes
@@ -15,6 +16,7 @@ from marreg.inputs.fit_setup import is_row_wise
 from marreg.quantities.fitted_model import FittedModel
 from marreg.report.canvas import BLUE, GREY, ORANGE, PALETTE, label, needs_logarithms, panels
 from marreg.report.curve_plot import draw_fit, fitted_curves, point_style, thinned
+from marreg.report.discrete_plots import draw_calibration, draw_quantile_residuals
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,12 +29,15 @@ def diagnostic_figure(fitted_model: FittedModel) -> "Figure":
     fit = fitted_model.fit
     errors_vary = not fit.is_perfect and np.ptp(fit.residuals) > 0
     drawings: list[Callable[[Any], None]] = [partial(_data_and_fit, fitted_model)]
+    is_discrete = fit.law.is_discrete
     if errors_vary and np.ptp(fit.case_fitted) > 0:
-        drawings.append(partial(_residuals, fit))
+        drawings.append(partial(draw_calibration if is_discrete else _residuals, fit))
     propensity = None if fit.sample.observed.all() else fit.propensity
     if isinstance(propensity, Propensity) and np.ptp(propensity.probability) > 0:
         drawings.append(partial(_overlap, propensity.probability, fit.sample.observed))
-    if errors_vary:
+    if isinstance(fit.method.family, Poisson):
+        drawings.append(partial(draw_quantile_residuals, fit))
+    elif errors_vary and not is_discrete:
         drawings += [*_density_and_score(fit), partial(_normal_quantiles, fit.residuals)]
     figure, grid = panels(len(drawings), 4.2, 3.4)
     for draw, axes in zip(drawings, grid, strict=True):

@@ -12,11 +12,12 @@ from marreg.report.folding import folded
 from marreg.report.layout import Grid
 from marreg.report.summary import Summary
 
-_THETA_METHODS = {
+THETA_METHODS = {
     "onestep": "one-step",
     "ols": "least squares",
     "wls": "weighted least squares",
     "fixed": "fixed (known)",
+    "ml": "maximum likelihood",
 }
 
 
@@ -27,7 +28,9 @@ def regression_summary(fitted_model: FittedModel, table: pd.DataFrame, alpha: fl
         ("Converged", "yes" if fit.theta.converged else "NO"),
         *sample_facts(fitted_model),
         ("Df Residuals", f"{fit.df_resid:,}"),
-        ("Residual Std. Err.", numbers.significant(np.sqrt(fit.ssr / fit.df_resid))),
+        ("Pearson Dispersion", numbers.significant(fit.ssr / fit.df_resid))
+        if fit.method.family
+        else ("Residual Std. Err.", numbers.significant(np.sqrt(fit.ssr / fit.df_resid))),
     ]
     notes = [note.text for note in fitted_model.notes]
     if fit.method.theta_method == "fixed":
@@ -63,9 +66,19 @@ def model_facts(fitted_model: FittedModel) -> list[tuple[str, str]]:
     return [
         ("Model", model),
         ("Dep. Variable", spec.left.text),
-        ("Theta", _THETA_METHODS["ols" if fell_back else fit.method.theta_method]),
+        *_family_facts(fitted_model),
+        ("Theta", THETA_METHODS["ols" if fell_back else fit.method.theta_method]),
         ("Covariance Type", fit.method.cov_type),
     ]
+
+
+def _family_facts(fitted_model: FittedModel) -> list[tuple[str, str]]:
+    family, labels = fitted_model.spec.family, fitted_model.spec.left.labels
+    if family is None:
+        return []
+    link = f"{family.link.name} link" if fitted_model.mean.is_linear else "mean as given"
+    facts = [("Family", f"{family.name}, {link}")]
+    return [*facts, ("Counts as 1", f"{labels.yes!r}, against {labels.no!r}")] if labels else facts
 
 
 def sample_facts(fitted_model: FittedModel) -> list[tuple[str, str]]:

@@ -12,6 +12,7 @@ from marreg import exceptions
 from marreg._notes import Note, StepFallback
 from marreg.fitting.fit import Fit
 from marreg.fitting.theta import Theta
+from marreg.inputs.family_argument import family_to_save, saved_family
 from marreg.inputs.fit_setup import FitOptions
 from marreg.inputs.formulas.scope import Scope
 from marreg.inputs.model_spec import Arguments
@@ -41,6 +42,7 @@ def save_results(file: File, model: Any, options: FitOptions, fit: Fit) -> None:
     kinds = {cls: kind for kind, cls in _NOTE_KINDS.items()}
     contents = {
         "arguments": {key: getattr(model._spec.arguments, key) for key in _ARGUMENTS},
+        "family": family_to_save(model._spec.arguments.family),
         "variables": dict(model._spec.variables),
         "subclass": type(model) if is_subclass else None,
         "attributes": {
@@ -79,7 +81,8 @@ def load_results(file: File, model_class: type) -> Any:
 
     model: Any = object.__new__(part("subclass") or model_class)
     vars(model).update(part("attributes"))
-    model._specify(Arguments(**part("arguments")), Scope(part("variables")))
+    family = saved_family(part("family")) if "family" in manifest else None
+    model._specify(Arguments(**part("arguments"), family=family), Scope(part("variables")))
     saved = part("fit")
     if manifest["version"] == 1:  # whose notes had no kind
         for note in saved["notes"]:
