@@ -15,6 +15,7 @@ from marreg.exceptions import (
 from marreg.functional import FunctionalResults, stack
 from marreg.inputs.formulas.callables import curve
 from marreg.model import MARNonlinearRegression, load
+from marreg.pooling import pool
 from marreg.results import MARRegressionResults
 
 __version__ = "0.1.0"
@@ -36,6 +37,7 @@ __all__ = [
     "datasets",
     "exceptions",
     "load",
+    "pool",
     "simulation",
     "stack",
 ]

@@ -19,6 +19,7 @@ LAYERS = [
     *("fitting", "diagnostics", "estimators", "inputs.data", "inputs.formulas", "inputs"),
     *("quantities", "report", "storage"),
     *("_results_base", "bootstrap", "functional", "results", "model", "simulation"),
+    *("_poolable", "pooling"),
 ]
 MODULES = {
     ".".join(path.relative_to(SOURCE).with_suffix("").parts): ast.parse(path.read_text("utf-8"))

@@ -74,7 +74,8 @@ def complete_rows(
         if policy == "raise":
             raise ValueError(
                 f"Covariates are missing: {detail}. Only the response may be missing. Fill them "
-                'in, or pass missing="drop" to leave those rows out of the population.'
+                "in, as by imputing them with statsmodels' MICEData and combining the results with "
+                'marreg.pool, or pass missing="drop" to leave those rows out of the population.'
             )
         dropped = counted(incomplete.sum(), "row")
         notes.append(Note(f"Dropped {dropped} with a missing covariate ({detail})."))

@@ -1,0 +1,221 @@
+"""Results from imputed copies of the data, combined by Rubin's rules."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.contrast import ContrastResults
+
+from marreg._notes import Note, warn_of
+from marreg._poolable import Poolable, analysis_facts, notes_of, require_one_analysis
+from marreg._typing import Bools, Floats
+from marreg.exceptions import DataWarning
+from marreg.functional import FunctionalResults
+from marreg.inference import hypotheses, intervals
+from marreg.inference.covariance import StandardErrors
+from marreg.inference.ratios import from_log_scale, to_log_scale
+from marreg.inference.rubin import Combined, combine
+from marreg.report.pooled_summary import pooled_summary
+from marreg.report.summary import Summary
+
+_IDENTICAL = Note(
+    "Every copy gives the same estimates, so the imputations add nothing to the standard errors. "
+    "Check that each result comes from its own imputed copy of the data.",
+    DataWarning,
+)
+
+
+class PooledResults:
+    """What `marreg.pool` returns. Its members are labelled as those of the pooled results are."""
+
+    def __init__(self, results: Sequence[Poolable]) -> None:
+        self._results, self._first = results, results[0]
+        self._values = np.array([each._estimate.value for each in results])
+        ratios = results[0]._labelled.ratios if isinstance(results[0], FunctionalResults) else None
+        self._ratios = np.zeros(self._values.shape[1], bool) if ratios is None else ratios
+        self._pooled = _combined(self._values, [each._errors for each in results], self._ratios)
+        self._value = from_log_scale(self._pooled.value, self._ratios)
+        self._notes = [_IDENTICAL] if (self._values == self._values[0]).all() else []
+
+    @property
+    def params(self) -> Any:
+        """The means of the copies' estimates; for ratios from ``contrast``, geometric means."""
+        return self._first._vector(self._value)
+
+    @property
+    def bse(self) -> Any:
+        """Their standard errors, from the variance within and between the copies."""
+        return self._first._vector(self.summary_frame()["std_err"].to_numpy())
+
+    @property
+    def tvalues(self) -> Any:
+        """Estimates over standard errors."""
+        return self._first._vector(self.summary_frame()["t"].to_numpy())
+
+    @property
+    def pvalues(self) -> Any:
+        """Two-sided, for the null hypothesis that each quantity is 0, or a ratio 1."""
+        return self._first._vector(self.summary_frame()["pvalue"].to_numpy())
+
+    @property
+    def df(self) -> Any:
+        """Barnard and Rubin's degrees of freedom, one for each estimate."""
+        return self._first._vector(self._pooled.df)
+
+    @property
+    def frac_miss_info(self) -> Any:
+        """The fraction of the information about each quantity that the imputed values lack."""
+        return self._first._vector(self._pooled.missing_information)
+
+    def cov_params(self) -> Any:
+        """The covariance of the estimates.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            The mean covariance within the M copies, plus 1 + 1/M times that between them.
+        """
+        logs, slopes = to_log_scale(self._values, np.ones_like(self._values), self._ratios)
+        copies = zip(self._results, slopes, strict=True)
+        within = np.mean([each._cov * np.outer(slope, slope) for each, slope in copies], axis=0)
+        total = within + (1 + 1 / len(logs)) * np.cov(logs, rowvar=False)
+        back = np.where(self._ratios, self._value, 1.0)
+        total *= np.outer(back, back)
+        return self._first._matrix(total, self._first._names)
+
+    def conf_int(self, alpha: float = 0.05) -> Any:
+        """Confidence intervals from Student's t.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level 1 - alpha.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            The lower and upper limits, in columns 0 and 1.
+        """
+        limits = self.summary_frame(alpha)[["ci_lower", "ci_upper"]]
+        return self._first._matrix(limits.to_numpy(), [0, 1])
+
+    def t_test(self, r_matrix: Any) -> ContrastResults:
+        """Test linear constraints one by one, each pooled with its own degrees of freedom.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Strings in the estimates' names, a matrix R, or (R, q) for ``R @ params = q``.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        contrasts, nulls = zip(*(each._contrast(r_matrix) for each in self._results), strict=True)
+        errors = [each._errors_of(c) for each, c in zip(self._results, contrasts, strict=True)]
+        pooled = _combined(
+            np.array([contrast.value for contrast in contrasts]), errors, np.array(False)
+        )
+        return hypotheses.t_test(pooled.value, pooled.std_errs, nulls[0], pooled.df)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The table of estimates.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level 1 - alpha.
+
+        Returns
+        -------
+        DataFrame
+            The columns of a single result's table, then ``df`` and ``frac_miss_info``.
+        """
+        pooled = self._pooled
+        ratios = intervals.t_ratios(pooled.value, pooled.std_errs)
+        reach = intervals.critical_value(alpha, pooled.df) * pooled.std_errs
+        columns = {
+            "estimate": self._value,
+            "std_err": pooled.std_errs * np.where(self._ratios, self._value, 1.0),
+            "t": ratios,
+            "pvalue": intervals.p_values(ratios, pooled.df),
+            "ci_lower": from_log_scale(pooled.value - reach, self._ratios),
+            "ci_upper": from_log_scale(pooled.value + reach, self._ratios),
+            "df": pooled.df,
+            "frac_miss_info": pooled.missing_information,
+        }
+        return pd.DataFrame(columns, index=self._first._names)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The pooled estimates, what the imputations cost, and the copies' own warnings.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level 1 - alpha.
+
+        Returns
+        -------
+        Summary
+        """
+        carried = [notes_of(each) for each in self._results]
+        facts = list(analysis_facts(self._first).items())
+        return pooled_summary(self.summary_frame(alpha), facts, self._notes, carried, alpha)
+
+    def __repr__(self) -> str:
+        table = self.summary_frame()[["estimate", "std_err", "ci_lower", "ci_upper", "df"]]
+        return f"{type(self).__name__}; see summary()\n{table}"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def pool(results: Iterable[Poolable]) -> PooledResults:
+    """Combine the results of one analysis on several imputed copies of the data.
+
+    Use it where covariates are missing too. Impute them, for instance with statsmodels'
+    ``MICEData``, and run the same analysis on each copy.
+
+    Parameters
+    ----------
+    results : list of MARRegressionResults or of FunctionalResults
+        Two or more fits, or two or more functionals. Take contrasts and transforms first.
+
+    Returns
+    -------
+    PooledResults
+
+    References
+    ----------
+    Rubin (1987), *Multiple Imputation for Nonresponse in Surveys*, chapter 3. Barnard and Rubin
+    (1999), Small-sample degrees of freedom with multiple imputation, *Biometrika* 86, 948-955.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import marreg
+    >>> from statsmodels.imputation.mice import MICEData
+    >>> air = marreg.datasets.load_airquality().rename(columns={"Solar.R": "Sun"})
+    >>> imputer, means = MICEData(air), []
+    >>> for _ in range(5):
+    ...     imputer.update_all(3)
+    ...     copy = air.assign(Sun=imputer.data["Sun"].to_numpy())
+    ...     res = marreg.MARNonlinearRegression("Ozone ~ Temp + Wind + Sun", data=copy).fit("ols")
+    ...     means.append(res.mean(estimator="balanced"))
+    >>> round(marreg.pool(means).params["mean(Ozone)"])
+    41
+    """
+    if not isinstance(results, Iterable) or isinstance(results, str | dict):
+        raise TypeError("pool() takes a list with a result for each imputed copy: pool([f1, f2]).")
+    copies = list(results)
+    require_one_analysis(copies)
+    pooled = PooledResults(copies)
+    warn_of(pooled._notes)
+    return pooled
+
+
+def _combined(values: Floats, errors: Sequence[StandardErrors], ratios: Bools) -> Combined:
+    """Ratios are pooled as logarithms."""
+    values, std_errs = to_log_scale(values, np.array([each.std_errs for each in errors]), ratios)
+    return combine(values, std_errs**2, np.array([each.df for each in errors]))
