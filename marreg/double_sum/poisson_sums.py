@@ -54,7 +54,7 @@ def poisson_at_most(thresholds: Floats, mean: Floats) -> tuple[Floats, Floats]:
 
 
 @dataclass(frozen=True)
-class RowSums:
+class PoissonMeans:
     """Each (rows, k)."""
 
     chi: Floats
@@ -62,7 +62,7 @@ class RowSums:
     error: Floats  # of either sign; 0 where no count was left out
 
 
-def poisson_row_sums(h: Integrand, mean: Floats, exact: bool) -> RowSums:
+def poisson_row_sums(h: Integrand, mean: Floats, exact: bool) -> PoissonMeans:
     mean = np.maximum(mean, 1e-300)
     most = np.inf if exact else max(_EVALUATIONS // len(mean), 2 * _FEWEST_COUNTS)
     starts = np.random.default_rng(0).random((2, len(mean)))  # fixed, so that results repeat
@@ -75,7 +75,7 @@ def poisson_row_sums(h: Integrand, mean: Floats, exact: bool) -> RowSums:
             # h grows so fast that the tails matter. It ends by overflowing, if not before.
             lattice = replace(lattice, reach=2 * lattice.reach, most=2 * lattice.most)
         found[:, rows] = sums
-    return RowSums(*found)
+    return PoissonMeans(*found)
 
 
 @dataclass(frozen=True)
