@@ -19,7 +19,7 @@ from marreg.inference.stratified_design import few_degrees_notes
 
 # Stands for a factor of 0. Every replicate then has the same rows, groups and levels.
 NEGLIGIBLE = 1e-12
-_RANK_TOLERANCE = 1e-10  # on eigenvalues: the square of the one that R's survey package uses
+_RANK_TOLERANCE = 1e-4  # on eigenvalues; weights that a file has rounded must not gain rank
 # A change of weight counts if it is this share of the row's largest. The jackknife's changes have
 # the shares 1, 1/2, 1/3, ..., and this lies between them.
 _MARKED = 0.4
@@ -63,7 +63,7 @@ class ReplicateWeights:
 
     @property
     def facts(self) -> list[tuple[str, str]]:
-        design_df = max(self._rank - 1, 1)
+        design_df = max(self._rank, 1)
         return [
             ("Replicate Weights", f"{len(self):,} ({self.method})"),
             ("Design Df", f"{design_df:,}"),
@@ -103,11 +103,16 @@ class ReplicateWeights:
 
     @cached_property
     def _rank(self) -> int:
-        roots = np.linalg.eigvalsh(self.factors @ self.factors.T)
-        return int(np.count_nonzero(roots > _RANK_TOLERANCE * roots[-1]))
+        """Of the changes of weight, and below R: as a rule, the weights' own rank less 1."""
+        gram = np.zeros((len(self), len(self)))
+        for block in blocks(len(self.observed), len(self)):
+            changes = self.factors[:, block] - 1
+            gram += changes @ changes.T
+        roots = np.linalg.eigvalsh(gram)
+        return min(int(np.count_nonzero(roots > _RANK_TOLERANCE * roots[-1])), len(self) - 1)
 
     @cached_property
     def _degrees(self) -> int:
         clusters, observed = self.clusters, self.observed
         units = int(observed.sum()) if clusters is None else count_distinct(clusters[observed])
-        return max(min(self._rank, units) - 1, 1)
+        return max(min(self._rank, units - 1), 1)

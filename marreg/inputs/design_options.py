@@ -13,12 +13,27 @@ from marreg._typing import Bools, Floats, Ints
 from marreg.inference.sampling_design import ClusteredRows, IndependentRows, SamplingDesign
 from marreg.inference.stratified_design import Lonely, StratifiedUnits
 from marreg.inputs.data.columns import read_labels, read_numbers
+from marreg.inputs.data.frames import snapshot
 from marreg.inputs.data.table import Table
 from marreg.inputs.replicate_options import REPLICATE_KEYS, read_replicate_weights
 from marreg.inputs.row_options import require_on_rows
 
 _STRATIFIED_KEYS = ("strata", "psu", "fpc", "lonely")
 _KEYS = {"cluster": ("groups",), "survey": (*_STRATIFIED_KEYS, *REPLICATE_KEYS)}
+
+
+def copied_keywords(cov_kwds: Any) -> Any:
+    """Out of the user's reach. Only a pandas frame is aligned on its index."""
+
+    def copied(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: copied(part) for key, part in value.items()}
+        copy = snapshot(value)
+        if isinstance(copy, pd.DataFrame) and not isinstance(value, pd.DataFrame):
+            return {name: column.to_numpy() for name, column in copy.items()}
+        return copy
+
+    return copied(dict(cov_kwds)) if isinstance(cov_kwds, Mapping) else cov_kwds
 
 
 def read_design(

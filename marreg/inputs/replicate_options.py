@@ -1,6 +1,6 @@
 """Replicate weights, and the constants that turn the replicates' spread into a variance."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -11,7 +11,7 @@ from marreg._messages import check_choice, listed
 from marreg._typing import Bools, Floats
 from marreg.inference.replicate_design import ReplicateWeights
 from marreg.inputs.data.columns import read_numbers
-from marreg.inputs.data.frames import as_frame, has_fields
+from marreg.inputs.data.frames import has_fields
 from marreg.inputs.data.table import Table
 from marreg.inputs.row_options import require_on_rows
 
@@ -43,6 +43,8 @@ def read_replicate_weights(
         require_on_rows(np.isfinite(row), table, f"{option} is missing or infinite", remedy)
     if weights is not None:
         factors /= weights
+    if all(np.allclose(row, 1) for row in factors):
+        raise ValueError("The replicate weights all equal the main weights. Check their columns.")
     if not 0.5 <= (typical := np.median(factors.mean(axis=0))) <= 2:
         main = "1, as the model has no sample_weights" if weights is None else "sample_weights"
         raise ValueError(
@@ -56,8 +58,10 @@ def read_replicate_weights(
 
 def _columns(given: Any) -> list[tuple[Any, Any]]:
     """Each column's name, with what `Table.side` reads it from."""
-    if isinstance(given, pd.DataFrame) or has_fields(given):
-        return list(as_frame(given, "replicate_weights").items())
+    if isinstance(given, pd.DataFrame | Mapping):
+        return list(given.items())
+    if has_fields(given):
+        return [(name, given[name]) for name in given.dtype.names]
     if np.ndim(given) == 1 and all(isinstance(name, str) for name in given):
         if (repeated := pd.Index(list(given)).duplicated()).any():
             raise ValueError(f"replicate_weights repeats {listed(np.array(given)[repeated])}.")

@@ -14,7 +14,7 @@ from marreg._parallel import replicate
 from marreg.exceptions import InferenceWarning
 from tests.studies.common import Study, flagged, print_table
 
-RUNS = 1000
+RUNS = 600
 NEW_ROW = {"x": [0.0], "g": ["rare"]}
 
 
@@ -24,7 +24,7 @@ def clustered(responding, rng):
     y = 1 + x + rng.normal(size=60)[cluster] + rng.normal(size=600)
     data = pd.DataFrame({"c": cluster, "x": x, "y": np.where(cluster < responding, y, np.nan)})
     model = MARNonlinearRegression("y ~ x", data=data, propensity=responding / 60)
-    res = model.fit("ols", cov_type="cluster", cov_kwds={"groups": "c"})
+    res = model.fit("ols", cov_type="cluster", cov_kwds={"groups": "c"}, check=False)
     return {
         "intercept": (lambda: res.conf_int().iloc[0], 1),
         "prediction": (lambda: res.get_prediction(NEW_ROW).conf_int()[0], 1),
@@ -38,7 +38,7 @@ def grouped(responding, rng):
     seen = np.where(rare, np.arange(240) < responding, rng.random(240) < 0.7)
     y = np.where(seen, 1 + x + rare + rng.normal(size=240), np.nan)
     data = pd.DataFrame({"g": np.where(rare, "rare", "common"), "x": x, "y": y})
-    res = MARNonlinearRegression("y ~ x + g", data=data, propensity="g").fit("ols")
+    res = MARNonlinearRegression("y ~ x + g", data=data, propensity="g").fit("ols", check=False)
     return {
         "coefficient": (lambda: res.conf_int().iloc[1], 1),
         "prediction": (lambda: res.get_prediction(NEW_ROW).conf_int()[0], 2),

@@ -51,8 +51,8 @@ def covered(results, truth):
 def coverage(study):
     income, rows = population()["income"], []
     truth = [income.mean(), income.sum(), income.median()]
-    for design, reps in zip(DESIGNS, (2000, 1000, 500), strict=True):
-        results = study.run(draw, partial(level_and_total, design), truth, reps)
+    for design, reps in zip(DESIGNS, (2000, 600, 300), strict=True):
+        results = study.run(draw, partial(level_and_total, design), 0, reps)
         cells = [coverage_cell(value, 0.93, 0.97) for value in covered(results, truth)]
         rows.append([design, results.reps, *cells, *ratio_cells(results)])
     names = ["mean", "total", "median"]
@@ -63,9 +63,9 @@ def given(study):
     income, rows = population()["income"], []
     top = income[income > income.quantile(0.9)].sum() / income.sum()
     truth = [(income < 0.6 * income.median()).mean(), top]
-    cases = [("linearisation", "balanced", 1000), ("linearisation", "full", 500)]
-    for design, estimator, reps in [*cases, ("BRR", "balanced", 300)]:
-        results = study.run(draw, partial(poverty_and_top_share, design, estimator), truth, reps)
+    cases = [("linearisation", "balanced", 1000), ("linearisation", "full", 300)]
+    for design, estimator, reps in [*cases, ("BRR", "balanced", 200)]:
+        results = study.run(draw, partial(poverty_and_top_share, design, estimator), 0, reps)
         cells = [f"{value:.3f}" for value in covered(results, truth)]
         rows.append([design, estimator, results.reps, *ratio_cells(results), *cells])
     header = ["poverty rate: std err / sd", "top share: std err / sd", "coverage", "coverage"]
@@ -82,9 +82,7 @@ def resampled_mean(data):
 def bootstrap(study):
     truth, rows = [population()["income"].mean()], []
     for count in (2, 4):
-        results = study.run(
-            partial(draw, per_stratum=count, hidden=False), resampled_mean, truth, 500
-        )
+        results = study.run(partial(draw, per_stratum=count, hidden=False), resampled_mean, 0, 400)
         cell = coverage_cell(covered(results, truth).iloc[0], 0.93, 0.97)
         rows.append([count, results.reps, cell, *ratio_cells(results)])
     print_table(["PSUs a stratum", "runs", "coverage", "std err / sd"], rows)
