@@ -11,7 +11,7 @@ from scipy.special import chdtrc, chdtri
 from marreg._typing import Floats
 from marreg.diagnostics.directions import MOST_DIRECTIONS
 from marreg.diagnostics.error_independence import ExaminedCases, hausman_test, spread_and_shape
-from marreg.diagnostics.verdicts import FAILING_LEVEL, Test
+from marreg.diagnostics.verdicts import FAILING_LEVEL, NotApplicable, Test
 from marreg.fitting.onestep.estimating_equation import Equation
 from marreg.fitting.onestep.ties import EffectiveSample
 
@@ -39,31 +39,32 @@ def refutation(
 ) -> str | None:
     """Why the tests of diagnostics() rule the step out, if they do. Arguments as in hausman_test.
 
-    Dependence on the covariates does so if it is strong and certain. If it is only likely, its
-    p-value and that of Hausman's test are multiplied, since each is evidence of the same fault.
+    Dependence on the covariates does so if it is strong, or if it has moved the estimate.
     """
     level = _DIAGNOSTICS_LEVEL * _share_retained(equation)
-    doubts = {}
-    for reason, test in zip((SPREAD_VARIES, SHAPE_VARIES), spread_and_shape(cases), strict=True):
-        if isinstance(test, Test) and test.fails:
-            doubts[reason] = _pvalue(test, sample)
-            if doubts[reason] < level and test.effect**2 > _MATERIAL_SHARE:
-                return reason
-    # With few parameters, step_is_too_long has already made Hausman's test by itself.
-    if not doubts and len(to_params) <= MOST_DIRECTIONS:
+    faults = {
+        reason: test.effect
+        for reason, test in zip((SPREAD_VARIES, SHAPE_VARIES), spread_and_shape(cases), strict=True)
+        if isinstance(test, Test) and test.fails and _rejects(test, level, sample)
+    }
+    for reason, effect in faults.items():
+        if effect**2 > _MATERIAL_SHARE:
+            return reason
+    # With few parameters, step_is_too_long has already made this test at the stricter level.
+    if not faults and len(to_params) <= MOST_DIRECTIONS:
         return None
     step = hausman_test(cases, influence, to_params)
-    if not isinstance(step, Test) or (pvalue := _pvalue(step, sample)) >= FAILING_LEVEL:
-        return None
-    if pvalue * min(doubts.values(), default=1.0) >= level:
-        return None
-    return min(doubts, key=doubts.__getitem__, default=STEP_TOO_LONG)
+    if _rejects(step, FAILING_LEVEL if faults else level, sample):
+        return next(iter(faults), STEP_TOO_LONG)
+    return None
 
 
-def _pvalue(test: Test, sample: EffectiveSample) -> float:
+def _rejects(test: Test | NotApplicable, level: float, sample: EffectiveSample) -> bool:
     """Copies of a row, as in a bootstrap resample, multiply the statistic and are no evidence."""
+    if isinstance(test, NotApplicable) or test.pvalue >= level:
+        return False
     copies = (sample.mass @ sample.own) / (sample.mass @ sample.mass)
-    return float(chdtrc(test.df, chdtri(test.df, test.pvalue) / copies))
+    return bool(chdtrc(test.df, chdtri(test.df, test.pvalue) / copies) < level)
 
 
 def _share_retained(equation: Equation) -> float:
