@@ -38,22 +38,18 @@ def regression_summary(fitted_model: FittedModel, table: pd.DataFrame, alpha: fl
         table = table.assign(**dict.fromkeys(table.columns[1:], np.nan))
     elif fit.method.theta_method == "onestep" and not (notes or fit.theta.improved):
         notes.append("The residuals offer no gain over least squares, so the step is zero.")
+    elif fit.theta.improved and _step_is_in_doubt(fit):
+        notes.append(
+            "The one-step needs errors independent of the covariates, and diagnostics() finds "
+            'signs that they are not. Compare with theta_method="ols".'
+        )
     grid = folded(estimate_grid(table, "coef", alpha))
     return Summary("MAR Regression Results", facts, [grid], notes)
 
 
-def _premise_note(fit: Fit) -> str:
-    premise = (
-        "The one-step estimate gains on least squares by assuming errors independent of the "
-        "covariates"
-    )
+def _step_is_in_doubt(fit: Fit) -> bool:
     checks = residual_checks(fit)
-    if not (checks.spread.fails or checks.shape.fails or step_check(fit).fails):
-        return f"{premise}; diagnostics() checks that."
-    return (
-        f"{premise}. diagnostics() finds evidence against that, though too little to give up the "
-        'step; compare with theta_method="ols".'
-    )
+    return checks.spread.fails or checks.shape.fails or step_check(fit).fails
 
 
 def model_facts(fitted_model: FittedModel) -> list[tuple[str, str]]:
