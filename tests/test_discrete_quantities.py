@@ -167,6 +167,14 @@ def test_means_of_a_million():
     assert 0 < rough.numerical_error.iloc[0] < 0.2 * rough.bse.iloc[0]
 
 
+def test_without_a_family_no_check_presumes_independent_errors(data):
+    rare = data.assign(y=data.b * (data.x > -0.5))
+    with pytest.warns(marreg.DataWarning, match="two values"):
+        res = MARNonlinearRegression("y ~ I(x > -0.5)", data=rare).fit("ols")
+    assert res.diagnostics().summary_frame().verdict["error spread"] == "n/a"
+    assert "Caution" not in res.functional("y == 1").summary().as_text()
+
+
 @pytest.mark.parametrize("estimator", [*ESTIMATORS, "balanced"])
 def test_without_a_family_every_spelling_of_an_event_agrees(data, estimator):
     with pytest.warns(marreg.DataWarning, match='family="binomial"'):

@@ -60,10 +60,9 @@ def residual_checks(fit: Fit) -> ResidualChecks:
     if cases.units.most_directions == 0 or len(fit.residuals) < 3 * estimated:
         return ResidualChecks(TOO_FEW, TOO_FEW, TOO_FEW)
     precision = 1 / variance[rows] if isinstance(variance, np.ndarray) else None
-    if fit.law.is_discrete:
-        if (family := fit.method.family) is not None and precision is not None:
-            cases, precision = _on_canonical_scale(cases, family), 1 / precision
-        mean = _mean_form(cases, precision, estimated > 0)
+    if (family := fit.method.family) is not None:
+        weights = family.variance(cases.fitted)
+        mean = _mean_form(_on_canonical_scale(cases, family), weights, estimated > 0)
         return ResidualChecks(mean, dispersion_check(fit), FOLLOWS_FROM_MEAN)
     return ResidualChecks(_mean_form(cases, precision, estimated > 0), *spread_and_shape(cases))
 

@@ -123,9 +123,9 @@ class _Judged:
         checks += [(group_mean_check(fit, codes), omitted) for codes in groupings.values()]
         # A mean from least squares holds whatever the errors' distribution is.
         is_mean = all(map(_is_mean, leaves))
-        if fit.law.is_discrete and not is_mean:
+        if fit.method.family is not None and not is_mean:
             checks.append((residuals.spread, "the counts do not vary as the Poisson family says"))
-        elif fit.theta.improved or not is_mean:
+        elif fit.theta.improved or not (is_mean or fit.law.is_discrete):
             part = "spread" if residuals.spread.fails or not residuals.shape.fails else "shape"
             checks.append(
                 (getattr(residuals, part), f"the errors' {part} depends on the covariates")

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
 from marreg.diagnostics import missingness_checks, residual_checks
+from marreg.diagnostics.dispersion import FOLLOWS_FROM_MEAN
 from marreg.diagnostics.verdicts import (
     MATERIAL_EFFECT,
     MOST_ROWS,
@@ -124,8 +125,10 @@ def diagnostics_table(fitted_model: FittedModel) -> Diagnostics:
 
 def _regression_rows(fit: Fit) -> list[Row]:
     residuals = residual_checks.residual_checks(fit)
-    if fit.law.is_discrete:
-        return _discrete_rows(fit, residuals)
+    if fit.method.family is not None:
+        return _family_rows(fit, residuals)
+    if fit.law.is_discrete and not fit.theta.improved:
+        residuals = replace(residuals, spread=FOLLOWS_FROM_MEAN, shape=FOLLOWS_FROM_MEAN)
     return [
         Row(
             "mean function",
@@ -160,7 +163,7 @@ def _regression_rows(fit: Fit) -> list[Row]:
     ]
 
 
-def _discrete_rows(fit: Fit, residuals: residual_checks.ResidualChecks) -> list[Row]:
+def _family_rows(fit: Fit, residuals: residual_checks.ResidualChecks) -> list[Row]:
     mean = Row(
         "mean function",
         "the fitted mean is right at all values of the covariates",
