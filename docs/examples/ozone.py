@@ -6,7 +6,7 @@ air = marreg.datasets.load_airquality()  # Ozone is missing on 37 of 153 days
 model = marreg.MARNonlinearRegression.from_formula(
     "Ozone ~ exp(a + b*Temp + c*Wind)", air, start_params={"a": 1, "b": 0.04, "c": -0.05}
 )
-res = model.fit(theta_method="onestep")
+res = model.fit(estimator="balanced")
 
 print(res.summary(), end="\n\n")
 print(res.mean().summary(), end="\n\n")
