@@ -91,3 +91,4 @@ class DoubleSum:
     gradient: Floats  # sum_i A_i chi'_i J_i - sum_j W_j hbar'_g(e_j) J_j, (G, k, p)
     error: Floats  # estimated error of `total`, (G, k); 0 for an exact sum
     converged: bool = True  # False if refinement ended with an error that is not negligible
+    hbar_slope: Floats | None = None  # (G, k), where hbar is a straight line in e

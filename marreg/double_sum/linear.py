@@ -20,4 +20,5 @@ def linear_sums(pairs: Pairs, weighting: Weighting) -> DoubleSum:
         hbar=lambda block: (level + residuals[block, None] * mass)[:, :, None],
         gradient=(slope - np.outer(mass, weighting.cases @ pairs.case_gradient))[:, None, :],
         error=np.zeros((pairs.n_groups, 1)),
+        hbar_slope=mass[:, None],
     )

@@ -43,6 +43,7 @@ class General:
     exact: bool = False  # whether the plain double sum was asked for
     # h at the rows' own responses, free of the rounding in a transformed left side
     as_entered: Callable[[Rows], Floats] | None = None
+    is_curve_of_y: bool = False  # continuous in y, and the same for all the rows of a group
 
 
 Summand: TypeAlias = Response | AtMost | General

@@ -146,11 +146,18 @@ def _covariate_term(weights: EstimatorWeights, sums: DoubleSum | None, kappa: Fl
     return Term(rows.subset, values, rows.groups, "covariates")
 
 
-def _residual_term(weights: EstimatorWeights, sums: DoubleSum, rho: Floats) -> Term:
+def _residual_term(weights: EstimatorWeights, sums: DoubleSum, rho: Floats) -> Term | LinearTerm:
     """Z_i (n/m) w_i [hbar(e_i) - E hbar - rho e_i]: what sampling the errors adds."""
     fit = weights.population.fit
     assert weights.double_sum is not None
     scale, e = fit.nobs * weights.double_sum.cases, fit.residuals
+    if sums.hbar_slope is not None:  # for the mean, the bracket is a multiple of e_i - E e
+        raw = (scale * (e - weights.double_sum.cases @ e))[:, None]
+        corrected, slopes = (
+            raw * fit.theta.inflation[:, None],
+            (sums.hbar_slope - rho).reshape(1, -1),
+        )
+        return LinearTerm(fit.sample.cases, raw, corrected, slopes, "residuals")
 
     def values(j: Rows, corrected: bool) -> Floats:
         factor = scale[j] * fit.theta.inflation[j] if corrected else scale[j]
@@ -164,6 +171,8 @@ def _rho(weights: EstimatorWeights, sums: DoubleSum) -> Floats:
     fit, rho = weights.population.fit, np.zeros_like(sums.total)
     if not weights.definition.centred or fit.law.centring is None:
         return rho
+    if sums.hbar_slope is not None:
+        return sums.hbar_slope
     weighted = fit.law.masses * fit.law.centring * fit.residuals
     for j in blocks(len(weighted), rho.size):
         rho += np.tensordot(weighted[j], sums.hbar(j) - sums.total, 1)
@@ -227,7 +236,7 @@ def _observed(h: Summand, weights: EstimatorWeights, shifted: bool) -> Callable[
 
 def _tabulated(sums: DoubleSum, cases: int) -> DoubleSum:
     """Every pass over the influence values reads hbar, so a narrow one is worth keeping."""
-    if sums.total.size > _MOST_TABULATED:
+    if sums.total.size > _MOST_TABULATED or sums.hbar_slope is not None:
         return sums
     table = np.concatenate([sums.hbar(j) for j in blocks(cases, sums.total.size)])
     return replace(sums, hbar=table.__getitem__)

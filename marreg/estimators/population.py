@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from marreg._typing import Bools, Floats, Ints, Rows
+from marreg.double_sum.distribution.cdf import SortedPairs
 from marreg.double_sum.interface import Pairs
 from marreg.fitting.fit import Fit
 from marreg.inference.influence import Subset, group_totals
@@ -202,6 +203,10 @@ class Population:
             fit.residuals,
             theta_known=fit.method.theta_method == "fixed",
         )
+
+    @cached_property
+    def sorted_pairs(self) -> SortedPairs:
+        return SortedPairs(self.pairs)
 
     def _members(self, subset: Subset) -> Members:
         sample = self.fit.sample

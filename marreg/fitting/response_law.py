@@ -11,6 +11,7 @@ from marreg._typing import Floats
 from marreg.double_sum.choose_route import choose_route, shared_weights
 from marreg.double_sum.distribution.cdf import SortedPairs
 from marreg.double_sum.interface import DoubleSum, Pairs, Weighting
+from marreg.double_sum.interpolation_grid import grid_sums
 from marreg.double_sum.linear import linear_sums
 from marreg.double_sum.summands import AtMost, Response, Summand
 from marreg.exceptions import FallbackWarning
@@ -81,6 +82,10 @@ class ResidualLaw:
             return [linear_sums(pairs, weighting) for weighting in weightings]
         if isinstance(h, AtMost):
             return (h.sorted_pairs or SortedPairs(pairs)).double_sums(h.thresholds, weightings)
+        if h.is_curve_of_y and not h.exact:
+            on_grid = [sums for each in weightings if (sums := grid_sums(h, pairs, each))]
+            if len(on_grid) == len(weightings):
+                return on_grid
         return choose_route(pairs, exact=h.exact)(h, pairs, shared_weights(weightings))
 
     def shifted(self, pairs: Pairs, shift: Floats | float) -> Pairs:

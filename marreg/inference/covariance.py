@@ -1,6 +1,6 @@
 """Covariances from influence values, for theta and every functional alike."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
@@ -57,7 +57,7 @@ class Covariance:
 
     def variances(self, estimate: Estimate) -> Floats:
         """The diagonal alone."""
-        total = sum(np.einsum("ij,ij->j", rows, rows) for rows in self._roots(estimate))
+        total, _ = self._power_sums(estimate, with_cubes=False)
         return np.where(_has_no_error(estimate), np.nan, total)
 
     def standard_errors(self, estimate: Estimate) -> StandardErrors:
@@ -69,28 +69,51 @@ class Covariance:
         if np.isinf(self.degrees_of_freedom) or self.cov_type == "survey":
             df = limited_df(estimate, self.degrees_of_freedom)
             return StandardErrors(np.sqrt(self.variances(estimate)), df)
-        squares, cubes = np.zeros((2, len(estimate.value)))
+        squares, cubes = self._power_sums(estimate, with_cubes=True)
         with np.errstate(all="ignore"):
-            for rows in self._roots(estimate):
-                squared = rows * rows
-                squares += squared.sum(axis=0)
-                cubes += np.einsum("ij,ij->j", squared, rows)
             skewness = np.nan_to_num(cubes / squares**1.5, posinf=0.0, neginf=0.0)
         base = 1 / limited_df(estimate, self.degrees_of_freedom)
         df = 1 / np.minimum(base + skewness**2, np.maximum(base, 1 / _FEWEST_DEGREES))
         std_errs = np.where(_has_no_error(estimate), np.nan, np.sqrt(squares))
         return StandardErrors(std_errs, df)
 
+    def _power_sums(self, estimate: Estimate, *, with_cubes: bool) -> Floats:
+        """The sums of the roots' squares and cubes, (2, q)."""
+        sums, factor, clusters = (
+            np.zeros((2, len(estimate.value))),
+            self.design.plain_factor,
+            self.design.clusters,
+        )
+        with np.errstate(all="ignore"):
+            for part, view in self._parts(estimate):
+                if view and factor and (factored := part.influence.factored(view)):
+                    by_unit = factored if clusters is None else factored.summed(clusters)
+                    sums += by_unit.power_sums() * (factor**0.5 / part.nobs) ** np.array([[2], [3]])
+                    continue
+                for rows in self._roots_of(part, view):
+                    sums[0] += np.einsum("ij,ij->j", rows, rows)
+                    sums[1] += np.einsum("ij,ij->j", rows * rows, rows) if with_cubes else 0.0
+        return sums
+
     def _roots(self, estimate: Estimate) -> Iterator[Floats]:
         """Blocks of rows whose cross-products add up to the covariance."""
+        for part, view in self._parts(estimate):
+            yield from self._roots_of(part, view)
+
+    def _roots_of(self, estimate: Estimate, view: View | None) -> Iterable[Floats]:
+        if view is None:
+            assert estimate.theta_share is not None
+            return [estimate.theta_share.root]
+        return self.design.roots(estimate, view)
+
+    def _parts(self, estimate: Estimate) -> Iterator[tuple[Estimate, View | None]]:
+        """Those whose covariances add up. No view stands for theta's covariance under the model."""
         if estimate.bias_bound is not None:
-            yield from self._roots(estimate.bias_bound)
-        views: list[View] = ["raw" if self.cov_type in ("HC0", "survey") else "corrected"]
+            yield from self._parts(estimate.bias_bound)
+        views: list[View | None] = ["raw" if self.cov_type in ("HC0", "survey") else "corrected"]
         if self.cov_type == "nonrobust" and estimate.theta_share is not None:
-            views = ["covariates", "residuals"]  # Theorem 5.2: the three terms are uncorrelated
-            yield estimate.theta_share.root
-        for view in views:
-            yield from self.design.roots(estimate, view)
+            views = [None, "covariates", "residuals"]  # Theorem 5.2: the three are uncorrelated
+        yield from ((estimate, view) for view in views)
 
 
 def limited_df(estimate: Estimate, most: float) -> Floats:

@@ -4,6 +4,7 @@ Influence values are computed a block of rows at a time, so that nothing of size
 quantities exists unless it is asked for.
 """
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,6 +15,7 @@ from scipy import linalg, sparse
 
 from marreg._notes import Note
 from marreg._typing import Floats, Ints, Rows
+from marreg.inference.factored import Factored, SharedPart, joined_columns, own_group_part
 
 # "corrected" has the small-sample correction. "conditional" is raw, but takes the sizes behind a
 # total as known. The last two are the parts of the fully imputed estimator's influence that come
@@ -21,6 +23,7 @@ from marreg._typing import Floats, Ints, Rows
 View: TypeAlias = Literal["raw", "corrected", "conditional", "covariates", "residuals"]
 
 _BLOCK_CELLS = 2**16
+_MOST_SCATTERED = 4
 _MOST_CELLS = 2**23  # in a block of very many quantities
 
 
@@ -43,6 +46,9 @@ def group_totals(weights: Floats, values: Floats, groups: Ints | None, count: in
 class Influence(Protocol):
     def rows(self, block: Rows, view: View) -> Floats:
         """(rows in the block, q), scaled so that the estimation error is about their mean."""
+
+    def factored(self, view: View) -> Factored | None:
+        """The same for all rows, in less than n by q numbers; None if that would save little."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +104,8 @@ class LinearTerm:
     raw: Floats
     corrected: Floats
     slopes: Floats
-    groups = part = None
+    part: View | None = None
+    groups = None
 
     def values(self, members: Rows, corrected: bool) -> Floats:
         return (self.corrected if corrected else self.raw)[members] @ self.slopes
@@ -112,20 +119,48 @@ class TermSum:
     def rows(self, block: Rows, view: View) -> Floats:
         size = block.stop - block.start if isinstance(block, slice) else len(block)
         total = np.zeros((size, *self.shape))
-        for term in self.terms:
-            if view in ("covariates", "residuals") and view != term.part:
-                continue
+        for term in self._terms_in(view):
             where, members = term.subset.locate(block)
             if not isinstance(where, slice) and len(where) == 0:
                 continue
-            values = term.values(members, view not in ("raw", "conditional"))
+            values = term.values(members, _is_corrected(view))
             if term.groups is not None:
                 total[np.arange(size)[where], term.groups[members]] += values
-            elif self.shape == (1, 1):  # scattering a vector is several times quicker
-                total.reshape(-1)[where] += values.reshape(-1)
-            else:
+            elif isinstance(where, slice) or total[0].size > _MOST_SCATTERED:
                 total[where] += values.reshape(-1, *self.shape)
+            else:  # scattering vectors is several times quicker than scattering short rows
+                for column, own in zip(
+                    total.reshape(size, -1).T, values.reshape(len(where), -1).T, strict=True
+                ):
+                    column[where] += own
         return total.reshape(size, -1)
+
+    def factored(self, view: View) -> Factored | None:
+        count, terms, corrected = self.shape[0], self._terms_in(view), _is_corrected(view)
+        linear = [term for term in terms if isinstance(term, LinearTerm)]
+        grouped = [term for term in terms if term.groups is not None]
+        rank = sum(len(term.slopes) for term in linear)
+        if not grouped or len(linear) + len(grouped) < len(terms) or count < max(rank**2 / 4, 12):
+            return None
+        own = [
+            own_group_part(
+                t.subset.members, t.groups, t.values(slice(None), corrected), t.subset.size, count
+            )
+            for t in grouped
+        ]
+        shared = [
+            SharedPart(t.subset.members, t.corrected if corrected else t.raw, t.slopes)
+            for t in linear
+        ]
+        return Factored(sum(own[1:], own[0]), shared)
+
+    def _terms_in(self, view: View) -> list[Term | LinearTerm]:
+        is_part = view in ("covariates", "residuals")
+        return [term for term in self.terms if not is_part or term.part == view]
+
+
+def _is_corrected(view: View) -> bool:
+    return view not in ("raw", "conditional")
 
 
 @dataclass(frozen=True)
@@ -136,6 +171,10 @@ class _Mapped:
     def rows(self, block: Rows, view: View) -> Floats:
         return self.inner.rows(block, view) @ self.jacobian.T
 
+    def factored(self, view: View) -> Factored | None:
+        inner = self.inner.factored(view)
+        return inner and inner.mapped(self.jacobian)
+
 
 @dataclass(frozen=True)
 class _SideBySide:
@@ -143,6 +182,10 @@ class _SideBySide:
 
     def rows(self, block: Rows, view: View) -> Floats:
         return np.hstack([part.rows(block, view) for part in self.parts])
+
+    def factored(self, view: View) -> Factored | None:
+        parts = list(itertools.takewhile(bool, (part.factored(view) for part in self.parts)))
+        return joined_columns(parts) if len(parts) == len(self.parts) else None
 
 
 @dataclass(frozen=True)
@@ -152,6 +195,12 @@ class _Difference:
 
     def rows(self, block: Rows, view: View) -> Floats:
         return self.first.rows(block, view) - self.second.rows(block, view)
+
+    def factored(self, view: View) -> Factored | None:
+        if (both := _SideBySide([self.first, self.second]).factored(view)) is None:
+            return None
+        identity = sparse.identity(both.own.shape[1] // 2, format="csr")
+        return both.mapped(sparse.hstack([identity, -identity], format="csr"))
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,7 @@ class ReplicateWeights:
     method: str
     observed: Bools
     unit = "PSUs"
+    plain_factor = None
     strata = None
     fixed_shares = 0.0
 

@@ -51,6 +51,10 @@ class SamplingDesign(Protocol):
     def roots(self, estimate: Estimate, view: View) -> Iterator[Floats]:
         """Blocks, (any, q), whose cross-products add up to the covariance."""
 
+    @property
+    def plain_factor(self) -> float | None:
+        """c, if the covariance is c / n^2 times the cross-products of the units' sums of psi."""
+
     def resample(self, rng: np.random.Generator) -> "Resample": ...
 
     @property
@@ -103,7 +107,7 @@ class IndependentRows:
     unit = "rows"
     clusters = strata = None
     notes = facts = signature = ()
-    fixed_shares = 1.0
+    fixed_shares = plain_factor = 1.0
 
     def degrees_of_freedom(self, df_resid: float) -> float:
         return df_resid
@@ -169,11 +173,11 @@ class ClusteredRows:
         return self.responding - 1
 
     def bessel(self, units: Ints) -> Floats:
-        return units / np.maximum(units - 1, 1) / self._factor
+        return units / np.maximum(units - 1, 1) / self.plain_factor
 
     def roots(self, estimate: Estimate, view: View) -> Iterator[Floats]:
         for _, sums in unit_sums(estimate, view, self.clusters, self._order):
-            yield np.sqrt(self._factor) * sums
+            yield np.sqrt(self.plain_factor) * sums
 
     def resample(self, rng: np.random.Generator) -> Resample:
         """A cluster that is drawn twice counts as two."""
@@ -183,7 +187,7 @@ class ClusteredRows:
         return Resample(rows, ClusteredRows(clusters, self.observed[rows]))
 
     @property
-    def _factor(self) -> float:
+    def plain_factor(self) -> float:
         """G / (G - 1), in the place of the n / (n - 1) that corrected influence values carry."""
         return self.responding / (self.responding - 1) * (1 - 1 / len(self.clusters))
 

@@ -45,6 +45,7 @@ class StratifiedUnits:
     copies: Floats  # how often each PSU counts, (P,): once, except in a resample
     per_copy: Floats  # turns a PSU's sum into z_hi, (P,): likewise 1
     unit = "PSUs"
+    plain_factor = None
     fixed_shares = 0.0
 
     @cached_property

@@ -206,10 +206,11 @@ def from_mixtures(
     compute: Callable[[EstimatorWeights, Mixture], Estimate],
 ) -> list[Estimate]:
     """Each estimator has its own distribution of Y. Those on the same rows share their sorting."""
-    estimates, pairs = [], None
+    estimates = []
     for each in estimators:
         if isinstance(each, EstimatorWeights):
-            pairs = pairs if pairs and pairs.pairs is each.pairs else SortedPairs(each.pairs)
+            is_shifted = each.pairs is not each.population.pairs
+            pairs = SortedPairs(each.pairs) if is_shifted else each.population.sorted_pairs
             if each.population.fit.law.is_discrete:
                 each = compute(each, DiscreteMixture(pairs, each))
             else:

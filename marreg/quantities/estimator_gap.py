@@ -10,6 +10,7 @@ from marreg._typing import Bools, Floats, Rows
 from marreg.fitting.fit import Fit
 from marreg.fitting.propensity import LogisticScores
 from marreg.inference.covariance import Covariance
+from marreg.inference.factored import Factored
 from marreg.inference.influence import Estimate, Influence, View, blocks, difference
 
 # In standard errors. Below it a gap is rounding, or the slack that an optimiser leaves.
@@ -43,6 +44,9 @@ class _GivenResponders:
 
     def rows(self, block: Rows, view: View) -> Floats:
         return self.inner.rows(block, "raw") - _score_rows(self.scores, block) @ self.slopes
+
+    def factored(self, view: View) -> Factored | None:
+        return None if len(self.slopes) else self.inner.factored("raw")
 
 
 def _score_rows(scores: Sequence[tuple[Floats, Floats]], block: Rows) -> Floats:

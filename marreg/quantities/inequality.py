@@ -71,7 +71,7 @@ class Gini:
                 np.array([np.nan_to_num(distances.distance(own, y)), self.scale.inverse(y)]).T
             )
 
-        (means,) = expectations(General(2, on, exact), [weights])
+        (means,) = expectations(General(2, on, exact, is_curve_of_y=True), [weights])
         half_way, level = means.value.reshape(-1, 2).T
         # Where the atoms were binned, this cancels the error of the binning to first order.
         difference = 2 * half_way - distances.value if distances.is_binned else distances.value

@@ -66,6 +66,9 @@ class _SizeInfluence:
         values = self.own.rows(block, "raw") - np.outer(self.fixed_shares[block], self.sizes)
         return values * (view not in ("conditional", "residuals"))
 
+    def factored(self, view: View) -> None:
+        return None
+
 
 def _sizes(members: Members, design: SamplingDesign) -> Estimate:
     nobs, weights = members.subset.size, members.weights
