@@ -310,9 +310,10 @@ class FunctionalResults(ResultsBase):
         Parameters
         ----------
         deltas : float, list, dict or Series
-            The shifts, on the scale of the formula's left side. A list is a grid. A dict gives a
-            grid to the rows that meet each condition, as in ``{"arm == 'T'": [0, 1, 2]}``, and
-            leaves the others. A Series as long as the data gives each row its own.
+            The shifts, on the scale of the formula's left side, or of a family's link. A list is
+            a grid. A dict gives a grid to the rows that meet each condition, as in
+            ``{"arm == 'T'": [0, 1, 2]}``, and leaves the others. A Series as long as the data
+            gives each row its own.
         alpha : float, default 0.05
             One minus the level of the intervals.
         null : float, optional

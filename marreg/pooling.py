@@ -111,6 +111,7 @@ class PooledResults:
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+            With an effect, a standard error and a p-value for each constraint.
         """
         contrasts, nulls = zip(*(each._contrast(r_matrix) for each in self._results), strict=True)
         errors = [each._errors_of(c) for each, c in zip(self._results, contrasts, strict=True)]
@@ -158,6 +159,7 @@ class PooledResults:
         Returns
         -------
         Summary
+            A report that prints as text, HTML, LaTeX or CSV.
         """
         carried = [notes_of(each) for each in self._results]
         facts = list(analysis_facts(self._first).items())
@@ -185,6 +187,7 @@ def pool(results: Iterable[Poolable]) -> PooledResults:
     Returns
     -------
     PooledResults
+        The combined estimates, with their standard errors, intervals and tests.
 
     References
     ----------

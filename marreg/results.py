@@ -146,7 +146,7 @@ class MARRegressionResults(ResultsBase):
 
     @property
     def scale(self) -> float:
-        """The error variance, ``ssr / df_resid``."""
+        """The error variance, ``ssr / df_resid``; with a family, Pearson's dispersion."""
         return self.ssr / self.df_resid
 
     @cached_property

@@ -129,6 +129,12 @@ def test_the_bootstrap_refits_the_likelihood(data):
     np.testing.assert_allclose(effect.bootstrap(60, rng=0).bse, effect.bse, rtol=0.3)
 
 
+def test_a_count_against_an_estimated_threshold_is_warned_of(data):
+    res = fit(data, "k")
+    with pytest.warns(marreg.InferenceWarning, match="the estimate jumps too"):
+        res.functional("k > m", given={"m": res.mean()})
+
+
 def test_an_h_that_grows_fast_or_is_undefined(data):
     res = fit(data.assign(k=data.k + 20), "k")
     expected = np.exp(res.fittedvalues * (np.e - 1)).mean()

@@ -167,7 +167,9 @@ def test_booleans_events_and_a_code_for_no_answer(data, logit):
         model = MARNonlinearRegression(
             formula, data=data.assign(b=column), family="binomial", **options
         )
-        assert model.fit().mean().estimate == pytest.approx(logit.mean().estimate)
+        res = model.fit()
+        assert res.mean().estimate == pytest.approx(logit.mean().estimate)
+        assert (("Counts as 1", "True") in res.summary().facts) == (column.dtype == "boolean")
 
 
 def test_bad_input_is_explained(data):
@@ -178,6 +180,7 @@ def test_bad_input_is_explained(data):
         (data.b + 1, "binomial", "yes/no response.*holds 2"),
         (data.k / 2, "poisson", "whole numbers"),
         (data.g, "binomial", "two labels, but .* has 3"),
+        (words.mask(words == "yes"), "binomial", "is 'no' wherever"),
         (words, None, 'family="binomial"'),
     ]:
         with pytest.raises(ValueError, match=message):

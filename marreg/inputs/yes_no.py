@@ -10,7 +10,7 @@ import pandas as pd
 from marreg._messages import listed
 from marreg._notes import Note
 from marreg._typing import Floats
-from marreg.exceptions import DataWarning
+from marreg.exceptions import DataWarning, IdentificationError
 from marreg.inputs.data import cells
 from marreg.inputs.data.columns import Column, holds_numbers, read_labels
 
@@ -32,7 +32,12 @@ class YesNo:
         labels = list(read_labels(column, name).categories)
         if not all(isinstance(x, str) and cells.number(x) is None for x in labels) or not labels:
             return None
-        if len(labels) != 2:
+        if len(labels) == 1:
+            raise IdentificationError(
+                f"{name} is {labels[0]!r} wherever it is observed, which is complete separation. "
+                "Check the response, or use more data."
+            )
+        if len(labels) > 2:
             raise ValueError(
                 f'family="binomial" needs two labels, but {name} has {len(labels)}: '
                 f"{listed(labels)}. Set those that mean no answer to missing, or write the event "

@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from marreg._notes import Note
 from marreg._typing import Floats, Rows
 from marreg.double_sum.summands import General
 from marreg.estimators.definitions import ESTIMATORS
 from marreg.estimators.expectation import expectations
+from marreg.exceptions import InferenceWarning
 from marreg.inference.influence import Estimate, TermSum, stacked
 from marreg.inputs.data.table import Table
 from marreg.inputs.given_names import IntegrandFamily
@@ -26,6 +28,11 @@ from marreg.quantities.recipe import OWN, Context, Stacked, applies, evaluate
 # root of the complete cases: about that of a quantile's own sparsity, so that their errors cancel.
 _WINDOW = 1.5
 _SMOOTH_STEP = 1e-3  # of that window
+_STEPS = Note(
+    "h jumps in a given quantity. If that is compared with the response, which is discrete, the "
+    "estimate jumps too, and its standard error may be far too small. Write a number instead.",
+    InferenceWarning,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +67,7 @@ class ExpectationGiven:
         steps = windows * np.where(jumps, 1.0, _SMOOTH_STEP)
         measure = cls(family, quantity, steps, ESTIMATORS[estimator].between or (estimator,))
         notes = [*family.original.notes, *model.negative_root_notes]
+        notes += [_STEPS] * (fit.law.is_discrete and any(jumps))
         return LabelledMeasure(measure, family.original.names, notes)
 
     def __call__(self, context: Context) -> list[Estimate]:

@@ -109,7 +109,10 @@ def sensitivity_figure(
             )
         if rows["ci_lower"].min() <= null <= rows["ci_upper"].max():
             axes.axhline(null, color="black", linewidth=0.8)
-        shifted = labelled.fitted_models[0].spec.left.text
+        spec = labelled.fitted_models[0].spec
+        shifted = spec.left.text + (
+            f", on the {spec.family.link.name} scale" if spec.family else ""
+        )
         axes.set(title=label(title), xlabel=label(f"delta added to each missing {shifted}{where}"))
         axes.legend(fontsize="small")
     return figure

@@ -69,12 +69,17 @@ def model_facts(fitted_model: FittedModel) -> list[tuple[str, str]]:
 
 
 def _family_facts(fitted_model: FittedModel) -> list[tuple[str, str]]:
-    family, labels = fitted_model.spec.family, fitted_model.spec.left.labels
+    spec = fitted_model.spec
+    family, labels = spec.family, spec.left.labels
     if family is None:
         return []
     link = f"{family.link.name} link" if fitted_model.mean.is_linear else "mean as given"
     facts = [("Family", f"{family.name}, {link}")]
-    return [*facts, ("Counts as 1", f"{labels.yes!r}, against {labels.no!r}")] if labels else facts
+    if labels is not None:
+        facts.append(("Counts as 1", f"{labels.yes!r}, against {labels.no!r}"))
+    elif pd.api.types.infer_dtype(spec.table.raw(spec.left.columns[0])) == "boolean":
+        facts += [("Counts as 1", "True")] * (spec.left.expression is None)
+    return facts
 
 
 def sample_facts(fitted_model: FittedModel) -> list[tuple[str, str]]:
