@@ -246,7 +246,7 @@ def test_saving_and_pickling(tmp_path):
     res.save(tmp_path / "fit.marreg")
     for copy in (marreg.load(tmp_path / "fit.marreg"), pickle.loads(pickle.dumps(res))):
         assert copy.summary_frame().equals(res.summary_frame())
-        assert copy.mean(at={"state": "on"}).estimate == res.mean(at={"state": "on"}).estimate
+        assert_allclose(*(one.mean(at={"state": "on"}).params for one in (copy, res)), rtol=1e-13)
 
 
 def test_a_level_that_never_levels_off_is_named():
