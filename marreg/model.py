@@ -15,6 +15,7 @@ from marreg.fitting.sample import Sample
 from marreg.fitting.theta import Method, Theta, ThetaMethod
 from marreg.inference.covariance import CovType
 from marreg.inputs.data.frames import snapshot
+from marreg.inputs.design_options import copied_keywords
 from marreg.inputs.fit_setup import (
     FitOptions,
     checked_curve,
@@ -265,8 +266,7 @@ class MARNonlinearRegression(PicklesFunctions):
         check_choice("estimator", estimator, ESTIMATORS)
         if not isinstance(check, bool | np.bool_):
             raise TypeError(f"check must be True or False; got {check!r}.")
-        if isinstance(cov_kwds, dict):
-            cov_kwds = {key: snapshot(value) for key, value in cov_kwds.items()}
+        cov_kwds = copied_keywords(cov_kwds)
         options = FitOptions(
             theta_method,
             cov_type,

@@ -178,6 +178,32 @@ def test_the_jackknife_agrees_with_linearisation():
     assert_allclose(*(res.diagnostics().summary_frame()["pvalue"] for res in fits))
 
 
+def test_rounded_weights_gain_no_degrees_of_freedom():
+    data = sample().assign(w=np.random.default_rng(0).uniform(500, 2000, 240))
+    design = jackknife(data)
+    res = by_design(data, design | {"replicate_weights": design["replicate_weights"].round()})
+    assert res.t_test("x = 0").df_denom == 8
+
+
+def test_a_frame_without_an_index_goes_by_position():
+    polars = pytest.importorskip("polars")
+    data = sample().sample(frac=1, random_state=0)
+    design = jackknife(data)
+    frame = polars.DataFrame(design["replicate_weights"])
+    expected = by_design(data, design).bse
+    assert_allclose(by_design(data, design | {"replicate_weights": frame}).bse, expected)
+
+
+def test_many_donors_are_rebalanced_without_a_new_fit(monkeypatch):
+    data = sample(9000).eval("y = y + 2 * x**2")
+    design, std_errs = {"replicate_weights": perturbed(data, 1.2), "method": "brr"}, []
+    for fewest in (1, np.inf):
+        monkeypatch.setattr("marreg.fitting.balancing.calibration._DONORS_PER_TERM", fewest)
+        std_errs.append(by_design(data, design).mean(estimator="balanced").std_err)
+    assert std_errs[0] != std_errs[1]
+    assert_allclose(*std_errs, rtol=0.02)
+
+
 def test_a_replicate_that_fails_is_linearised_and_reported():
     data = sample()
     data["y"] = data["y"].mask((data["d"] == 1) & (data["s"] + data["p"] > 0))
@@ -256,6 +282,7 @@ REPLICATES = {"replicate_weights": ["w", "w2"], "method": "brr"}
         ({**REPLICATES, "rho": 0.5}, "go together"),
         ({**REPLICATES, "method": "fay", "rho": 1}, "below 1"),
         ({**REPLICATES, "method": None, "rscales": [1, 1, 1]}, "each of the 2 replicates"),
+        (REPLICATES, "all equal the main weights"),
         ({**REPLICATES, "mse": "no"}, "True or False"),
         ({**REPLICATES, "replicate_weights": "w"}, "list of column names"),
         ({**REPLICATES, "replicate_weights": ["w", "gappy"]}, r"'gappy' is missing .*labelled 5"),

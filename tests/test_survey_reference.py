@@ -85,6 +85,17 @@ def test_missing_responses_and_quantiles(design):
     assert_allclose(quartiles.bse, list(r["se"].values()), rtol=0.45)
 
 
+@pytest.mark.parametrize("design", ["nhanes", "nhanes_brr"], indirect=True)
+def test_logistic_coefficients(design):
+    data, model = design.data, design.r["formula"]
+    model = MARNonlinearRegression(model, data=data, sample_weights="WTMEC2YR", family="binomial")
+    res = model.fit(cov_type="survey", cov_kwds=design.options)
+    r = design.r["svyglm_logit"]
+    assert_allclose(res.params, list(r["estimate"].values()), rtol=1e-6)
+    # R's linearisation is 2e-6 from the sandwich at the converged estimate.
+    assert_allclose(res.bse, list(r["se"].values()), rtol=1e-5)
+
+
 def test_design_effects(design):
     res, r = design.fit(), design.r
     is_finite = "fpc" in design.options

@@ -9,7 +9,7 @@ then the doubly robust one, and to its influence values the regression adds
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -35,7 +35,10 @@ class _BalancedGroup:
 
 class BalancingOdds:
     def __init__(self, population: Population) -> None:
-        self.rows, self.groups = population.rows, list(_balanced_groups(population))
+        self.rows = population.rows
+        self.groups: list[_BalancedGroup] = _rebalanced(population) or list(
+            _balanced_groups(population)
+        )
         self.odds = np.zeros(len(population.responses))
         for group in self.groups:
             self.odds[group.donors] = group.solution.odds
@@ -91,6 +94,20 @@ class _PatternTerm:
                 table[group.rows, columns] = values
         table *= self.rows.subset.size * self.rows.shares(self.mass)[:, None]
         return table
+
+
+def _rebalanced(replicate: Population) -> list[_BalancedGroup]:
+    """From the full sample's groups, if all are large enough to do without a new fit."""
+    full = replicate.full_sample
+    if full is None or BalancingOdds not in full.weightings:
+        return []
+    groups = []
+    for group in full.weightings[BalancingOdds].groups:
+        before, after = (each.rows.weights[group.rows] for each in (full, replicate))
+        if (solution := group.solution.rebalanced(group.is_donor, before, after)) is None:
+            return []
+        groups.append(replace(group, solution=solution))
+    return groups
 
 
 def _balanced_groups(population: Population) -> Iterator[_BalancedGroup]:

@@ -100,7 +100,11 @@ class Population:
     variables: Callable[[], Variables] = dict  # to balance on, for the model's rows
     drawn: Ints | None = None  # in a resample, the model's row behind each of the fit's
     target: Bools | None = None  # if some of the rows are there as donors only: the others
+    full_sample: "Population | None" = None  # in a replicate, the same under the main weights
     weightings: dict[Any, Any] = field(default_factory=dict, init=False)  # kept for the next h
+
+    def under(self, replicate: Fit) -> "Population":
+        return replace(self, fit=replicate, full_sample=self)
 
     def resampled(self, fit: Fit, rows: Ints) -> "Population":
         codes = None if self.codes is None else self.codes[rows]

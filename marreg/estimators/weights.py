@@ -1,6 +1,5 @@
 """An estimator's weights on a population, and the groups for which it is defined."""
 
-from dataclasses import replace
 
 import numpy as np
 
@@ -85,7 +84,7 @@ class EstimatorWeights:
 
     def under(self, fit: Fit) -> "EstimatorWeights":
         """With another fit to the same rows."""
-        return EstimatorWeights(replace(self.population, fit=fit), *self._arguments)
+        return EstimatorWeights(self.population.under(fit), *self._arguments)
 
     def _direct(self, odds: Floats | float) -> list[tuple[bool, Floats]]:
         """The respondents' weights on their own h, each with whether Y is shifted in it."""

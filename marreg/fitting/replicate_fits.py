@@ -1,5 +1,6 @@
 """Theta under each set of replicate weights."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -12,11 +13,12 @@ from marreg._typing import Floats
 from marreg.exceptions import FallbackWarning
 from marreg.fitting.sample import Sample
 from marreg.fitting.theta import Method, Theta, estimate_theta
-from marreg.inference.replicate_design import NEGLIGIBLE, ReplicateWeights
+from marreg.inference.replicate_design import ReplicateWeights
 from marreg.inference.sampling_design import IndependentRows
+from marreg.least_squares.curve import LinearCurve
 
 _MOST_STEPS = 100
-_SETTLED = 1e-11  # a step's effect on the fitted values, relative to the residuals
+_SETTLED = 1e-9  # a step's effect on the fitted values, relative to the residuals
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,9 @@ class ReplicateThetas:
 def reweighted(sample: Sample, factors: Floats) -> Sample:
     """For a replicate's estimates, which need no design of their own."""
     weights = factors if sample.weights is None else factors * sample.weights
-    return replace(sample, weights=weights, design=IndependentRows(len(sample)))
+    replicate = replace(sample, weights=weights, design=IndependentRows(len(sample)))
+    vars(replicate).update(cases=sample.cases, case_curve=sample.case_curve)  # as cached
+    return replicate
 
 
 def linearised_note(failures: list[str], count: int) -> Note:
@@ -74,30 +78,38 @@ def _first_order(sample: Sample, theta: Theta, design: ReplicateWeights) -> Floa
 def _refitted(
     sample: Sample, method: Method, full: Theta, design: ReplicateWeights, replicate: int
 ) -> Floats:
-    factors = design.factors_of(replicate)
-    theta = estimate_theta(reweighted(sample, np.maximum(factors, NEGLIGIBLE)), method)
+    """Scoring steps from the full fit are quick and take weights of any sign, but have no guard."""
+    sample = reweighted(sample, design.factors_of(replicate))
+    with np.errstate(all="ignore"), suppress(ValueError):
+        if (params := _by_scoring(sample, method, full)) is not None:
+            return params
+    if sample.cases.of(sample.weights).min() < 0:
+        raise ValueError("The regression did not converge under negative weights.")
+    theta = estimate_theta(sample, method)
     if full.converged and not theta.converged:
         raise ValueError("The regression did not converge.")
-    if sample.cases.of(factors).min() > 0:
-        return theta.params
-    return _with_negative_weights(reweighted(sample, factors), method, theta)
+    return theta.params
 
 
-def _with_negative_weights(sample: Sample, method: Method, start: Theta) -> Floats:
-    """Solve sum_j w_j J_j (y_j - r_j) / variance_j = 0, from the fit to the positive weights."""
-    params, curve, variance = start.params, sample.case_curve, sample.variance
+def _by_scoring(sample: Sample, method: Method, start: Theta) -> Floats | None:
+    """Solve sum_j w_j J_j (y_j - r_j) / variance_j = 0, for as long as the steps shrink."""
+    params, curve, last = start.params, sample.case_curve, np.inf
+    variance = sample.variance if method.family is None else method.family.variance
+    is_linear = isinstance(curve, LinearCurve) and not callable(variance)
     for _ in range(_MOST_STEPS):
         fitted, gradient = curve.values(params), curve.jacobian(params) @ start.to_params
+        if method.family is not None and not method.family.allows(fitted).all():
+            return None
         residuals, weights = sample.case_response - fitted, sample.cases.of(sample.weights)
         if variance is not None:
             weights = weights / (
                 variance(fitted) if callable(variance) else sample.cases.of(variance)
             )
         step = np.linalg.solve((gradient.T * weights) @ gradient, (weights * residuals) @ gradient)
-        previous, params = params, params + start.to_params @ step
-        if method.bounds is not None and not method.bounds.contain(params):
-            raise ValueError("Negative weights move a parameter beyond its bound.")
-        moved = np.abs(curve.values(params) - curve.values(previous)).max()
-        if moved <= _SETTLED * np.abs(residuals).max() + 1e-13 * np.abs(fitted).max():
+        params, moved = params + start.to_params @ step, np.abs(gradient @ step).max()
+        if not moved < last or (method.bounds is not None and not method.bounds.contain(params)):
+            return None
+        if is_linear or moved <= _SETTLED * np.abs(residuals).max():
             return params
-    raise ValueError("The regression did not converge under negative weights.")
+        last = moved
+    return None

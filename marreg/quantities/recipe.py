@@ -63,7 +63,7 @@ class Context:
             return estimates
 
         def under(fit: Fit) -> list[Estimate]:
-            return measure(replace(self, population=replace(self.population, fit=fit)))
+            return measure(replace(self, population=self.population.under(fit)))
 
         return with_replicates(estimates, self.population.fit, under)
 

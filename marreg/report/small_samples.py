@@ -12,6 +12,8 @@ _FEW_DEGREES = 25  # below this, coverage in the studies falls by more than abou
 def small_sample_notes(
     estimate: Estimate, covariance: Covariance, names: Sequence[str]
 ) -> list[Note]:
+    if covariance.cov_type == "survey":  # resampling a few PSUs of each stratum gains nothing
+        return []
     df = covariance.robust.standard_errors(estimate).df
     rough = int((df < _FEW_DEGREES).sum())
     if rough == 0:

@@ -16,7 +16,7 @@ A row's influence value is, over the mean of v t,
     v t (h - estimate)  +  v odds left_out       for a donor.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,6 +27,9 @@ from marreg.fitting.balancing.overlap import unmatched_rows
 from marreg.fitting.balancing.ranked_columns import CovariateColumns, rank_columns
 from marreg.fitting.balancing.ridge import RidgeSmoother, fit_ridge
 from marreg.fitting.balancing.term_blocks import TermBlocks
+
+# With so many, correcting alone misses a new fit's variance by about 1%: twice the leverage.
+_DONORS_PER_TERM = 200
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,18 @@ class Balanced:
         coefficients = self.smoother.coefficients(surprise)
         left_out = self.smoother.left_out(surprise, coefficients)
         return Pattern(left_out, self.n_rows, self.basis, coefficients)
+
+    def rebalanced(self, donors: Bools, before: Floats, after: Floats) -> "Balanced | None":
+        """Under other survey weights, by the ridge correction alone; None if donors are too few."""
+        basis, smoother = self.basis, self.smoother
+        if basis is None or smoother is None:
+            return None
+        if len(self.odds) < _DONORS_PER_TERM * len(smoother.inverse):
+            return None
+        counted = np.ones(len(donors))
+        counted[donors] = -self.odds
+        imbalance = TermBlocks(basis).totals((after - before) * counted)
+        return replace(self, odds=self.odds + smoother.correction(imbalance) / after[donors])
 
 
 def balance(
