@@ -1,6 +1,5 @@
 """An estimator's weights on a population, and the groups for which it is defined."""
 
-
 import numpy as np
 
 from marreg._notes import Note
