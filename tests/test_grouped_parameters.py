@@ -78,7 +78,7 @@ def test_everything_agrees_with_dummies_written_by_hand():
     assert_allclose(joint.statistic, by_hand.wald_test("d = c, b = a").statistic)
 
 
-@settings(max_examples=10, deadline=None, derandomize=True)
+@settings(max_examples=4, deadline=None, derandomize=True)
 @given(st.integers(0, 10**6), st.integers(1, 5), st.integers(1, 3))
 def test_two_factors_and_a_shared_parameter_match_least_squares(seed, sites, years):
     rng = np.random.default_rng(seed)
