@@ -82,16 +82,15 @@ class _PatternTerm:
         surprises = self.surprise(slice(None))
         table = np.zeros((len(self.rows.subset), surprises.shape[1]))
         for group in self.groups:
-            step = max(_MOST_CELLS // len(group.is_donor), 1)
+            places = np.arange(len(table)) if isinstance(group.rows, slice) else group.rows
+            donors, others = np.flatnonzero(group.is_donor), np.flatnonzero(~group.is_donor)
+            step = max(_MOST_CELLS // len(places), 1)
             for start in range(0, table.shape[1], step):
                 columns = slice(start, start + step)
                 surprise = surprises[group.donors, columns]
-                pattern = group.solution.pattern(surprise)
-                values = pattern.fitted(slice(0, len(group.is_donor)))
-                values[group.is_donor] = group.solution.odds[:, None] * (
-                    pattern.left_out - surprise
-                )
-                table[group.rows, columns] = values
+                pattern, odds = group.solution.pattern(surprise), group.solution.odds[:, None]
+                table[places[others], columns] = pattern.fitted(others)
+                table[places[donors], columns] = odds * (pattern.left_out - surprise)
         table *= self.rows.subset.size * self.rows.shares(self.mass)[:, None]
         return table
 
@@ -131,7 +130,10 @@ def _balanced_groups(population: Population) -> Iterator[_BalancedGroup]:
         flags = is_donor[members]
         if flags.any() and not flags.all():
             solution = balance(
-                Covariates(numeric[:, members].T, [codes[members] for codes in factors]),
+                Covariates(
+                    numeric.T if isinstance(members, slice) else numeric.take(members, axis=1).T,
+                    [codes[members] for codes in factors],
+                ),
                 flags,
                 target[members],
                 None if weights is None else weights[members],

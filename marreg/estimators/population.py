@@ -50,7 +50,9 @@ class Members:
         """Each group's members, in order."""
         if self.groups is None:
             return [slice(None)]
-        return np.split(np.argsort(self.groups, kind="stable"), np.cumsum(self.counts)[:-1])
+        narrow = self.groups.astype(np.min_scalar_type(self.n_groups))  # sorted in linear time
+        order = np.argsort(narrow, kind="stable")
+        return np.split(order, np.cumsum(self.counts)[:-1])
 
     @cached_property
     def counts(self) -> Ints:

@@ -152,12 +152,15 @@ def _read_by(spec: Specification, by: Any, chosen: Bools) -> tuple[Ints, list[Pl
             )
         is_ordered = _is_ordered(spec, name, column)
         levels = [
-            _coordinate(name, level, is_ordered) for level in values.categories[: MAX_GROUPS + 1]
+            _coordinate(name, level, is_ordered)
+            for level in values.categories[: MAX_GROUPS + 1].tolist()
         ]
         count = len(values.categories)
-        codes, found = pd.factorize(codes * count + values.codes, sort=True)
+        codes, found = codes * count + values.codes, np.arange(count)
+        if len(places) > 1:  # not every combination occurs
+            codes, found = pd.factorize(codes, sort=True)
         _check_group_count(len(found))
-        places = [(*places[k // count], levels[k % count]) for k in found]
+        places = [(*places[k // count], levels[k % count]) for k in found.tolist()]
     return codes, places
 
 
@@ -169,12 +172,12 @@ def _is_ordered(spec: Specification, name: Hashable, column: Column) -> bool:
 
 
 def _coordinate(name: Hashable, value: Any, is_ordered: bool, is_set: bool = False) -> Coordinate:
-    on_axis = is_ordered and isinstance(value, Real) and not isinstance(value, bool)
+    on_axis = is_ordered and isinstance(value, (int, float, Real)) and not isinstance(value, bool)
     return Coordinate(f"{name}={value}", str(name), float(value) if on_axis else None, is_set)
 
 
 def _label(place: Place) -> str:
-    return ", ".join(coordinate.text for coordinate in place)
+    return ", ".join([coordinate.text for coordinate in place])
 
 
 def _check_group_count(count: int) -> None:

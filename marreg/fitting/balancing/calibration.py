@@ -102,7 +102,7 @@ def balance(
     rows = recipients.nonzero()[0]
     wanted = TermBlocks(basis.on(rows)).totals(v[rows])
     rows = donors.nonzero()[0]
-    given, own = TermBlocks(basis.on(rows)), v[rows]
+    given, own = TermBlocks(basis.on(rows), keep=True), v[rows]
 
     tilt = fit_odds(given, own, wanted)
     smoother = fit_ridge(given, own * tilt.odds, tilt.gram, residuals)

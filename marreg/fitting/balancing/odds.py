@@ -38,7 +38,7 @@ def fit_odds(donors: TermBlocks, weights: Floats, wanted: Floats) -> Tilt:
         return _minimise(donors, weights, wanted, PENALTY)
     rows = chances.nonzero()[0]
     penalty = PENALTY * max(wanted[0] / len(rows), 1)  # or g would chase the sample's noise
-    sampled = TermBlocks(donors.basis.on(rows))
+    sampled = TermBlocks(donors.basis.on(rows), keep=True)
     fit = _minimise(sampled, weights[rows] / chances[rows], wanted, penalty)
     # The sample says nothing of odds outside its own range.
     return _tilt(donors, weights, fit.coefficients, np.log([fit.odds.min(), fit.odds.max()]))

@@ -11,8 +11,8 @@ from marreg.fitting.balancing.basis import BalancingBasis
 
 # A block stays in the processor's cache, where building it again is as quick as fetching it.
 BLOCK_ROWS = 2000
-# Up to this many numbers (16 MB), the blocks are kept between passes.
-MOST_KEPT = 2_000_000
+# Up to this many numbers (256 MB), blocks that are needed again are kept between passes.
+MOST_KEPT = 32_000_000
 
 
 @dataclass(frozen=True)
@@ -69,13 +69,18 @@ class TermBlock:
 class TermBlocks:
     """B on all the rows of a basis, to be passed over any number of times."""
 
-    def __init__(self, basis: BalancingBasis) -> None:
+    def __init__(self, basis: BalancingBasis, *, keep: bool = False) -> None:
         self.basis = basis
         self.n_terms = basis.n_dense + len(basis.level_sizes)
-        self._kept = list(self._build()) if basis.n_rows * basis.n_dense <= MOST_KEPT else None
+        self._kept = (
+            list(self._build()) if keep and basis.n_rows * basis.n_dense <= MOST_KEPT else None
+        )
 
     def __iter__(self) -> Iterator[TermBlock]:
         return self._build() if self._kept is None else iter(self._kept)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_kept": None}  # workers build blocks faster than they receive them
 
     def times(self, coefficients: Floats) -> Floats:
         product = np.empty((self.basis.n_rows, *coefficients.shape[1:]))
