@@ -62,7 +62,7 @@ FITS = {
 def fingerprint(res, new=None):
     new = survey(5, seed=9).assign(x=np.linspace(-0.5, 0.5, 5)) if new is None else new
     new = new if res.model.formula else new["x"].to_numpy()
-    table = res.functional("x * y**2").comparison().drop("adaptive")
+    table = res.functional("x * y**2").comparison().drop(["adaptive", "balanced"])
     parts = res.summary_frame(), res.get_prediction(new).summary_frame(), table.iloc[:, :2]
     return np.concatenate([np.ravel(part) for part in parts])
 
