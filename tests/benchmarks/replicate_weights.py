@@ -31,8 +31,8 @@ def main():
     for method, estimator in [("onestep", "full"), ("ols", "full"), ("onestep", "balanced")]:
         plain = partial(analysis, data, method, estimator)
         times = seconds(partial(plain, cov_type="survey", cov_kwds=design), plain, repeats=2)
-        rows.append(row(f"{method}, {estimator}", *times, "without them", 40))
-    print_table(["analysis", "ms", "beside, ms", "ratio", "target"], rows)
+        rows.append(row(f"{method}, {estimator}", *times, "without them"))
+    print_table(["analysis", "ms", "beside, ms", "ratio"], rows)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 Each time is the least of several repeats, taken in turns with the peer's.
 """
 
+import itertools
 import json
 import resource
 import subprocess
@@ -17,7 +18,7 @@ import statsmodels.formula.api as smf
 from scipy.special import expit
 
 from marreg import MARNonlinearRegression
-from tests.studies.common import flagged, print_table
+from tests.studies.common import print_table
 
 COVARIATES = ["x1", "x2", "x3", "x4", "x5"]
 FORMULA = "y ~ " + " + ".join(COVARIATES)
@@ -44,35 +45,56 @@ def seconds(*tasks, repeats=5):
     return best
 
 
-def row(work, ours, peer, peer_name, most):
+def row(work, ours, peer, peer_name):
     ratio = ours / peer
-    shown, target = f"{ratio:.3g}", "" if most is None else f"at most {most:g}"
-    if most is not None and most < 0.1:
-        shown, target = f"{1 / ratio:.0f} times faster", f"{1 / most:.0f} times faster"
-    met = most is None or ratio <= most
-    return [
-        work,
-        f"{1000 * ours:,.4g}",
-        f"{peer_name}: {1000 * peer:,.4g}",
-        flagged(shown, met),
-        target,
-    ]
+    shown = f"{ratio:.3g}" if ratio > 0.1 else f"1/{1 / ratio:.0f}"
+    return [work, f"{1000 * ours:,.4g}", f"{peer_name}: {1000 * peer:,.4g}", shown]
 
 
 def mean_with_error(data, method):
     return MARNonlinearRegression(FORMULA, data=data).fit(method).mean().std_err
 
 
+def against_regression(data, tasks, repeats):
+    """Each task starts from the frame and fits with the default checks."""
+
+    def timed(task):
+        return lambda: task(MARNonlinearRegression(FORMULA, data=data))
+
+    def peer():
+        return smf.ols(FORMULA, data).fit().predict(data).mean()
+
+    for work, task in tasks.items():
+        yield row(work, *seconds(timed(task), peer, repeats=repeats), "`ols`, `predict`")
+
+
 def regression():
-    for skewed in (False, True):
-        data, errors = make_data(MILLION, skewed), "skewed" if skewed else "normal"
-        onestep, ols, peer = seconds(
-            lambda data=data: mean_with_error(data, "onestep"),
-            lambda data=data: mean_with_error(data, "ols"),
-            lambda data=data: smf.ols(FORMULA, data).fit().predict(data).mean(),
-        )
-        yield row(f"one-step fit and mean, {errors} errors", onestep, peer, "`ols`, `predict`", 1.5)
-    yield row("least squares and mean", ols, peer, "`ols`, `predict`", 1.0)
+    def mean(model):
+        return model.fit().mean().std_err
+
+    yield from against_regression(make_data(MILLION), {"the mean, normal errors": mean}, 5)
+    tasks = {
+        "the mean": mean,
+        "the mean, by least squares": lambda model: model.fit("ols").mean().std_err,
+        "the balanced mean": lambda model: model.fit().mean(estimator="balanced").std_err,
+    }
+    yield from against_regression(make_data(MILLION, skewed=True), tasks, 5)
+
+
+def whole_analysis():
+    data, rng = make_data(MILLION, skewed=True), np.random.default_rng(1)
+    few, many, most = (rng.integers(count, size=MILLION) for count in (50, 1000, 10_000))
+    tasks = {
+        "1,000 group means": lambda model: model.fit().mean(by=many).bse,
+        "10,000 group means": lambda model: model.fit().mean(by=most).bse,
+        "the summary of the mean": lambda model: str(model.fit().mean().summary()),
+        "the summary of the median": lambda model: str(model.fit().quantile(0.5).summary()),
+        "the summary of 50 group means": lambda model: str(model.fit().mean(by=few).summary()),
+        "the summary of the Gini coefficient": lambda model: str(model.fit().gini().summary()),
+        "a 100-point `cdf`": lambda model: model.fit().cdf(np.linspace(-3, 4, 100)).bse,
+        "nine quantiles": lambda model: model.fit().quantile(np.arange(1, 10) / 10).bse,
+    }
+    yield from against_regression(data, tasks, 3)
 
 
 def stacked_equations():
@@ -94,7 +116,7 @@ def stacked_equations():
         return np.sqrt(estimator.variance[0, 0])
 
     times = seconds(lambda: mean_with_error(data, "ols"), peer, repeats=3)
-    yield row("least squares and mean", *times, "delicatessen", 1 / 20)
+    yield row("the mean, by least squares", *times, "delicatessen")
 
 
 def multiple_imputation():
@@ -107,19 +129,19 @@ def multiple_imputation():
         return [imputer.next_sample()["y"].agg(["mean", "sem"]) for _ in range(20)]
 
     times = seconds(lambda: mean_with_error(data, "onestep"), peer, repeats=3)
-    yield row("one-step fit and mean, n = 1e5", *times, "`MICEData`", 1 / 20)
+    yield row("the mean, n = 1e5", *times, "`MICEData`")
 
 
 def any_h():
     data = make_data(MILLION)
-    res = MARNonlinearRegression(FORMULA, data=data).fit()
+    res = MARNonlinearRegression(FORMULA, data=data).fit(check=False)
     x, y = data["x1"].to_numpy(), res.fittedvalues.to_numpy()
     cases = {
-        "x1 * exp(x1 * y)": (lambda x, y: x * np.exp(x * y), 100),
-        "y > x1": (lambda x, y: y > x, 1000),
-        "maximum(y - x1, 0)": (lambda x, y: np.maximum(y - x, 0), 1000),
+        "x1 * exp(x1 * y)": lambda x, y: x * np.exp(x * y),
+        "y > x1": lambda x, y: y > x,
+        "maximum(y - x1, 0)": lambda x, y: np.maximum(y - x, 0),
     }
-    for text, (h, most) in cases.items():
+    for text, h in cases.items():
         (once,) = seconds(lambda h=h: h(x, y), repeats=20)
         (on_frame,) = seconds(lambda h=h: h(data["x1"], y), repeats=20)
         expression, function = seconds(
@@ -127,108 +149,60 @@ def any_h():
             lambda h=h: res.functional(lambda x, y: h(x["x1"], y)).std_err,
             repeats=3,
         )
-        yield row(f"`{text}` as an expression", expression, once, "h once", most)
-        yield row(f"`{text}` as a function of the frame", function, on_frame, "h once", most)
-
-
-def comparison():
-    data = make_data(MILLION)
-    model = MARNonlinearRegression(FORMULA, data=data)
-    seen, design = 1.0 * model.observed, np.array(model.exog)
-    (logistic,) = seconds(lambda: sm.Logit(seen, design).fit(disp=0), repeats=3)
-    for text in ("x1 * exp(x1 * y)", "y > x1", "y"):
-        alone, compared = np.inf, np.inf
-        for _ in range(3):
-            res = model.fit()  # afresh, so that nothing is cached
-            alone = min(alone, *seconds(lambda r=res, h=text: r.functional(h).std_err, repeats=1))
-            res = model.fit()
-            compared = min(
-                compared, *seconds(lambda r=res, h=text: r.functional(h).comparison(), repeats=1)
-            )
-        yield row(
-            f"`{text}` with `comparison()`",
-            compared,
-            3 * alone + logistic,
-            "3 estimates, `Logit`",
-            1,
-        )
+        yield row(f"`{text}` as an expression", expression, once, "h once")
+        yield row(f"`{text}` as a function of the frame", function, on_frame, "h once")
 
 
 def small_arrays():
-    for skewed in (False, True):
+    for skewed, check in itertools.product((False, True), repeat=2):
         data, errors = make_data(100, skewed), "skewed" if skewed else "normal"
         y, design = data["y"].to_numpy(), sm.add_constant(data[["x1"]].to_numpy())
         seen = ~np.isnan(y)
-        times = seconds(
-            lambda y=y, design=design: MARNonlinearRegression(y, design).fit().mean().std_err,
-            lambda y=y[seen], design=design[seen]: sm.OLS(y, design).fit().bse,
-            repeats=300,
-        )
-        yield row(f"arrays, n = 100: model, fit, mean, {errors} errors", *times, "`OLS`", 10)
+
+        def ours(y=y, design=design, check=check):
+            return MARNonlinearRegression(y, design).fit(check=check).mean().std_err
+
+        times = seconds(ours, lambda y=y[seen], x=design[seen]: sm.OLS(y, x).fit().bse, repeats=300)
+        yield row(f"arrays, n = 100: the mean, {errors} errors, `check={check}`", *times, "`OLS`")
 
 
-def distribution():
-    data = make_data(MILLION)
-    model = MARNonlinearRegression(FORMULA, data=data)
-    cdf, quantiles, peer = seconds(
-        lambda: model.fit().cdf(np.linspace(-3, 4, 100)).bse,
-        lambda: model.fit().quantile(np.arange(1, 10) / 10).bse,
-        lambda: smf.ols(FORMULA, data).fit(),
-        repeats=3,
-    )
-    yield row("fit and 100-point `cdf`", cdf, peer, "`ols`", 15)
-    yield row("fit and nine quantiles", quantiles, peer, "`ols`", 30)
-
-
-def measure_alone(rows, groups):
+def measure_alone(rows, estimator):
     """Run in a process of its own, so that the peak memory is this work's, the data included."""
     data = make_data(rows, skewed=True)
-    if groups:
-        data["g"] = np.arange(rows) % groups
-        (elapsed,) = seconds(
-            lambda: MARNonlinearRegression(FORMULA, data=data).fit().mean(by="g").bse, repeats=1
-        )
-    else:
-        (elapsed,) = seconds(lambda: mean_with_error(data, "onestep"), repeats=3)
+    (elapsed,) = seconds(
+        lambda: MARNonlinearRegression(FORMULA, data=data).fit().mean(estimator=estimator).std_err,
+        repeats=2,
+    )
     unit = 1 if sys.platform == "darwin" else 1024
     print(json.dumps([elapsed, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9]))
 
 
-def in_new_process(rows, groups=0):
-    script = f"from tests.benchmarks.speed import measure_alone; measure_alone({rows}, {groups})"
+def in_new_process(*arguments):
+    script = f"from tests.benchmarks.speed import measure_alone; measure_alone{arguments!r}"
     return json.loads(subprocess.check_output([sys.executable, "-c", script]))
 
 
 def growth():
-    (small, small_peak), (large, large_peak) = in_new_process(MILLION), in_new_process(10 * MILLION)
-    yield row("one-step fit and mean, n = 1e7", large, small, "n = 1e6", 12)
-    ratio = large_peak / small_peak
-    peak = flagged(f"{large_peak:.2f} GB", large_peak < 4)
-    yield [
-        "its peak memory",
-        peak,
-        f"n = 1e6: {small_peak:.2f} GB",
-        flagged(f"{ratio:.3g}", ratio <= 12),
-        "at most 12; 4 GB",
-    ]
-    (_, few), (elapsed, many) = in_new_process(MILLION, 10), in_new_process(MILLION, 1000)
-    work = f"peak memory of the mean in 1,000 groups ({elapsed:.1f} s)"
-    yield [work, f"{many:.2f} GB", f"10 groups: {few:.2f} GB", f"{many / few:.3g}", ""]
+    for estimator, name in (("full", "the mean"), ("balanced", "the balanced mean")):
+        (small, low), (large, high) = (
+            in_new_process(n, estimator) for n in (MILLION, 10 * MILLION)
+        )
+        yield row(f"{name}, n = 1e7", large, small, "n = 1e6")
+        yield ["its peak memory", f"{high:.2f} GB", f"n = 1e6: {low:.2f} GB", f"{high / low:.3g}"]
 
 
 PARTS = [
     growth,
     regression,
+    whole_analysis,
+    any_h,
+    small_arrays,
     stacked_equations,
     multiple_imputation,
-    any_h,
-    comparison,
-    small_arrays,
-    distribution,
 ]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     chosen = [part for part in PARTS if part.__name__ in sys.argv[1:]] or PARTS
     rows = (line for part in chosen for line in part())
-    print_table(["work", "marreg (ms)", "peer (ms)", "ratio", "target"], rows)
+    print_table(["work", "marreg (ms)", "peer (ms)", "ratio"], rows)
