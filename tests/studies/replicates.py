@@ -16,26 +16,36 @@ from tests.studies.common import Study
 class PairedStudy(Study):
     """Run r of a design has the same draw whatever analyses it, so that rivals can be paired."""
 
+    def __init__(self, description, seed):
+        super().__init__(description, seed)
+        self.known = {}
+
     def add_arguments(self, parser):
         parser.add_argument("--cache", type=Path, help="keeps the runs; empty it if code changes")
 
     def replicate(self, name, draw, analyse, runs):
         """A row for each run that did not fail, from the dict that `analyse` returns."""
-        runs, seed = max(round(runs * self.options.scale), 1), self.options.seed
-        folder = self.options.cache
-        file = folder and folder / f"{seed} {name} {analyse.__name__}.pickle"
+        runs = max(round(runs * self.options.scale), 1)
+        key = f"{self.options.seed} {name} {analyse.__name__}"
+        if key not in self.known:
+            rows = self._rows(key, name, draw, analyse, runs)
+            done = {run: row for run, row in enumerate(rows) if row is not None}
+            self.runs, self.failed = self.runs + runs, self.failed + runs - len(done)
+            self.known[key] = pd.DataFrame(list(done.values()), list(done))
+        return self.known[key]
+
+    def _rows(self, key, name, draw, analyse, runs):
+        file = self.options.cache and self.options.cache / f"{key}.pickle"
         rows = pickle.loads(file.read_bytes()) if file and file.exists() else []
         if len(rows) < runs:
-            key = [seed, zlib.crc32(name.encode())]
+            seed = [self.options.seed, zlib.crc32(name.encode())]
             rows += Parallel(self.options.jobs)(
-                delayed(_run)(draw, analyse, [*key, run]) for run in range(len(rows), runs)
+                delayed(_run)(draw, analyse, [*seed, run]) for run in range(len(rows), runs)
             )
             if file:
-                folder.mkdir(parents=True, exist_ok=True)
+                file.parent.mkdir(parents=True, exist_ok=True)
                 file.write_bytes(pickle.dumps(rows))
-        done = {run: row for run, row in enumerate(rows[:runs]) if row is not None}
-        self.runs, self.failed = self.runs + runs, self.failed + runs - len(done)
-        return pd.DataFrame(list(done.values()), list(done))
+        return rows[:runs]
 
 
 def _run(draw, analyse, seed):
