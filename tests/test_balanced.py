@@ -174,3 +174,14 @@ def test_both_options_of_the_fit_are_saved(tmp_path):
     loaded = marreg.load(tmp_path / "fit")
     assert (loaded.mean().estimator, loaded.mean().estimate) == ("balanced", res.mean().estimate)
     assert "check=False" in " ".join(loaded.mean(estimator="full").summary().notes)
+
+
+def test_a_medians_interval_reaches_the_next_heap():
+    """The share at or below 0 is within chance of a half, so the median could be 0 or 1."""
+    counts = {-2: 100, -1: 300, 0: 590, 1: 600, 2: 310, 3: 100}
+    y = np.repeat(list(counts), list(counts.values())).astype(float)
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"y": np.append(y, np.full(50, np.nan)), "x": rng.normal(size=2050)})
+    with pytest.warns(marreg.InferenceWarning, match="heap"):
+        lower, upper = fitted(data, "y ~ x").quantile(0.5, **BALANCED).conf_int(0.05).iloc[0]
+    assert -0.1 < lower <= 0 and 1 <= upper < 2.1

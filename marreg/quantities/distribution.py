@@ -43,6 +43,9 @@ _FAR_TAIL = Note(
     InferenceWarning,
 )
 _FEWEST_FOR_A_CURVE = 4
+# Half a median's interval spans about sqrt(m) of m responses. A heap is this share of them.
+_HEAP_SIZE = 0.25
+_WOODRUFF_REACH = 1.9599  # rounded down, so that an end of Woodruff's interval is inside
 
 
 @dataclass(frozen=True)
@@ -123,6 +126,9 @@ class Quantiles:
         if beyond.any():
             notes.append(_BEYOND if needs_responses else _FAR_TAIL)
         value = np.where(defined & ~(beyond & needs_responses), self._original(quantiles), np.nan)
+        if weights.definition.takes_donors:  # the older estimators stay as they were released
+            across = self._sparsity_across_heaps(weights, mixture, quantiles, at_quantiles)
+            sparsity = np.fmax(sparsity, across)
         return at_quantiles.mapped_by_group(
             value, -sparsity[:, :, None] * np.eye(len(self.levels)), notes
         )
@@ -148,6 +154,29 @@ class Quantiles:
             np.isnan(upper), self._from_modelled(quantiles) - lower, (upper - lower) / 2
         )
         return np.abs(rise) / reach * np.sqrt(2 * np.pi) * np.exp(score**2 / 2)
+
+    def _sparsity_across_heaps(
+        self, weights: EstimatorWeights, mixture: Mixture, quantiles: Floats, shares: Estimate
+    ) -> Floats:
+        """Among rounded responses a quantile jumps from heap to heap, which no smooth slope shows.
+
+        There the slope is what makes the 95% interval hold Woodruff's, Q(q +- 1.96 se(F)).
+        """
+        population = weights.population
+        values, counts = np.unique(population.responses, return_counts=True)
+        cases = np.maximum(population.respondents.counts[:, None], 1)
+        fewest = np.maximum(_HEAP_SIZE * len(population.responses) / np.sqrt(cases), 2)
+        if counts.max(initial=0) <= fewest.min():
+            return np.zeros(quantiles.shape)
+        variances = population.fit.covariance.variances(shares).reshape(quantiles.shape)
+        reach = _WOODRUFF_REACH * np.sqrt(np.nan_to_num(variances))
+        levels = np.hstack([self.levels - reach, self.levels + reach]).clip(0, 1)
+        points = np.array([quantiles, *np.hsplit(mixture.quantiles(levels), 2)])
+        places = values.searchsorted(points).clip(max=len(values) - 1)
+        is_heaped = ((values[places] == points) & (counts[places] > fewest)).any(axis=0)
+        centre, lower, upper = self._from_modelled(points)
+        rise = np.fmax(np.abs(centre - lower), np.abs(upper - centre))
+        return np.divide(rise, reach, out=np.zeros(rise.shape), where=is_heaped & (reach > 0))
 
     def _on_a_heap(self, weights: EstimatorWeights, quantiles: Floats) -> Bools:
         """Whether more responses equal the quantile than a smooth law has in its interval."""

@@ -33,9 +33,10 @@ class Setting:
     name: str
     mechanism: str
     n: int
+    series: str = ""  # another name gives other draws
 
     def __str__(self):
-        return f"{self.name}, {self.mechanism}, {self.n}"
+        return f"{self.name}, {self.mechanism}, {self.n}{self.series}"
 
     def draw(self, rng):
         return designs.contest(rng, self.n, self.name, self.mechanism)
@@ -46,8 +47,8 @@ class Setting:
         )
 
 
-def settings(n):
-    return [Setting(name, each, n) for name in designs.DATA_SETS for each in designs.MECHANISMS]
+def settings(n, series=""):
+    return [Setting(name, m, n, series) for name in designs.DATA_SETS for m in designs.MECHANISMS]
 
 
 @cache
@@ -70,23 +71,24 @@ def mean_and_shares(res, trial):
     return reported(["mean"], res.mean) | reported(MAIN[1:], res.cdf, trial.cuts)
 
 
-def median_and_groups(res):
-    return reported(MEDIAN, res.quantile, 0.5) | reported(FIFTHS, res.mean, by="fifth")
-
-
 def balanced(trial):
     return mean_and_shares(fit(trial, estimator="balanced"), trial)
 
 
-def balanced_further(trial):
-    return median_and_groups(fit(trial, estimator="balanced"))
+def balanced_median(trial):
+    return reported(MEDIAN, fit(trial, estimator="balanced").quantile, 0.5)
+
+
+def balanced_groups(trial):
+    return reported(FIFTHS, fit(trial, estimator="balanced").mean, by="fifth")
 
 
 def full(trial):
     """A call for each quantity, so that each has its own chance to warn."""
     res, (low, high) = fit(trial), trial.cuts
     shares = reported(["low"], res.cdf, low) | reported(["high"], res.cdf, high)
-    return reported(["mean"], res.mean) | shares | median_and_groups(res)
+    others = reported(MEDIAN, res.quantile, 0.5) | reported(FIFTHS, res.mean, by="fifth")
+    return reported(["mean"], res.mean) | shares | others
 
 
 def aipw(trial):
@@ -122,7 +124,8 @@ RUNS = {  # at each of SIZES
     balanced: (400, 200),
     oracle: (400, 200),
     nothing_hidden: (400, 200),
-    balanced_further: (200, 100),
+    balanced_median: (200, 100),
+    balanced_groups: (200, 100),
     full: (60, 40),
     aipw: (60, 40),
     mice: (12, 12),
@@ -194,15 +197,15 @@ def error(study):
 
 def coverage(study):
     """Of "balanced". A cell is short if its gap passes -0.05 by two Monte Carlo errors."""
-    kinds = {
-        "mean and shares": (balanced, MAIN),
-        "median": (balanced_further, MEDIAN),
-        "means in five groups": (balanced_further, FIFTHS),
+    kinds = {  # the median's first draws led to a change in its interval
+        "mean and shares": (balanced, MAIN, ""),
+        "median": (balanced_median, MEDIAN, ", again"),
+        "means in five groups": (balanced_groups, FIFTHS, ""),
     }
     rows, short = [], []
-    for kind, (analyse, names) in kinds.items():
+    for kind, (analyse, names, series) in kinds.items():
         for n in SIZES:
-            cells = coverages(study, analyse, settings(n), names)
+            cells = coverages(study, analyse, settings(n, series), names)
             mean, worst = cells["own"].mean(), cells.loc[cells["gap"].idxmin()]
             short.append(cells[cells["gap"] + 2 * cells["error"] < -0.05])
             rows.append(
