@@ -68,9 +68,9 @@ def test_standard_errors_agree_with_the_jackknife(shift):
             {"t == 1": [shift]}, null=-99
         )
 
-    data = cohort(120)
+    data = cohort(200)
     left_out = np.array([effects(data.drop(row))["estimate"] for row in data.index])
-    assert_allclose(effects(data)["std_err"], left_out.std(axis=0) * np.sqrt(119), rtol=0.1)
+    assert_allclose(effects(data)["std_err"], left_out.std(axis=0) * np.sqrt(199), rtol=0.1)
 
 
 def test_a_setting_without_donors_is_refused_with_the_reason():
