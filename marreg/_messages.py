@@ -27,6 +27,11 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
+def percentage(share: float) -> str:
+    """To two significant digits, so that a small share does not print as 0%."""
+    return np.format_float_positional(100 * share, 2, fractional=False, trim="-") + "%"
+
+
 def unknown_name(
     name: Hashable, known: Iterable[Hashable], *, in_code: bool = False, advice: str = ""
 ) -> ValueError:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+from marreg._messages import percentage
 from marreg._typing import Floats, Ints, Rows
 
 
@@ -35,7 +36,7 @@ class NotFiniteError(ValueError):
 
     def __str__(self) -> str:
         return (
-            f"h is NaN or infinite at {100 * self.share:.2g}% of the imputed responses, which "
+            f"h is NaN or infinite at {percentage(self.share)} of the imputed responses, which "
             "are fitted values plus residuals and can leave the range of the data. If h needs "
             "y > 0, model log y instead: np.log(y) ~ ..."
         )

@@ -26,6 +26,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from marreg._messages import percentage
 from marreg._notes import Note
 from marreg._typing import Floats, Rows
 from marreg.double_sum.interface import DoubleSum
@@ -228,8 +229,8 @@ def _observed(h: Summand, weights: EstimatorWeights, shifted: bool) -> Callable[
         values = h.as_entered(rows) if h.as_entered and not shifted else h.on(rows)(y)
     if share := np.mean(~np.isfinite(values).all(axis=1)):
         raise ValueError(
-            f"h is NaN or infinite at {share:.1%} of the observed responses, so its mean is "
-            "not defined. Change h, or restrict the rows with where=."
+            f"h is NaN or infinite at {percentage(share)} of the observed responses, so its mean "
+            "is not defined. Change h, or restrict the rows with where=."
         )
     return values.__getitem__
 
