@@ -50,6 +50,6 @@ def dispersion_notes(fit: Fit) -> list[Note]:
     text = (
         f"The counts are {'over' if ratio > 1 else 'under'}dispersed: their variance is about "
         f"{ratio:.3g} times what the Poisson family allows. {safe}. For shares, quantiles and "
-        'variances, report estimator="balanced" or "aipw".'
+        'variances, report estimator="balanced".'
     )
     return [Note(text, ModelWarning)]
