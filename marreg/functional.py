@@ -313,7 +313,7 @@ class FunctionalResults(ResultsBase):
             The shifts, on the scale of the formula's left side, or of a family's link. A list is
             a grid. A dict gives a grid to the rows that meet each condition, as in
             ``{"arm == 'T'": [0, 1, 2]}``, and leaves the others. A Series as long as the data
-            gives each row its own.
+            gives each row its own, except under ``at=``.
         alpha : float, default 0.05
             One minus the level of the intervals.
         null : float, optional
@@ -458,7 +458,8 @@ def transformed(labelled: LabelledQuantity, parent: ResultsBase, g: Any) -> Func
     quantity = Transformed(labelled.quantity, partial(delta_method, function))
     labels = [(name, "") for name in names]
     return FunctionalResults(
-        replace(labelled, quantity=quantity, labels=labels, axis=None, ratios=None), [parent]
+        replace(labelled, quantity=quantity, labels=labels, axis=None, ratios=None, no_effect=None),
+        [parent],
     )
 
 
@@ -503,6 +504,7 @@ def stack(*functionals: FunctionalResults) -> FunctionalResults:
         list(dict.fromkeys(note for part in parts for note in part.notes)),
         places={label: place for part in parts for label, place in part.places.items()},
         ratios=ratios if ratios.any() else None,
+        no_effect=parts[0].no_effect if len({part.no_effect for part in parts}) == 1 else None,
     )
     return FunctionalResults(labelled, functionals)
 

@@ -27,6 +27,19 @@ _NONE_SEEN = Note(
     "setting then cancels from their differences.",
     InferenceWarning,
 )
+_NONE_MEETS = Note(
+    "No row seen at one of the settings meets a condition in deltas, so the shift there is a guess "
+    "and can cancel from a difference. To shift one arm, write the condition on the column that "
+    "at= sets: any other column keeps its value at every setting.",
+    InferenceWarning,
+)
+_FEW_ROWS = 10
+_FEW_SEEN = Note(
+    f"The share of responses to shift at a setting in at= rests on fewer than {_FEW_ROWS} rows "
+    "seen there, so the shift may be far too small or too large. Use settings, groups and "
+    "conditions that more rows have.",
+    InferenceWarning,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +72,18 @@ class MissingShare:
 
         is_known = (mass != 0)[self.cells]
         self.p = np.where(is_known, p[self.cells], ~rows.subset.of(sample.observed))
-        self.notes = [_NONE_SEEN] if population.of_rows(shift.deltas)[~is_known].any() else []
+        self.notes = self._doubts(self.cells[population.of_rows(shift.deltas) != 0])
+
+    def _doubts(self, shifted_cells: Ints) -> list[Note]:
+        counts = np.bincount(self.seen_cells, minlength=self.size)
+        in_cell = counts[shifted_cells]
+        in_group = counts.reshape(-1, self.width).sum(axis=1)[shifted_cells // self.width]
+        cases = {
+            _NONE_SEEN: in_group == 0,
+            _NONE_MEETS: (in_cell == 0) & (in_group > 0),
+            _FEW_SEEN: (in_cell > 0) & (in_cell < _FEW_ROWS),
+        }
+        return [note for note, rows in cases.items() if rows.any()]
 
     def split(self, weights: Floats) -> Floats:
         return np.concatenate([weights * (1 - self.p), weights * self.p])

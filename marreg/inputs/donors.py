@@ -32,19 +32,22 @@ def groups_but_for_setting(
     """For rows that where= leaves out only for the covariates in at=: their group by by=.
 
     For "treated == 1 and age > 40" they are the controls over 40. A mask says nothing of its
-    reasons, so it admits every other row. None if the options cannot be read on those rows.
+    reasons, so it must select whole arms. None if not, or if the options cannot be read there.
     """
     assert groups.codes is not None
     chosen, names = groups.codes >= 0, _set_columns(spec, table)
+    arms = pd.DataFrame({k: spec.table.raw(name) for k, name in enumerate(names)})
     try:
-        comparable = ~chosen
         if isinstance(where, str) or callable(where):
-            arms = pd.DataFrame({k: spec.table.raw(name) for k, name in enumerate(names)})[chosen]
             comparable = np.zeros(len(table), dtype=bool)
-            for row in arms.drop_duplicates().sort_values(list(arms)).index[:_MOST_ARMS]:
+            for row in arms[chosen].drop_duplicates().sort_values(list(arms)).index[:_MOST_ARMS]:
                 everywhere = np.full(len(table), row)
                 as_arm = {name: spec.table.raw(name)[everywhere] for name in names}
                 comparable |= read_condition(spec, where, scope, spec.table.with_columns(as_arm))
+        elif len(arms.assign(chosen=chosen).drop_duplicates()) == len(arms.drop_duplicates()):
+            comparable = ~chosen
+        else:
+            return None
         wider = read_groups(spec, by, chosen | comparable, scope)
     except ValueError:
         return None

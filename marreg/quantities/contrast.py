@@ -99,6 +99,7 @@ def contrasted(labelled: LabelledQuantity, kind: Kind, reference: Any) -> Labell
         places=new_places,
         axis=axis and replace(axis, up=f"{axis.up}: {kind.replace('_', ' ')}", is_share=False),
         ratios=None if kind == "difference" else np.ones(len(labels), bool),
+        no_effect=0.0 if kind == "difference" else 1.0,
     )
 
 
@@ -111,14 +112,14 @@ def _levels(places: list[Place]) -> list[Place]:
             return [tuple(part for part in level if part not in common) for level in levels]
     raise ValueError(
         "contrast() compares the settings of at= or the groups of by=, and this result has no two "
-        'of either. Ask for them, as in res.mean(at={"treated": [0, 1]}), or use transform().'
+        'of either. Ask for them, as in res.mean(at={"treated": [0, 1]}). After transform() '
+        "or for separate where= groups, write the comparison in transform() itself."
     )
 
 
 def _reference_level(levels: list[Place], reference: Any) -> Place:
     def holds(part: Coordinate, value: Any) -> bool:
-        is_equal_number = isinstance(value, Real) and part.number == value
-        return is_equal_number or part.text == f"{part.name}={value}"
+        return any(part.text == f"{part.name}={form}" for form in _spellings(value))
 
     def matches(level: Place) -> bool:
         if isinstance(reference, Mapping):
@@ -135,6 +136,13 @@ def _reference_level(levels: list[Place], reference: Any) -> Place:
             f"{listed(map(_text, levels))}. Give the value of one, or a dict of values."
         )
     return found[0]
+
+
+def _spellings(value: Any) -> list[Any]:
+    """1, 1.0 and True are one level."""
+    if not isinstance(value, Real | np.bool_) or not float(value).is_integer():
+        return [value]
+    return [form for form in (kind(value) for kind in (int, float, bool)) if form == value]
 
 
 def _text(place: Place) -> str:

@@ -79,6 +79,7 @@ class LabelledQuantity:
     axis: Axis | None = None
     places: dict[str, Place] = field(default_factory=dict)  # the rows' labels, in their parts
     ratios: Bools | None = None  # the components whose intervals are made on the log scale
+    no_effect: float | None = None  # of a contrast: 0 or 1
 
     @cached_property
     def names(self) -> list[str]:
@@ -243,10 +244,17 @@ def require_donors(estimator: str, setting: Setting, population: Population) -> 
             'cannot carry them over to other rows. Use "balanced", "full" or "unweighted".'
         )
     donors = int(population.with_donors.observed.sum())
+    assert population.counterfactual is not None
+    advice = "Set values that respondents have"
+    if (population.counterfactual.seen & population.fit.sample.observed).sum() >= FEWEST_DONORS:
+        advice = (
+            "Others lie outside where=. Widen it, or if it selects an arm, write it as a "
+            'condition on the column that at= sets, as in where="treated == 1 and age > 40"'
+        )
     raise UnavailableError(
         f"estimator={estimator!r} needs at least {FEWEST_DONORS} donors, respondents who were seen "
-        f"{setting.label}, and finds {donors}. Set values that respondents have, or let the model "
-        'alone speak, with estimator="full".'
+        f"{setting.label}, and finds {donors}. {advice}, or let the model alone speak, with "
+        'estimator="full".'
     )
 
 

@@ -73,6 +73,12 @@ def sensitivity_table(
         raise UnavailableError(
             "The complete-case mean ignores the missing responses. Use another estimator."
         )
+    is_set = any(leaf.population.counterfactual for leaf in labelled.quantity.leaves)
+    if is_set and deltas.by_row is not None:
+        raise UnavailableError(
+            "Under at=, a Series does not say what a row's delta would be at another setting, so "
+            "a shift of one arm would cancel. Give conditions, as in {\"arm == 'T'\": [0, 1, 2]}."
+        )
     no_effect = np.zeros(len(names)) if labelled.ratios is None else labelled.ratios.astype(float)
     nulls = no_effect if null is None else np.full(len(names), null)
     specs, scope = {model.fit: model.spec for model in labelled.fitted_models}, Scope.of_caller()

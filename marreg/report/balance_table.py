@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 _COLUMNS = ["target", "before", "after", "gap_before", "gap_after"]
 _MOST_SHOWN = 40  # covariates of a group, in print and in the plot
 _MOST_GROUPS_SHOWN = 12
+_SMALL_GAP = 0.1  # by convention
 _GAPS = "A gap is the respondents' mean less the target's, in the target's standard deviations."
 
 
@@ -113,12 +114,16 @@ class BalanceTable(Summary):
         frames = {key: _most_unbalanced(frame) for key, frame in self._frames.items()}
         height = 1.6 + 0.26 * max(map(len, frames.values()))
         figure, grid = panels(len(frames), 6.0 if len(frames) == 1 else 4.8, height, ax)
+        # One scale for all panels, on which a negligible gap looks small.
+        gaps = pd.concat(frames.values())[["gap_before", "gap_after"]].abs().to_numpy()
+        reach = 1.1 * gaps.max(where=np.isfinite(gaps), initial=_SMALL_GAP)
         for axes, (key, frame) in zip(grid, frames.items(), strict=True):
             places = np.arange(len(frame))[::-1]
             axes.axvline(0, color=GREY, linewidth=0.8)
             axes.plot(frame["gap_before"], places, "o", color=ORANGE, mfc="none", label="before")
             axes.plot(frame["gap_after"], places, "o", color=BLUE, label="after weighting")
             axes.set_yticks(places, [label(name, 30) for name in frame.index])
+            axes.set_xlim(-reach, reach)
             axes.locator_params("x", nbins=6)
             axes.set(title=label(key), xlabel="respondents less target, in standard deviations")
         grid[0].legend(fontsize="small")

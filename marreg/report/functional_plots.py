@@ -1,6 +1,6 @@
 """Plots of functionals: estimators side by side, groups, distributions and sensitivity."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,6 +28,7 @@ def estimator_figure(
         table = comparison if len(names) == 1 else comparison.loc[name]
         colours = [ORANGE if row in labelled.estimators else BLUE for row in table.index]
         _forest(axes, list(table.index), table, colours, alpha)
+        mark_no_effect(axes.axvline, labelled)
         axes.set_title(label(title))
     return figure
 
@@ -48,6 +49,7 @@ def group_figure(
     )
     for axes, kind, chosen in zip(grid, shortened(list(by_kind)), by_kind.values(), strict=True):
         _forest(axes, [rows[k] for k in chosen], table.iloc[chosen], [BLUE] * len(chosen), alpha)
+        mark_no_effect(axes.axvline, labelled)
         axes.set_title(label(kind))
     return figure
 
@@ -67,6 +69,7 @@ def curve_figure(
         rows, name = number * size + order, label(names[number])
         lines += axes.plot(axis.points[order], values[rows], color=colour, label=name)
         axes.fill_between(axis.points[order], *band[rows].T, color=colour, alpha=0.2, linewidth=0)
+    mark_no_effect(axes.axhline, labelled)
     title = f"With a simultaneous {percent(alpha)} band"
     axes.set(title=label(title), xlabel=label(axis.across), ylabel=label(axis.up))
     canvas.legend(axes, lines if any(names) else [])
@@ -116,6 +119,11 @@ def sensitivity_figure(
         axes.set(title=label(title), xlabel=label(f"delta added to each missing {shifted}{where}"))
         axes.legend(fontsize="small")
     return figure
+
+
+def mark_no_effect(draw_line: Callable[..., Any], labelled: LabelledQuantity) -> None:
+    if labelled.no_effect is not None:
+        draw_line(labelled.no_effect, color="black", linewidth=0.8)
 
 
 def _forest(

@@ -10,6 +10,7 @@ from marreg._typing import Floats
 from marreg.quantities.fitted_model import LabelledQuantity
 from marreg.report import canvas
 from marreg.report.canvas import label
+from marreg.report.functional_plots import mark_no_effect
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,6 +53,7 @@ def grid_figure(
             if name:
                 line.set_label(label(name))
                 drawn.append(line)
+        mark_no_effect(axes.axhline, labelled)
         if ax is None:
             _fit_axis(axes, np.unique(x))
         title = f"With pointwise {canvas.percent(alpha)} intervals"
