@@ -227,7 +227,7 @@ def _observed(h: Summand, weights: EstimatorWeights, shifted: bool) -> Callable[
         return np.empty((0, h.width)).__getitem__
     with np.errstate(all="ignore"):
         values = h.as_entered(rows) if h.as_entered and not shifted else h.on(rows)(y)
-    if share := np.mean(~np.isfinite(values).all(axis=1)):
+    if share := float(np.mean(~np.isfinite(values).all(axis=1))):
         raise ValueError(
             f"h is NaN or infinite at {percentage(share)} of the observed responses, so its mean "
             "is not defined. Change h, or restrict the rows with where=."

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -140,9 +139,9 @@ def _reference_level(levels: list[Place], reference: Any) -> Place:
 
 def _spellings(value: Any) -> list[Any]:
     """1, 1.0 and True are one level."""
-    if not isinstance(value, Real | np.bool_) or not float(value).is_integer():
+    if not isinstance(value, int | float | np.number | np.bool_) or not float(value).is_integer():
         return [value]
-    return [form for form in (kind(value) for kind in (int, float, bool)) if form == value]
+    return [form for form in (int(value), float(value), bool(value)) if form == value]
 
 
 def _text(place: Place) -> str:
