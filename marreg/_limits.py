@@ -57,15 +57,21 @@ def memory_for_design(rows: int, columns: int) -> AbstractContextManager[None]:
     return memory_for(rows * columns, request, "Drop terms, or predict for fewer rows at a time.")
 
 
-def memory_for_fit(cases: int, parameters: int) -> AbstractContextManager[None]:
-    """A fit holds the gradient and two kinds of influence values, each cases by parameters."""
+def memory_for_fit(
+    cases: int, parameters: int, entries: int | None = None
+) -> AbstractContextManager[None]:
+    """A fit holds the gradient and two kinds of influence values, each cases by parameters.
+
+    With a design, each takes as many numbers as that has `entries`, which are few if it is sparse.
+    """
     if parameters > MAX_PARAMETERS:
         raise ValueError(
             f"The model has {parameters:,} parameters; the limit is {MAX_PARAMETERS:,}. Merge "
             "levels or drop terms."
         )
     request = f"A fit of {parameters:,} parameters to {cases:,} complete cases"
-    return memory_for(3 * cases * parameters, request, "Drop terms, or fit a sample of the rows.")
+    entries = cases * parameters if entries is None else entries
+    return memory_for(3 * entries, request, "Drop terms, or fit a sample of the rows.")
 
 
 def check_settings(settings: int, numbers_each: int) -> None:

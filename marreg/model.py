@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -83,8 +84,8 @@ class MARNonlinearRegression(PicklesFunctions):
 
     Attributes
     ----------
-    endog, exog : ndarray
-        The response (NaN where missing) and the covariates or design, read-only.
+    endog : ndarray
+        The response (NaN where missing), read-only.
     observed : ndarray of bool
         The indicator Z of a response.
     formula : str or None
@@ -175,6 +176,11 @@ class MARNonlinearRegression(PicklesFunctions):
                 f"formula must be a string such as 'y ~ x'; got {type(formula).__name__}."
             )
         return cls(formula, data=data, subset=subset, **options)
+
+    @cached_property
+    def exog(self) -> np.ndarray:
+        """The covariates or design, as a read-only array."""
+        return read_only(np.asarray(self._spec.exog))
 
     @property
     def endog_names(self) -> str:
@@ -283,9 +289,7 @@ class MARNonlinearRegression(PicklesFunctions):
     def _specify(self, arguments: Arguments, scope: Scope) -> None:
         self._spec = spec = Specification(arguments, scope)
         self.formula = spec.formula
-        self.endog, self.exog, self.observed = map(
-            read_only, (spec.response, spec.exog, spec.observed)
-        )
+        self.endog, self.observed = read_only(spec.response), read_only(spec.observed)
         self._names = parameter_names(spec, self._mean())
 
     def _results(self, options: FitOptions, saved: Theta | None = None) -> MARRegressionResults:

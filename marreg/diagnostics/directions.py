@@ -41,9 +41,12 @@ def leading_covariates(columns: Floats) -> Floats:
 
 def informing_shares(columns: Floats) -> Floats:
     """The share of each column that differs from its median: about 1, or less for a dummy."""
-    middle = np.partition(columns, len(columns) // 2, axis=0)[len(columns) // 2]
-    rounding = 1e-7 * np.abs(columns).max(axis=0)
-    return np.mean(np.abs(columns - middle) > rounding, axis=0)
+    shares = np.empty(columns.shape[1])
+    for k, column in enumerate(np.ascontiguousarray(columns.T)):
+        ordered = np.sort(column)  # a dummy's ties make a partition several times slower
+        rounding = 1e-7 * max(-ordered[0], ordered[-1])
+        shares[k] = np.mean(np.abs(ordered - ordered[len(ordered) // 2]) > rounding)
+    return shares
 
 
 def clipped(values: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """Checks of who responds: what it depends on, the propensity model, and overlap."""
 
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 from scipy import special
@@ -19,6 +20,7 @@ from marreg.exceptions import UnavailableError
 from marreg.fitting.fit import Fit
 from marreg.fitting.propensity import SeparationError
 from marreg.inference.influence import Subset
+from marreg.least_squares.wide_matrix import columns_of
 
 _EVENTS_PER_DIRECTION = 5
 # Weights are extreme if they cost two thirds of the sample, and too little is left to absorb it.
@@ -130,7 +132,7 @@ def _outside(fit: Fit) -> tuple[Bools, float]:
     """The rows beyond the complete cases on a covariate or the fitted value; the share expected."""
     sample = fit.sample
     outside, limits = np.zeros(len(sample), dtype=bool), 0
-    for column in (*sample.curve.covariates().T, fit.fitted):
+    for column in chain(columns_of(sample.curve.covariates()), [fit.fitted]):
         seen = sample.cases.of(column)
         low, high = seen.min(), seen.max()
         margin = 1e-12 * max(abs(float(low)), abs(float(high)))  # equal rows can differ by rounding

@@ -15,6 +15,7 @@ from marreg.fitting.fit import Fit
 from marreg.inference.influence import Subset, group_totals
 from marreg.inference.sampling_design import SamplingDesign
 from marreg.least_squares.curve import Curve
+from marreg.least_squares.wide_matrix import is_finite, select_rows
 
 Variables: TypeAlias = dict[str, Floats | pd.Categorical]
 
@@ -195,8 +196,9 @@ class Population:
         curve = None if self.counterfactual is None else self.counterfactual.curve
         fitted = fit.fitted if curve is None else curve.values(fit.theta.params)
         gradient = fit.gradient if curve is None else curve.jacobian(fit.theta.params)
-        fitted, gradient = rows.subset.of(fitted), rows.subset.of(gradient)
-        if curve is not None and not (np.isfinite(fitted).all() and np.isfinite(gradient).all()):
+        if (members := rows.subset.members) is not None:
+            fitted, gradient = fitted[members], select_rows(gradient, members)
+        if curve is not None and not (np.isfinite(fitted).all() and is_finite(gradient)):
             raise ValueError("The mean function is not finite at the values in at=. Choose others.")
         return Pairs(
             fitted,

@@ -17,6 +17,7 @@ from marreg.fitting.families import Family, LinkedCurve
 from marreg.least_squares.curve import Bounds, Curve
 from marreg.least_squares.orthonormal_basis import Basis, orthonormal_basis
 from marreg.least_squares.solve import LeastSquares, bound_notes, least_squares
+from marreg.least_squares.wide_matrix import weighted_gram
 
 _MOST_STEPS, _MOST_HALVINGS = 200, 50
 _SETTLED = 1e-11  # a gain in the mean log-likelihood; one more step then reaches rounding
@@ -145,7 +146,7 @@ class Likelihood:
         is_linked = isinstance(self.curve, LinkedCurve)
         if not (is_linked and self.family.link.name == self.family.canonical_link):
             bend = weighted * residuals * precision * self.family.variance_slope(mean)
-            information += (gradient.T * bend) @ gradient
+            information += weighted_gram(gradient, bend)
             information -= self._curvature(params, basis, precision, weighted * residuals)
         score = (weighted * residuals) @ gradient / cases
         dispersion = float(weighted @ residuals**2 / cases)
@@ -160,7 +161,7 @@ class Likelihood:
             index, design = curve.index.values(params), curve.index.jacobian(params) @ to_params
             step = _DIFFERENCE * np.maximum(np.abs(index), _DIFFERENCE)
             bend = (curve.link.slope(index + step) - curve.link.slope(index - step)) / (2 * step)
-            return (design.T * (weights * bend)) @ design
+            return weighted_gram(design, weights * bend)
         # No mean may move by more than a small part of its distance from the edge of the range.
         sizes = 10 * _DIFFERENCE / np.maximum(np.abs(basis.gradient.T * precision).max(axis=1), 1)
         rows = [

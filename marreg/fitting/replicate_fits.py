@@ -16,6 +16,7 @@ from marreg.fitting.theta import Method, Theta, estimate_theta
 from marreg.inference.replicate_design import ReplicateWeights
 from marreg.inference.sampling_design import IndependentRows
 from marreg.least_squares.curve import LinearCurve
+from marreg.least_squares.wide_matrix import weighted_gram
 
 _MOST_STEPS = 100
 _SETTLED = 1e-9  # a step's effect on the fitted values, relative to the residuals
@@ -105,7 +106,7 @@ def _by_scoring(sample: Sample, method: Method, start: Theta) -> Floats | None:
             weights = weights / (
                 variance(fitted) if callable(variance) else sample.cases.of(variance)
             )
-        step = np.linalg.solve((gradient.T * weights) @ gradient, (weights * residuals) @ gradient)
+        step = np.linalg.solve(weighted_gram(gradient, weights), (weights * residuals) @ gradient)
         params, moved = params + start.to_params @ step, np.abs(gradient @ step).max()
         if not moved < last or (method.bounds is not None and not method.bounds.contain(params)):
             return None

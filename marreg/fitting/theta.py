@@ -9,13 +9,14 @@ from marreg._limits import memory_for_fit
 from marreg._notes import Note, StepFallback
 from marreg._typing import Floats
 from marreg.exceptions import ConvergenceWarning, FallbackWarning, InferenceWarning
-from marreg.fitting.families import Family
+from marreg.fitting.families import Family, LinkedCurve
 from marreg.fitting.likelihood import Likelihood
 from marreg.fitting.onestep.iteration import one_step
 from marreg.fitting.sample import Sample
 from marreg.inference.covariance import CovType
-from marreg.least_squares.curve import Bounds
+from marreg.least_squares.curve import Bounds, LinearCurve
 from marreg.least_squares.solve import LeastSquares, least_squares
+from marreg.least_squares.wide_matrix import numbers_held, row_squares, weighted_gram
 
 ThetaMethod: TypeAlias = Literal["onestep", "ols", "wls", "fixed", "ml"]
 
@@ -69,7 +70,9 @@ def estimate_theta(sample: Sample, method: Method) -> Theta:
             f"Complete cases: {cases}; parameters: {size}. The model needs more complete cases "
             "than parameters. Use a smaller model or more data."
         )
-    with memory_for_fit(cases, size):
+    curve = sample.case_curve
+    has_design = isinstance(curve, LinearCurve | LinkedCurve)
+    with memory_for_fit(cases, size, numbers_held(curve.covariates()) if has_design else None):
         return _estimated(sample, method)
 
 
@@ -127,7 +130,7 @@ def _maximum_likelihood(sample: Sample, method: Method, family: Family) -> Theta
         theta,
         influence=theta.influence @ inverse,
         corrected=theta.corrected @ inverse,
-        model_cov=(gradient.T * (weights**2 * point.precision)) @ gradient / cases**2,
+        model_cov=weighted_gram(gradient, weights**2 * point.precision) / cases**2,
     )
 
 
@@ -187,7 +190,7 @@ def _with_influence(
     # Survey weights do not describe the errors' variance, so they stay in a sandwich.
     sandwich = np.eye(size)
     if survey is not None and weights is not None:
-        sandwich = (gradient.T * (weights * survey)) @ gradient / cases
+        sandwich = weighted_gram(gradient, weights * survey) / cases
     model_cov = sandwich * (weighted @ residuals) / (cases - size) / cases
     return Theta(
         fit.params,
@@ -208,7 +211,7 @@ def _inflation(
     """HC3's factors, or under clustering Stata's; and the cases that the fit passes through."""
     gradient = fit.basis.gradient
     cases, size = gradient.shape
-    leverage = np.einsum("ij,ij->i", gradient, gradient) / cases
+    leverage = row_squares(gradient) / cases
     if weights is not None:
         leverage *= weights
     alone = leverage > _FULL_LEVERAGE

@@ -16,6 +16,7 @@ from scipy import linalg, sparse
 from marreg._notes import Note
 from marreg._typing import Floats, Ints, Rows
 from marreg.inference.factored import Factored, SharedPart, joined_columns, own_group_part
+from marreg.least_squares.wide_matrix import WideMatrix, select_rows
 
 # "corrected" has the small-sample correction. "conditional" is raw, but takes the sizes behind a
 # total as known. The last two are the parts of the fully imputed estimator's influence that come
@@ -40,7 +41,8 @@ def group_totals(weights: Floats, values: Floats, groups: Ints | None, count: in
     if values.ndim == 1:
         return np.bincount(groups, weights * values, count).astype(np.float64)
     size = len(groups)
-    return sparse.csc_array((weights, groups, np.arange(size + 1)), (count, size)) @ values
+    by_group = sparse.csc_array((weights, groups, np.arange(size + 1)), (count, size))
+    return values.after(by_group) if isinstance(values, WideMatrix) else by_group @ values
 
 
 class Influence(Protocol):
@@ -108,7 +110,10 @@ class LinearTerm:
     groups = None
 
     def values(self, members: Rows, corrected: bool) -> Floats:
-        return (self.corrected if corrected else self.raw)[members] @ self.slopes
+        features = self.corrected if corrected else self.raw
+        if isinstance(features, WideMatrix):  # whose rows need not be filled in
+            return np.asarray(select_rows(features, members) @ self.slopes)
+        return features[members] @ self.slopes
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,7 @@ from marreg.inputs.formulas.name_resolution import parse
 from marreg.inputs.formulas.scope import Scope
 from marreg.inputs.model_spec import Specification
 from marreg.inputs.row_options import missing_covariates
+from marreg.least_squares.wide_matrix import numbers_held
 
 MAX_GROUPS = 10_000
 
@@ -212,7 +213,7 @@ def read_settings(spec: Specification, at: Any, *, any_column: bool) -> list[Set
     grids = [{key: _grid(value, spec.table) for key, value in values.items()} for values in given]
     check_settings(
         sum(math.prod(map(len, grid.values())) for grid in grids),
-        spec.exog.size + len(spec.table) * (1 + min(map(len, grids))),
+        numbers_held(spec.exog) + len(spec.table) * (1 + min(map(len, grids))),
     )
     return [
         _setting(spec, dict(zip(grid, choice, strict=True)), any_column)

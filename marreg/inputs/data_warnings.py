@@ -64,12 +64,14 @@ def lookalike_levels(references: Sequence[Reference], table: Table) -> list[Note
 
 def separated(exog: Floats, observed: Bools) -> list[Note]:
     """Separation by one covariate alone; the propensity model finds the other kinds."""
-    columns = exog.reshape(len(exog), -1).T
+    if not _has_enough(observed):
+        return []
+    columns = exog[:, None] if exog.ndim == 1 else exog
     step = 1 + len(observed) // _MOST_ROWS
     # A sample of the rows rules out most columns, unless it holds too few of either kind.
     if step > 1 and _has_enough(observed[::step]):
-        columns = columns[_lie_apart(columns[:, ::step], observed[::step])]
-    if not len(columns) or not _has_enough(observed) or not _lie_apart(columns, observed).any():
+        columns = columns[:, _lie_apart(columns[::step].T, observed[::step])]
+    if not columns.shape[1] or not _lie_apart(columns[:].T, observed).any():
         return []
     text = (
         "There is no overlap: on one covariate, every row with a missing response lies outside "

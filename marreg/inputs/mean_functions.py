@@ -192,8 +192,9 @@ class MeanFunction:
             return covariates.curve(table, bounds)
         exog = covariates.matrix(table) if exog is None else exog
         if self.func is None:
-            index = LinearCurve(exog.reshape(len(exog), -1))
+            index = LinearCurve(exog[:, None] if exog.ndim == 1 else exog)
             return index if self.link is None else LinkedCurve(index, self.link)
+        exog = np.asarray(exog)
         return FunctionCurve(_guarded(self.func), self.jac and _guarded(self.jac), exog, bounds)
 
 

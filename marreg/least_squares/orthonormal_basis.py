@@ -8,6 +8,7 @@ import numpy as np
 from marreg._messages import listed
 from marreg._typing import Floats
 from marreg.exceptions import IdentificationError
+from marreg.least_squares.wide_matrix import weighted_gram
 
 # Columns of length 1 that are exactly collinear leave a singular value near 1e-16 after rounding.
 # A quadratic in a covariate that is 1e5 standard deviations from zero still leaves 1e-11.
@@ -18,6 +19,7 @@ _SAFE_FOR_GRAM = 1e-2
 
 # Up to this many rows, decomposing the matrix itself is quicker than shrinking it first.
 _FEW_ROWS = 256
+_MOST_CELLS = 2**22  # in the rows that are decomposed at a time
 _MOST_NAMED = 12
 
 
@@ -79,14 +81,17 @@ def gram_root(matrix: Floats) -> Floats:
     if rows < columns:
         return np.vstack([matrix, np.zeros((columns - rows, columns))])
     if rows <= _FEW_ROWS:
-        return matrix
+        return matrix[:]
     with np.errstate(all="ignore"):
-        gram = matrix.T @ matrix
+        gram = weighted_gram(matrix)
         lengths = np.sqrt(gram.diagonal())
         cosines = gram / lengths / lengths[:, None]
     if np.isfinite(cosines).all() and np.linalg.eigvalsh(cosines)[0] > _SAFE_FOR_GRAM**2:
         return np.linalg.cholesky(cosines).T * lengths
-    return np.asarray(np.linalg.qr(matrix, mode="r"))
+    root, step = np.empty((0, columns)), max(_MOST_CELLS // columns, 2 * columns)
+    for first in range(0, rows, step):
+        root = np.asarray(np.linalg.qr(np.vstack([root, matrix[first : first + step]]), mode="r"))
+    return root
 
 
 def column_lengths(matrix: Floats) -> Floats:

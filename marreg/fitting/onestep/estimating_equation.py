@@ -13,12 +13,13 @@ import numpy as np
 from marreg._typing import Floats
 from marreg.fitting.onestep.score import Score
 from marreg.fitting.onestep.ties import EffectiveSample
+from marreg.inference.influence import blocks
+from marreg.least_squares.wide_matrix import row_squares, scaled_and_mapped, weighted_gram
 
 # A case that alone fixes a parameter has leverage 1 and a residual of rounding error.
 LEAST_SLACK = 1e-4
 # Dependence on X may not shrink the derivative below this share of its value under independence.
 _LEAST_DERIVATIVE = 0.3
-_BLOCK = 8192  # rows at a time, to stay in the cache
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ def split_gradient(gradient: Floats, to_basis: Floats, sample: EffectiveSample) 
     length = float(mean @ mean)
     along = gradient @ mean - length
     variance_along_mean = float(sample.mass @ (along * along)) / length if length > 1e-20 else 1.0
-    squares = np.einsum("ij,ij->i", gradient, gradient) - 2 * along - length
+    squares = row_squares(gradient) - 2 * along - length
     leverage = np.minimum(squares * sample.own, 1 - LEAST_SLACK)
     # The threshold is above the squared error of a numerical derivative of a constant.
     return CentredGradient(
@@ -124,16 +125,12 @@ def _dependence(
     slope_deviations = slopes - 1
     excess = mass * slope_deviations
     noise = float(excess @ slope_deviations)
-    offset = (whiten @ design.mean)[:, None]
-    second = np.zeros((p, p))
-    for first_row in range(0, len(excess), _BLOCK):
-        rows = slice(first_row, first_row + _BLOCK)
-        centred = whiten @ design.gradient[rows].T
-        centred -= offset
-        second += (centred * excess[rows]) @ centred.T
+    moment, mean = excess @ design.gradient, design.mean
+    cross = np.outer(moment - excess.sum() / 2 * mean, mean)
+    second = whiten @ (weighted_gram(design.gradient, excess) - cross - cross.T) @ whiten.T
     margin = noise * (1 + 2 / p)
     second = _shrink(second, margin * float(design.leverage @ design.leverage))
-    shift = _shrink(excess @ design.gradient, margin * float(mass @ design.leverage))
+    shift = _shrink(moment, margin * float(mass @ design.leverage))
     whitened = whiten @ shift
     roots, vectors = np.linalg.eigh(second - whitened[:, None] * whitened)
     return vectors / np.maximum(1 + roots, _LEAST_DERIVATIVE) @ vectors.T, shift, math.sqrt(noise)
@@ -153,26 +150,23 @@ def newton_step(equation: Equation, residuals: Floats, mass: Floats) -> Floats:
 
 def influence_values(equation: Equation, residuals: Floats, mass: Floats) -> tuple[Floats, Floats]:
     """The plain and the corrected influence values, each (m, p)."""
-    m, p = equation.design.gradient.shape
+    gradient, by_score, m = equation.design.gradient, equation.by_score, len(mass)
     weights = mass * m
-    usual_leverage = float(mass @ equation.design.leverage)
-    level = weights * residuals
+    level, scores = weights * residuals, weights * equation.fitted_scores
     widening = _skew_widening(level, equation.score.decile_skewness)
-    offset = (equation.centre @ equation.by_score)[:, None]
-    # Rows of length m broadcast much faster than rows of length p.
-    plain, corrected = np.empty((p, m)), np.empty((p, m))
-    for first_row in range(0, m, _BLOCK):
-        rows = slice(first_row, first_row + _BLOCK)
-        centred = equation.by_score.T @ equation.design.gradient[rows].T
-        centred -= offset
-        scores = weights[rows] * equation.fitted_scores[rows]
-        cautious = weights[rows] * _cautious_scores(equation, rows, usual_leverage)
-        constraint = equation.by_residual[:, None] * level[rows]
-        np.add(centred * scores, constraint, out=plain[:, rows])
-        np.add(centred * cautious, widening * constraint, out=corrected[:, rows])
+    usual_leverage = float(mass @ equation.design.leverage)
+    cautious = np.empty(m)
+    for rows in blocks(m, 8):  # its temporaries then stay in the cache
+        cautious[rows] = weights[rows] * _cautious_scores(equation, rows, usual_leverage)
+    loadings = np.vstack([by_score, -equation.centre @ by_score, equation.by_residual])
     # The last step has solved the equation, but the scores date from before it.
-    plain -= plain.sum(axis=1, keepdims=True) / m
-    return plain.T, corrected.T
+    mean = np.append(scores @ gradient, [scores.sum(), level.sum()]) @ loadings / m
+    widened = np.vstack([loadings[:-1], widening * equation.by_residual])
+    columns = [scores, level, np.broadcast_to(1.0, m)]
+    return (
+        scaled_and_mapped(gradient, scores, columns, np.vstack([loadings, -mean])),
+        scaled_and_mapped(gradient, cautious, [cautious, level], widened),
+    )
 
 
 def _cautious_scores(equation: Equation, rows: slice, usual_leverage: float) -> Floats:

@@ -30,6 +30,7 @@ from marreg.fitting.onestep.score import estimate_score
 from marreg.fitting.onestep.ties import EffectiveSample, describe_sample, lattice_width
 from marreg.least_squares.curve import Bounds, Curve, LinearCurve
 from marreg.least_squares.orthonormal_basis import Basis
+from marreg.least_squares.wide_matrix import row_squares
 
 _FEWEST_CASES = 20
 _FEWEST_PER_PARAMETER = 5
@@ -115,9 +116,9 @@ def _least_squares(
 ) -> OneStep:
     m, p = gradient.shape
     weighted = mass * origin.residuals
-    slack = np.maximum(1 - np.einsum("ij,ij->i", gradient, gradient) * mass, LEAST_SLACK)
-    influence = np.einsum("ij,i->ij", gradient, m * weighted)
-    corrected = np.einsum("ij,i->ij", influence, 1 / slack)
+    slack = np.maximum(1 - row_squares(gradient) * mass, LEAST_SLACK)
+    influence = gradient * (m * weighted)[:, None]
+    corrected = influence * (1 / slack)[:, None]
     model_cov = np.eye(p) * (weighted @ origin.residuals / max(m - p, 1))
     return OneStep(origin.params, influence, corrected, model_cov, False, notes)
 

@@ -8,7 +8,7 @@ import ast
 import math
 import re
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -33,7 +33,9 @@ from marreg.inputs.formulas.name_resolution import parse
 from marreg.inputs.formulas.patsy_terms import IF_NONLINEAR, parse_terms
 from marreg.inputs.formulas.redundant_bases import redundant_columns
 from marreg.inputs.formulas.scope import Coded, Scope
+from marreg.inputs.formulas.sparse_design import is_wide, sparse_design
 from marreg.inputs.formulas.stateful_transforms import learnt
+from marreg.least_squares.wide_matrix import WideMatrix
 
 _State: TypeAlias = tuple[list[list[str]], list[Expression], bool, Table | None]
 
@@ -166,12 +168,7 @@ class DesignMatrix:
         try:
             if self._info is None:
                 self._info, self._learnt_on = self._describe(values), table
-            with memory_for_design(len(table), len(self._info.column_names)):
-                if (columns := _plain_columns(self._info, values, len(table))) is not None:
-                    return np.column_stack(columns)
-                (matrix,) = patsy.build_design_matrices(
-                    [self._info], values, NA_action=patsy.NAAction("raise", NA_types=[])
-                )
+            matrix = _built(self._info, values, len(table))
         except TooLargeError:
             raise
         except (patsy.PatsyError, TypeError, ValueError, IndexError, AttributeError) as error:
@@ -180,12 +177,10 @@ class DesignMatrix:
                 f"Could not build the design: {reason}. Check the contrasts and levels in C()."
             ) from error
         if is_first and not self._aliased:
-            self._redundant = redundant_columns(matrix, values)
-        return (
-            np.delete(np.asarray(matrix), self._redundant, 1)
-            if self._redundant
-            else np.asarray(matrix)
-        )
+            self._redundant = redundant_columns(matrix, self._info.column_names, values)
+        if not self._redundant:
+            return matrix
+        return matrix.take(np.delete(np.arange(matrix.shape[1]), self._redundant), axis=1)
 
     def _check_size(self, values: dict[str, Any], rows: int) -> None:
         widths = {name: _width(value) for name, value in values.items()}
@@ -218,6 +213,16 @@ def _refuse_identifier(expression: Expression, table: Table) -> None:
             reference.verbatim or are_words(list(values[:100]))
         ):
             limits.check_design(len(table), len(values), f"the levels of {expression.text!r}")
+
+
+def _built(info: patsy.DesignInfo, values: dict[str, Any], rows: int) -> Floats:
+    if is_wide(info, values, rows):
+        return cast(Floats, WideMatrix(sparse_design(info, values, rows)))
+    with memory_for_design(rows, len(info.column_names)):
+        if (columns := _plain_columns(info, values, rows)) is not None:
+            return np.column_stack(columns)
+        keep_all = patsy.NAAction("raise", NA_types=[])
+        return np.asarray(patsy.build_design_matrices([info], values, NA_action=keep_all)[0])
 
 
 def _plain_columns(

@@ -3,21 +3,21 @@
 from typing import Any
 
 import numpy as np
-import patsy
+
+from marreg._typing import Floats
 
 
-def redundant_columns(matrix: patsy.DesignMatrix, factors: dict[str, Any]) -> list[int]:
+def redundant_columns(matrix: Floats, names: list[str], factors: dict[str, Any]) -> list[int]:
     """The first columns of such bases, where the other columns span them.
 
     They are left out, as a category's first level is. The fitted means are the same without them.
     """
     firsts = [f"{name}[0]" for name, values in factors.items() if _sums_to_one(values)]
-    names = matrix.design_info.column_names
     candidates = [k for k, name in enumerate(names) if any(first in name for first in firsts)]
     if not candidates or len(matrix) < len(names):
         return []
     others = [k for k in range(len(names)) if k not in candidates]
-    triangle = np.linalg.qr(np.asarray(matrix)[:, [*others, *candidates]], mode="r")
+    triangle = np.linalg.qr(matrix[:, [*others, *candidates]], mode="r")
     is_spanned = np.abs(np.diag(triangle)) <= 1e-10 * np.linalg.norm(triangle, axis=0)
     return [k for k, spanned in zip(candidates, is_spanned[len(others) :], strict=True) if spanned]
 

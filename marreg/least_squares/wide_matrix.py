@@ -1,0 +1,181 @@
+"""A tall matrix with many columns, held as a sparse matrix times a small dense one.
+
+A design with a factor of many levels is mostly zeros. Its orthonormal gradient and theta's
+influence values are not, but they are its rows, scaled and mapped, and so take as little room.
+The functions at the end take such a matrix or a plain array.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+from scipy import sparse
+
+from marreg._limits import memory_for_design
+from marreg._typing import Bools, Floats, Ints, Rows
+
+_BLOCK_CELLS = 2**15  # stay in the cache
+_FEWEST_ROWS = 2048  # in a block, so that adding up its p by p product costs little
+
+
+class WideMatrix(NDArrayOperatorsMixin):
+    """`left @ right`, or `left` alone, in the place of a read-only array of that shape.
+
+    `take`, scaling the rows and a product with a square matrix give another of its kind. Other
+    products, `[rows]` and `[:, columns]` give arrays. Anything else is left to the whole array,
+    which is then built and kept: the result is the same, and only the memory is lost.
+    """
+
+    ndim, dtype = 2, np.dtype(np.float64)
+
+    def __init__(self, left: Any, right: Floats | None = None) -> None:
+        self.left, self.right = sparse.csr_array(left), right
+        self.shape = left.shape[0], (left if right is None else right).shape[1]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return WideMatrix, (self.left, self.right)
+
+    def __len__(self) -> int:
+        return int(self.shape[0])
+
+    def take(self, indices: Ints, axis: int) -> Any:
+        if axis == 0:
+            return select_rows(self, indices)
+        return WideMatrix(self.left[:, indices]) if self.right is None else self[:, indices]
+
+    def __getitem__(self, key: Any) -> Any:
+        match key:
+            case int():
+                return self[np.array([key])][0]
+            case slice() | np.ndarray(ndim=1):
+                rows = self.left[key]
+                with memory_for_design(rows.shape[0], self.shape[1]):
+                    return rows.toarray() if self.right is None else rows @ self.right
+            case (slice(start=None, stop=None, step=None), np.ndarray(ndim=1) as columns):
+                return self.left @ self._mapped(np.eye(self.shape[1])[:, columns])
+        return self._whole[key]
+
+    def __setitem__(self, rows: Bools, values: Floats) -> None:
+        """Each new row gets a column of `left` to itself."""
+        chosen = sparse.identity(len(self), format="csc")[:, np.flatnonzero(rows)]
+        self.left = sparse.csr_array(sparse.hstack([self._scaled(~rows), chosen]))
+        self.right = np.vstack([self._mapped(np.eye(self.shape[1])), values])
+        vars(self).pop("_whole", None)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if method == "__call__" and not options and len(inputs) == 2:
+            other = inputs[inputs[0] is self]
+            if ufunc is np.multiply and np.shape(other) == (len(self), 1):
+                return WideMatrix(self._scaled(other[:, 0]), self.right)
+            if ufunc is np.matmul and isinstance(other, np.ndarray) and other.ndim <= 2:
+                return self._times(other) if inputs[0] is self else self.after(other)
+        if any(isinstance(each, WideMatrix) for each in options.get("out", ())):
+            return NotImplemented
+        arrays = (each._whole if isinstance(each, WideMatrix) else each for each in inputs)
+        return getattr(ufunc, method)(*arrays, **options)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
+        return self._whole.astype(dtype or self.dtype, copy=bool(copy))
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not hasattr(np.ndarray, name):
+            raise AttributeError(name)
+        return getattr(self._whole, name)
+
+    def after(self, weights: Any) -> Floats:
+        """`weights @ self`, also for sparse weights, with which SciPy would make `self` whole."""
+        totals = weights @ self.left
+        if self.right is not None:
+            return np.asarray(totals @ self.right)
+        return np.asarray(totals.toarray() if sparse.issparse(totals) else totals)
+
+    @cached_property
+    def _whole(self) -> Floats:
+        whole: Floats = self[:]
+        whole.flags.writeable = False
+        return whole
+
+    def _times(self, other: Floats) -> Any:
+        if other.shape == (self.shape[1], self.shape[1]):
+            return WideMatrix(self.left, self._mapped(other))
+        return self.left @ self._mapped(other)
+
+    def _mapped(self, other: Floats) -> Floats:
+        return np.ascontiguousarray(other if self.right is None else self.right @ other)
+
+    def _scaled(self, scales: Any) -> sparse.csr_array:
+        left = self.left
+        entries = left.data * np.repeat(scales, np.diff(left.indptr))
+        return sparse.csr_array((entries, left.indices, left.indptr), left.shape)
+
+
+def numbers_held(matrix: Any) -> int:
+    return int(matrix.left.nnz if isinstance(matrix, WideMatrix) else matrix.size)
+
+
+def is_finite(matrix: Any) -> bool:
+    return all(np.isfinite(matrix[rows]).all() for rows in _row_ranges(matrix))
+
+
+def select_rows(matrix: Any, rows: Rows) -> Any:
+    """`matrix[rows]`, which stays wide if it is."""
+    if isinstance(matrix, WideMatrix):
+        return WideMatrix(matrix.left[rows], matrix.right)
+    return matrix[rows]
+
+
+def columns_of(matrix: Any) -> Iterator[Floats]:
+    if not isinstance(matrix, WideMatrix) or matrix.right is not None:
+        return iter(matrix.T)
+    by_column = sparse.csr_array(matrix.left.T)
+    return (by_column[k : k + 1].toarray()[0] for k in range(matrix.shape[1]))
+
+
+def row_squares(matrix: Any) -> Floats:
+    """The sum of squares of each row."""
+    if isinstance(matrix, WideMatrix):
+        return np.concatenate([row_squares(matrix[rows]) for rows in _row_ranges(matrix)])
+    return np.asarray(np.einsum("ij,ij->i", matrix, matrix))
+
+
+def weighted_gram(matrix: Any, weights: Floats | None = None) -> Floats:
+    """matrix' diag(weights) matrix."""
+    if not isinstance(matrix, WideMatrix):
+        if weights is None:
+            return np.asarray(matrix.T @ matrix)
+        return np.asarray(sum((matrix[r].T * weights[r]) @ matrix[r] for r in _row_ranges(matrix)))
+    weighted = matrix.left if weights is None else matrix._scaled(weights)
+    if matrix.right is None:
+        return matrix.after(weighted.T)
+    # Mapping the Gram matrix of `left` on both sides would square the condition number.
+    half = sum(weighted[rows].T @ matrix[rows] for rows in _row_ranges(matrix))
+    gram = matrix.right.T @ half
+    return np.asarray(gram + gram.T) / 2
+
+
+def scaled_and_mapped(
+    matrix: Any, scales: Floats, more_columns: Sequence[Floats], to_result: Floats
+) -> Any:
+    """[scales * matrix, more_columns] @ to_result, of the same kind as `matrix`."""
+    rows, size = matrix.shape
+    if isinstance(matrix, WideMatrix):
+        more = sparse.csr_array(np.column_stack(more_columns))
+        left = sparse.hstack([matrix._scaled(scales), more], format="csr")
+        return WideMatrix(left, np.vstack([matrix._mapped(to_result[:size]), to_result[size:]]))
+    # Long rows broadcast much faster than short ones.
+    result = np.empty((to_result.shape[1], rows))
+    for block in _row_ranges(matrix):
+        joined = np.empty((len(to_result), block.stop - block.start))
+        np.multiply(matrix[block].T, scales[block], out=joined[:size])
+        for place, column in enumerate(more_columns, size):
+            joined[place] = column[block]
+        np.matmul(to_result.T, joined, out=result[:, block])
+    return result.T
+
+
+def _row_ranges(matrix: Any) -> Iterator[slice]:
+    rows, columns = matrix.shape
+    step = max(_BLOCK_CELLS // columns, _FEWEST_ROWS)
+    return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
