@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 from scipy.stats import multivariate_normal, norm, rankdata
 
-from marreg.fitting.balancing import UNMATCHED_LIMIT, Covariates, balance, basis, odds, ridge
+from marreg.fitting.balancing import UNMATCHED_LIMIT, CovariateColumns, balance, basis, odds, ridge
 from marreg.fitting.balancing.ranked_columns import rank_columns
 from marreg.fitting.balancing.term_blocks import TermBlocks
 
@@ -28,7 +28,7 @@ class Case:
     y: np.ndarray  # the model is taken to be 0, so these are the residuals too
 
     def balanced(self):
-        covariates = Covariates(self.x, self.factors)
+        covariates = CovariateColumns(self.x, self.factors)
         return balance(covariates, self.donors, self.target, self.weights, self.y[self.donors])
 
     def on(self, rows):
@@ -89,7 +89,7 @@ def weighted_ridge(terms, weights, values, penalty):
 def test_bins_stand_for_the_mid_ranks(n):
     z = np.random.default_rng(n).normal(size=(3, n))
     x = np.column_stack([np.exp(3 * z[0]), z[1].round(1), z[2].clip(0)])
-    columns = rank_columns(Covariates(x, []))
+    columns = rank_columns(CovariateColumns(x, []))
     assert_allclose(
         columns.ranks[columns.bins].T, (rankdata(x, axis=0) - 0.5) / n, atol=1 / min(n, 2048)
     )

@@ -19,7 +19,7 @@ from marreg._notes import Note
 from marreg._typing import Bools, Floats, Ints, Rows
 from marreg.estimators.population import Members, Population
 from marreg.exceptions import OverlapWarning
-from marreg.fitting.balancing import UNMATCHED_LIMIT, Balanced, Covariates, balance
+from marreg.fitting.balancing import UNMATCHED_LIMIT, Balanced, CovariateColumns, balance
 from marreg.inference.influence import Term
 
 _MOST_CELLS = 2**22  # of surprises that are regressed at a time
@@ -130,7 +130,7 @@ def _balanced_groups(population: Population) -> Iterator[_BalancedGroup]:
         flags = is_donor[members]
         if flags.any() and not flags.all():
             solution = balance(
-                Covariates(
+                CovariateColumns(
                     numeric.T if isinstance(members, slice) else numeric.take(members, axis=1).T,
                     [codes[members] for codes in factors],
                 ),

@@ -2,6 +2,6 @@
 
 from marreg.fitting.balancing.calibration import Balanced, Pattern, balance
 from marreg.fitting.balancing.overlap import UNMATCHED_LIMIT
-from marreg.fitting.balancing.ranked_columns import CovariateColumns as Covariates
+from marreg.fitting.balancing.ranked_columns import CovariateColumns
 
-__all__ = ["UNMATCHED_LIMIT", "Balanced", "Covariates", "Pattern", "balance"]
+__all__ = ["UNMATCHED_LIMIT", "Balanced", "CovariateColumns", "Pattern", "balance"]
