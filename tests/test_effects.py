@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import expit
+from statsmodels.formula.api import ols
 
 import marreg
 from tests.support import fitted
@@ -59,18 +60,33 @@ def test_the_effect_on_the_treated_by_group_is_each_groups_own():
     assert_allclose([both.estimate.iloc[1], both.std_err.iloc[1]], [alone.estimate, alone.std_err])
 
 
-@pytest.mark.parametrize("shift", [0, 4])
-def test_standard_errors_agree_with_the_jackknife(shift):
+def test_standard_errors_agree_with_the_jackknife():
     def effects(data):
         res = fitted(data, "y ~ x + t", fit={**BALANCED, "check": False})
         parts = [res.mean(at=ARMS, where="t == 1"), res.mean(at=ARMS, estimator="full")]
-        return marreg.stack(*(p.contrast() for p in parts)).sensitivity(
-            {"t == 1": [shift]}, null=-99
-        )
+        return marreg.stack(*parts).contrast()
 
-    data = cohort(200)
-    left_out = np.array([effects(data.drop(row))["estimate"] for row in data.index])
-    assert_allclose(effects(data)["std_err"], left_out.std(axis=0) * np.sqrt(199), rtol=0.1)
+    def shifted_estimates(data):
+        missing = data["y"][data["t"] == 1].isna().mean()
+        return np.add.outer(effects(data).estimate.to_numpy(), shifts * missing).ravel()
+
+    data, shifts = cohort(200), np.array([0, 4])
+    table = effects(data).sensitivity({"t == 1": shifts}, null=-99)
+    assert_allclose(table["estimate"], shifted_estimates(data))
+    left_out = np.array([shifted_estimates(data.drop(row)) for row in data.index])
+    assert_allclose(table["std_err"], left_out.std(axis=0) * np.sqrt(199), rtol=0.1)
+
+
+def test_many_parameters_do_not_widen_a_balanced_interval():
+    """In a randomised trial with a right model, least squares' own error is the benchmark."""
+    rng, ratios = np.random.default_rng(0), []
+    for _ in range(5):
+        data = pd.DataFrame({"t": rng.integers(2, size=500), "site": np.arange(500) % 100})
+        seen = (rng.random(500) < 0.65) | (data.index < 100)
+        data["y"] = (data["t"] + rng.normal(size=500)).where(seen)
+        effect = fitted(data, "y ~ t + C(site)", fit=BALANCED).mean(at=ARMS).contrast()
+        ratios.append(effect.std_err / ols("y ~ t + C(site)", data).fit().bse["t"])
+    assert np.mean(ratios) == pytest.approx(1, abs=0.1)
 
 
 def test_a_setting_without_donors_is_refused_with_the_reason():

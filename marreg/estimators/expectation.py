@@ -48,6 +48,9 @@ from marreg.inference.influence import (
 Observed: TypeAlias = dict[bool, Callable[[Rows], Floats]]
 
 _MOST_TABULATED = 2
+# A donor's residual is already left out of a fit, so HC3 on top of that is only a margin for long
+# tails. It is held to this on average, or it would grow with the number of parameters.
+_DONORS_MARGIN = 0.05
 _NOT_CONVERGED = Note(
     "The fast double sum stopped before its error was negligible; see numerical_error, or pass "
     'algorithm="exact".',
@@ -202,14 +205,17 @@ def _response_term(
     """(1 - a_i) h(X_i, Y_i), less kappa in a ratio: what the observed responses add."""
     population = weights.population
     respondents, fit = population.respondents, population.fit
-    inflation = population.of_respondents(fit.theta.inflation)
+    excess = population.of_respondents(fit.theta.inflation) - 1
+    if weights.definition.takes_donors:
+        typical = len(fit.residuals) / max(fit.df_resid, 1) - 1
+        excess *= _DONORS_MARGIN / max(typical, _DONORS_MARGIN)
 
     def values(j: Rows, corrected: bool) -> Floats:
         total = np.zeros(1)
         for shifted, shares in weights.direct:
             h = surprise(j, shifted) if weights.definition.is_ratio else observed[shifted](j)
             if corrected and weights.double_sum and (weights.missing_share or not shifted):
-                h = h + (inflation[j, None] - 1) * surprise(j, shifted)
+                h = h + excess[j, None] * surprise(j, shifted)
             total = total + shares[j, None] * h
         bessel = respondents.per_member(weights.bessel, j)[:, None] if corrected else 1.0
         return fit.nobs * bessel * total
