@@ -32,7 +32,9 @@ def test_a_smooth_h_agrees_with_the_delta_method_wherever_it_is_estimated_anew()
 
 def test_the_poverty_rate_has_the_variance_of_the_closed_form():
     """For lognormal y, the influence function is 1(y < 0.6 m) - k 1(y < m), up to a constant."""
-    data = survey(20_000).assign(y=np.random.default_rng(1).lognormal(0, 0.6, 20_000))
+    data = survey(20_000, missing=False).assign(
+        y=np.random.default_rng(1).lognormal(0, 0.6, 20_000)
+    )
     res = fitted(data, "np.log(y) ~ x", fit={"estimator": "balanced"})
     poor = res.functional("y < 0.6 * m", given={"m": res.quantile(0.5)})
     z = np.log(0.6) / 0.6
@@ -44,7 +46,7 @@ def test_the_poverty_rate_has_the_variance_of_the_closed_form():
 
 
 def test_the_share_above_a_quantile_is_known_in_advance():
-    res = fitted(survey(3000), fit={"estimator": "balanced"})
+    res = fitted(survey(3000, missing=False), fit={"estimator": "balanced"})
     cut = res.quantile(0.9)
     share = res.functional("y > q", given={"q": cut})
     assert share.std_err < 0.1 * res.functional(f"y > {cut.estimate}").std_err
@@ -56,7 +58,7 @@ def test_functions_groups_totals_and_replicates():
         res = by_design(data, design)
         given = {"m": res.quantile(0.5), "sd": res.std()}
         h = {"text": "y < m - sd", "function": lambda x, y, sd, m: y < m - sd}
-        results.append(res.total(h, given=given, by="d").summary_frame())
+        results.append(res.total(h, given=given, by="d", estimator="hajek").summary_frame())
         assert_allclose(results[-1][::2], results[-1][1::2])
     assert_allclose(*(table["std_err"] for table in results), rtol=0.05)
 

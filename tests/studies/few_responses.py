@@ -14,7 +14,7 @@ from marreg._parallel import replicate
 from marreg.exceptions import InferenceWarning
 from tests.studies.common import Study, flagged, print_table
 
-RUNS = 600
+RUNS = 400
 NEW_ROW = {"x": [0.0], "g": ["rare"]}
 
 

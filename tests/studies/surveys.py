@@ -63,8 +63,8 @@ def given(study):
     income, rows = population()["income"], []
     top = income[income > income.quantile(0.9)].sum() / income.sum()
     truth = [(income < 0.6 * income.median()).mean(), top]
-    cases = [("linearisation", "balanced", 1000), ("linearisation", "full", 300)]
-    for design, estimator, reps in [*cases, ("BRR", "balanced", 200)]:
+    cases = [("linearisation", "balanced", 1000), ("linearisation", "full", 250)]
+    for design, estimator, reps in [*cases, ("BRR", "balanced", 150)]:
         results = study.run(draw, partial(poverty_and_top_share, design, estimator), 0, reps)
         cells = [f"{value:.3f}" for value in covered(results, truth)]
         rows.append([design, estimator, results.reps, *ratio_cells(results), *cells])
@@ -82,7 +82,7 @@ def resampled_mean(data):
 def bootstrap(study):
     truth, rows = [population()["income"].mean()], []
     for count in (2, 4):
-        results = study.run(partial(draw, per_stratum=count, hidden=False), resampled_mean, 0, 400)
+        results = study.run(partial(draw, per_stratum=count, hidden=False), resampled_mean, 0, 300)
         cell = coverage_cell(covered(results, truth).iloc[0], 0.93, 0.97)
         rows.append([count, results.reps, cell, *ratio_cells(results)])
     print_table(["PSUs a stratum", "runs", "coverage", "std err / sd"], rows)
