@@ -31,8 +31,8 @@ def level_and_total(design, data):
     return marreg.stack(res.mean(**balanced), res.total(**balanced), res.quantile(0.5, **balanced))
 
 
-def poverty_and_top_share(design, estimator, data):
-    res, options = fitted(design, data), {"estimator": estimator}
+def poverty_and_top_share(estimator, data):
+    res, options = fitted("linearisation", data), {"estimator": estimator}
     poor = res.functional("income < 0.6 * m", given={"m": res.quantile(0.5, **options)}, **options)
     parts = {"top": "income * (income > q)", "everyone": "income"}
     top = res.functional(parts, given={"q": res.quantile(0.9, **options)}, **options)
@@ -63,13 +63,12 @@ def given(study):
     income, rows = population()["income"], []
     top = income[income > income.quantile(0.9)].sum() / income.sum()
     truth = [(income < 0.6 * income.median()).mean(), top]
-    cases = [("linearisation", "balanced", 1000), ("linearisation", "full", 250)]
-    for design, estimator, reps in [*cases, ("BRR", "balanced", 150)]:
-        results = study.run(draw, partial(poverty_and_top_share, design, estimator), 0, reps)
+    for estimator, reps in [("balanced", 600), ("full", 400)]:
+        results = study.run(draw, partial(poverty_and_top_share, estimator), 0, reps)
         cells = [f"{value:.3f}" for value in covered(results, truth)]
-        rows.append([design, estimator, results.reps, *ratio_cells(results), *cells])
+        rows.append([estimator, results.reps, *ratio_cells(results), *cells])
     header = ["poverty rate: std err / sd", "top share: std err / sd", "coverage", "coverage"]
-    print_table(["variance", "estimator", "runs", *header], rows)
+    print_table(["estimator", "runs", *header], rows)
 
 
 def resampled_mean(data):
