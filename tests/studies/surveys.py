@@ -1,6 +1,6 @@
 """Repeated stratified cluster samples from a finite population, with incomes hidden.
 
-python -m tests.studies.surveys [coverage] [given] [bootstrap]
+python -m tests.studies.surveys [coverage] [given] [bootstrap] [controls]
 """
 
 from functools import partial
@@ -48,15 +48,30 @@ def covered(results, truth):
     return ((results.ci_lower <= truth) & (truth <= results.ci_upper)).mean()
 
 
-def coverage(study):
+def coverage_table(study, cases):
     income, rows = population()["income"], []
     truth = [income.mean(), income.sum(), income.median()]
-    for design, reps in zip(DESIGNS, (2000, 600, 300), strict=True):
-        results = study.run(draw, partial(level_and_total, design), 0, reps)
+    for design, options, reps in cases:
+        results = study.run(partial(draw, **options), partial(level_and_total, design), 0, reps)
         cells = [coverage_cell(value, 0.93, 0.97) for value in covered(results, truth)]
-        rows.append([design, results.reps, *cells, *ratio_cells(results)])
+        bias = (results.estimates.iloc[:, 0].mean() - truth[0]) / results.estimates.iloc[:, 0].std()
+        rows.append([design, options, results.reps, *cells, *ratio_cells(results), f"{bias:.2f}"])
     names = ["mean", "total", "median"]
-    print_table(["variance", "runs", *names, *(f"{name}: std err / sd" for name in names)], rows)
+    ratios = [f"{name}: std err / sd" for name in names]
+    print_table(["variance", "sample", "runs", *names, *ratios, "mean: bias / sd"], rows)
+
+
+def coverage(study):
+    coverage_table(study, [("linearisation", {}, 2000), ("BRR", {}, 600), ("jackknife", {}, 300)])
+
+
+def controls(study):
+    """What the design's degrees of freedom give with nothing hidden, and with more PSUs."""
+    cases = [
+        ("linearisation", {"hidden": False}, 2000),
+        ("linearisation", {"per_stratum": 4}, 1000),
+    ]
+    coverage_table(study, cases)
 
 
 def given(study):
@@ -88,4 +103,4 @@ def bootstrap(study):
 
 
 if __name__ == "__main__":
-    Study(__doc__, seed=14).main(coverage, given, bootstrap)
+    Study(__doc__, seed=14).main(coverage, given, bootstrap, controls)
