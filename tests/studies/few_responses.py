@@ -14,7 +14,7 @@ from marreg._parallel import replicate
 from marreg.exceptions import InferenceWarning
 from tests.studies.common import Study, flagged, print_table
 
-RUNS = 400
+RUNS = 600
 NEW_ROW = {"x": [0.0], "g": ["rare"]}
 
 

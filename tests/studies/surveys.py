@@ -1,14 +1,15 @@
 """Repeated stratified cluster samples from a finite population, with incomes hidden.
 
-python -m tests.studies.surveys [coverage] [given] [bootstrap] [controls]
+python -m tests.studies.surveys [coverage] [given] [bootstrap] [nothing_hidden]
 """
 
 from functools import partial
 
 import numpy as np
+from scipy import stats
 
 import marreg
-from tests.finite_population import draw, half_samples, jackknife, population
+from tests.finite_population import HOUSEHOLDS, STRATA, draw, half_samples, jackknife, population
 from tests.studies.common import Study, coverage_cell, flagged, print_table
 
 STRATIFIED = {"strata": "stratum", "psu": "psu"}
@@ -48,30 +49,15 @@ def covered(results, truth):
     return ((results.ci_lower <= truth) & (truth <= results.ci_upper)).mean()
 
 
-def coverage_table(study, cases):
+def coverage(study):
     income, rows = population()["income"], []
     truth = [income.mean(), income.sum(), income.median()]
-    for design, options, reps in cases:
-        results = study.run(partial(draw, **options), partial(level_and_total, design), 0, reps)
+    for design, reps in zip(DESIGNS, (2000, 600, 300), strict=True):
+        results = study.run(draw, partial(level_and_total, design), 0, reps)
         cells = [coverage_cell(value, 0.93, 0.97) for value in covered(results, truth)]
-        bias = (results.estimates.iloc[:, 0].mean() - truth[0]) / results.estimates.iloc[:, 0].std()
-        rows.append([design, options, results.reps, *cells, *ratio_cells(results), f"{bias:.2f}"])
+        rows.append([design, results.reps, *cells, *ratio_cells(results)])
     names = ["mean", "total", "median"]
-    ratios = [f"{name}: std err / sd" for name in names]
-    print_table(["variance", "sample", "runs", *names, *ratios, "mean: bias / sd"], rows)
-
-
-def coverage(study):
-    coverage_table(study, [("linearisation", {}, 2000), ("BRR", {}, 600), ("jackknife", {}, 300)])
-
-
-def controls(study):
-    """What the design's degrees of freedom give with nothing hidden, and with more PSUs."""
-    cases = [
-        ("linearisation", {"hidden": False}, 2000),
-        ("linearisation", {"per_stratum": 4}, 1000),
-    ]
-    coverage_table(study, cases)
+    print_table(["variance", "runs", *names, *(f"{name}: std err / sd" for name in names)], rows)
 
 
 def given(study):
@@ -102,5 +88,30 @@ def bootstrap(study):
     print_table(["PSUs a stratum", "runs", "coverage", "std err / sd"], rows)
 
 
+def nothing_hidden(study):
+    """The textbook's interval for the mean from complete samples, in plain NumPy."""
+    households, rng, runs = population(), np.random.default_rng(study.options.seed), 40_000
+    by_psu = households.groupby("psu")
+    sizes, counts = by_psu.size().to_numpy(), np.bincount(by_psu["stratum"].first())
+    draws = [
+        [rng.choice(y, HOUSEHOLDS, False).mean() for _ in range(8)] for _, y in by_psu["income"]
+    ]
+    first = rng.integers(counts, size=(runs, STRATA))
+    second = (first + 1 + rng.integers(counts - 1, size=first.shape)) % counts
+    chosen = np.array([first, second]) + np.cumsum(counts) - counts
+    shares, means = (
+        sizes[chosen] * counts,
+        np.array(draws)[chosen, rng.integers(8, size=chosen.shape)],
+    )
+    shares = shares / shares.sum(axis=(0, 2))[:, None]
+    estimates = (shares * means).sum(axis=(0, 2))
+    z = shares * (means - estimates[:, None])
+    variances, errors = ((z[0] - z[1]) ** 2).sum(axis=1), estimates - households["income"].mean()
+    share = np.mean(np.abs(errors) <= stats.t.ppf(0.975, STRATA) * np.sqrt(variances))
+    df = 2 * variances.mean() ** 2 / variances.var()
+    study.runs += runs
+    print_table(["coverage", "effective degrees of freedom"], [[f"{share:.3f}", f"{df:.1f}"]])
+
+
 if __name__ == "__main__":
-    Study(__doc__, seed=14).main(coverage, given, bootstrap, controls)
+    Study(__doc__, seed=14).main(coverage, given, bootstrap, nothing_hidden)
