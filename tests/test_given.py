@@ -52,6 +52,13 @@ def test_the_share_above_a_quantile_is_known_in_advance():
     assert share.std_err < 0.1 * res.functional(f"y > {cut.estimate}").std_err
 
 
+def test_a_jump_is_seen_in_a_large_sample():
+    res = fitted(survey(300_000, missing=False), fit={"estimator": "balanced", "check": False})
+    cut = res.quantile(0.99)
+    share = res.functional("y > q", given={"q": cut})
+    assert share.std_err < 0.1 * np.sqrt(0.99 * 0.01 / 300_000)
+
+
 def test_functions_groups_totals_and_replicates():
     data, results = sample(900), []
     for design in (STRATIFIED, jackknife(data)):

@@ -18,6 +18,7 @@ from marreg.inputs.model_spec import Specification
 
 _TRIAL_PAIRS = 8191  # of a row and a residual; a prime, so that strides do not repeat
 _CLOSER = 16
+_FEW_CASES = 400
 
 
 class IntegrandFamily:
@@ -57,12 +58,15 @@ class IntegrandFamily:
             + fit.residuals[pairs * 5063 % _TRIAL_PAIRS * len(fit.residuals) // _TRIAL_PAIRS]
         )
 
+        # Steps shrink with the cube root of the cases, but some trial pairs must lie within them.
+        reach = step * max(len(fit.residuals) / _FEW_CASES, 1) ** (1 / 3)
+
         def change(move: Floats) -> Floats:
             above, below = (self.at(values + s * move).on(rows)(y.copy()) for s in (1, -1))
             return np.abs(np.nan_to_num(above - below, posinf=0.0, neginf=0.0)).max(axis=0)
 
         with np.errstate(all="ignore"):
-            near, nearer = change(step / 4), change(step / 4 / _CLOSER)
+            near, nearer = change(reach), change(reach / _CLOSER)
         return bool(np.any(nearer > near / np.sqrt(_CLOSER)))
 
     def _read(self, values: dict[str, float], scope: Scope) -> UserIntegrand:
