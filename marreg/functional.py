@@ -20,7 +20,7 @@ from marreg.inference.delta import delta_method
 from marreg.inference.design_effect import design_effects
 from marreg.inference.intervals import t_ratios
 from marreg.inference.ratios import to_log_scale
-from marreg.inputs.deltas import read_deltas
+from marreg.inputs.deltas import Deltas, read_deltas
 from marreg.inputs.formulas.scope import Scope
 from marreg.inputs.transform_argument import read_transform
 from marreg.quantities.comparison import Comparison
@@ -32,7 +32,7 @@ from marreg.quantities.sensitivity import SensitivityTable, sensitivity_table
 from marreg.quantities.specification_test import SpecificationTest, specification_test
 from marreg.report import functional_plots as plots
 from marreg.report.canvas import MOST_PANELS
-from marreg.report.cautions import caution
+from marreg.report.cautions import caution, shift_caution
 from marreg.report.functional_summary import functional_summary, short_comparison
 from marreg.report.grid_plot import grid_column, grid_figure
 from marreg.report.sensitivity_map import sensitivity_map
@@ -345,7 +345,7 @@ class FunctionalResults(ResultsBase):
         """
         self._require_functional("sensitivity()")
         deltas = read_deltas(deltas, self._labelled.fitted_models[0].spec.table)
-        return sensitivity_table(self._labelled, deltas, alpha, null)
+        return self._shifted(deltas, alpha, null)
 
     def plot(self, alpha: float = 0.05, *, ax: Any = None) -> "Figure":
         """Plot the estimates with their intervals.
@@ -404,7 +404,7 @@ class FunctionalResults(ResultsBase):
             )
         self._require_functional("plot_sensitivity()")
         given = read_deltas(deltas, self._labelled.fitted_models[0].spec.table)
-        table = sensitivity_table(self._labelled, given.refined(), alpha, null)
+        table = self._shifted(given.refined(), alpha, null)
         if len(given.grids) == 2:
             return sensitivity_map(table, self._labelled, alpha, ax)
         return plots.sensitivity_figure(table, self._labelled, given.names, alpha, ax)
@@ -427,6 +427,11 @@ class FunctionalResults(ResultsBase):
         if self._labelled.ratios is None:
             return super()._ratios
         return t_ratios(*to_log_scale(self._estimate.value, self._std_errs, self._labelled.ratios))
+
+    def _shifted(self, deltas: Deltas, alpha: float, null: float | None) -> SensitivityTable:
+        table = sensitivity_table(self._labelled, deltas, alpha, null)
+        warn_of(filter(None, [shift_caution(self._labelled)]))
+        return table
 
     def _warn_of(self, notes: Sequence[Note]) -> None:
         warn_of(note for note in dict.fromkeys(notes) if note not in self._said)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import marreg
-from tests.support import fitted, survey
+from tests.support import events, fitted, survey
 
 ARMS = {"d": [0, 1]}
 
@@ -59,6 +59,19 @@ def test_a_reference_may_be_spelled_as_any_equal_number(data, formula, levels):
         assert arms.contrast(reference=reference).estimate == -arms.contrast().estimate
     with pytest.raises(ValueError, match="none of the levels"):
         arms.contrast(reference=2)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_shift_by_poissons_law_is_doubted_where_the_counts_do_not_follow_it():
+    counts = events()
+    options = {"formula": "k ~ x + d", "theta_method": "ml", "family": "poisson"}
+    options["fit"] = {"estimator": "balanced"}
+    fitted(counts, **options).functional("k == 0").sensitivity([-1])
+    with pytest.warns(marreg.ModelWarning, match="overdispersed"):
+        res = fitted(counts.assign(k=counts["k"] ** 2), **options)
+    res.mean(at=ARMS).contrast().sensitivity([-1])
+    with pytest.warns(marreg.ModelWarning, match="shifted values may be far off"):
+        res.functional("k == 0").sensitivity([-1])
 
 
 def test_plots_show_no_effect_and_gaps_on_one_scale(res):

@@ -10,6 +10,7 @@ from scipy import special
 from marreg._notes import Note
 from marreg._typing import Floats
 from marreg.diagnostics import missingness_checks
+from marreg.diagnostics.dispersion import dispersion_check
 from marreg.diagnostics.group_checks import group_mean_check, group_spread_check
 from marreg.diagnostics.residual_checks import residual_checks, step_check
 from marreg.diagnostics.support_checks import heap_check, support_check
@@ -37,6 +38,12 @@ _NONROBUST = Note(
     'ignore; refit with cov_type="robust".',
     ModelWarning,
 )
+_SHIFTED_BY_LAW = Note(
+    "Caution: with every estimator, how far delta moves a share, quantile or variance comes from "
+    "Poisson's law, which these counts do not follow, so the shifted values may be far off. Shift "
+    'a mean, or model the event itself, as in I(y > 0) ~ ... with family="binomial".',
+    ModelWarning,
+)
 
 
 def caution(labelled: LabelledQuantity, *, thorough: bool = False) -> Note | None:
@@ -60,6 +67,13 @@ def caution(labelled: LabelledQuantity, *, thorough: bool = False) -> Note | Non
         consequence = "so this estimate may be biased and its interval may miss"
         return Note(f"Caution: {_joined(findings)}, {consequence}; {remedy}.", ModelWarning)
     return _NONROBUST if any(part.misuses_nonrobust for part in parts) else None
+
+
+def shift_caution(labelled: LabelledQuantity) -> Note | None:
+    """A family's shift comes from its law, even where the estimate itself does without it."""
+    fits = {leaf.population.fit for leaf in labelled.quantity.leaves if not _is_mean(leaf)}
+    checked = [model.fit for model in labelled.fitted_models if model.check and model.fit in fits]
+    return _SHIFTED_BY_LAW if any(dispersion_check(fit).fails for fit in checked) else None
 
 
 @dataclass(frozen=True)
