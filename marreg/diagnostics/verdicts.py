@@ -32,10 +32,11 @@ class Test:
     df: int
     pvalue: float
     effect: float
+    material: float = MATERIAL_EFFECT
 
     @property
     def fails(self) -> bool:
-        return self.pvalue < FAILING_LEVEL and self.effect > MATERIAL_EFFECT
+        return self.pvalue < FAILING_LEVEL and self.effect > self.material
 
 
 @dataclass(frozen=True)
