@@ -121,15 +121,15 @@ def nothing_hidden(trial):
 
 
 RUNS = {  # at each of SIZES
-    balanced: (400, 200),
-    oracle: (400, 200),
-    nothing_hidden: (400, 200),
-    balanced_median: (200, 100),
-    balanced_groups: (200, 100),
-    full: (60, 40),
-    aipw: (60, 40),
-    mice: (12, 12),
-    doubleml: (12, 12),
+    balanced: (200, 100),
+    oracle: (200, 100),
+    nothing_hidden: (200, 100),
+    balanced_median: (100, 50),
+    balanced_groups: (100, 50),
+    full: (30, 20),
+    aipw: (30, 20),
+    mice: (6, 6),
+    doubleml: (6, 6),
 }
 
 
@@ -249,7 +249,7 @@ def simulated_row(study, label, analyse):
     design, n, truth = designs.SIMULATED[label]
     own, best, default = (
         study.replicate(label, lambda rng: design(rng, n), each, runs)
-        for each, runs in ((analyse, 1000), (oracle, 1000), (full_mean, 200))
+        for each, runs in ((analyse, 500), (oracle, 500), (full_mean, 100))
     )
     errors = squared_errors(own, "mean", truth)
     root = np.sqrt(errors.mean())

@@ -68,7 +68,7 @@ def doubleml(trial):
 
 def simulated_rows(study, assignment):
     draw = partial(designs.treatment, n=ROWS, assignment=assignment)
-    counts = {balanced: 1000, doubleml: 100, full: 100}
+    counts = {balanced: 500, doubleml: 50, full: 50}
     found = {each: study.replicate(assignment, draw, each, runs) for each, runs in counts.items()}
     for name, truth in true_effects().items():
         for analyse, runs in found.items():

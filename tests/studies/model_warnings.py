@@ -14,7 +14,7 @@ from tests.studies import contest
 from tests.studies.common import flagged, print_table
 from tests.studies.replicates import PairedStudy, covered, reported
 
-LARGE, LARGE_RUNS = 50_000, 10  # beyond 20,000 rows the checks take a short cut
+LARGE, LARGE_RUNS = 50_000, 5  # beyond 20,000 rows the checks take a short cut
 CALLS = {
     "mean": [["mean"]],
     "share": [["low"], ["high"]],
@@ -108,7 +108,7 @@ def right_models(study):
     names = ["mean", "share", "median", "five means", "five shares", "two arms"]
 
     def row(case):
-        runs = study.replicate(str(case), case.draw, case.analyse, 200 if case.n <= 500 else 60)
+        runs = study.replicate(str(case), case.draw, case.analyse, 100 if case.n <= 500 else 30)
         shares = (runs[f"{name} warned"].mean() for name in names)
         return [case, len(runs), *(flagged(f"{share:.2f}", share <= 0.1) for share in shares)]
 

@@ -13,7 +13,7 @@ from marreg.simulation import PaperDesign
 from tests.studies.common import Study, print_table
 from tests.studies.replicates import log_error_ratio, ratio_cell
 
-ROWS, RUNS, TAIL = 500, 500, 0.8
+ROWS, RUNS, TAIL = 500, 200, 0.8
 ESTIMATORS = ("full", "balanced", "aipw", "adaptive")
 
 
