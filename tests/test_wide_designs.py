@@ -45,6 +45,7 @@ def hold_sparse(patch):
     patch.setattr(sparse_design, "FEWEST_CELLS", 0)
     patch.setattr(sparse_design, "MOST_FILLED", np.inf)
     patch.setattr(wide_matrix, "_BLOCK_CELLS", 0)
+    patch.setattr(wide_matrix, "_DECOMPOSED_CELLS", 500)
     patch.setattr(wide_matrix, "_FEWEST_ROWS", 200)
 
 
@@ -149,6 +150,7 @@ def test_every_kind_of_fit(name):
     def analysis(res):
         prediction = res.get_prediction(DATA.iloc[:9])
         yield from (res.params, res.bse, res.influence, prediction.summary_frame(), res.predict())
+        yield res.conf_int()
         yield from (res.mean(), res.mean(by="h"), res.mean(at={"t": [0, 1]}), res.var())
         yield str(res.diagnostics())
 
@@ -196,7 +198,6 @@ def test_a_covariate_far_from_zero_costs_few_digits(monkeypatch):
 
 def test_collinear_columns_are_named(monkeypatch):
     hold_sparse(monkeypatch)
-    monkeypatch.setattr("marreg.least_squares.orthonormal_basis._MOST_CELLS", 1000)
     with pytest.raises(marreg.IdentificationError, match=r"C\(g\)\[T.2\]' and 'I\(1.0 \* \(g"):
         MARNonlinearRegression("y ~ x + C(g) + I(1.0 * (g == 2))", data=DATA).fit()
 
@@ -204,7 +205,9 @@ def test_collinear_columns_are_named(monkeypatch):
 def test_means_take_less_memory_than_the_dense_design(monkeypatch):
     rows, levels = 50_000, 200
     data = make_data(rows, levels)
+    data.loc[:2, "g"] = levels  # a rare level, for which the cases are searched
     monkeypatch.setattr("marreg.diagnostics.verdicts.MOST_ROWS", 2000)
+    monkeypatch.setattr(wide_matrix, "_DECOMPOSED_CELLS", 2**18)
     tracemalloc.start()
     try:
         res = MARNonlinearRegression(FORMULA, data=data).fit()
@@ -213,6 +216,7 @@ def test_means_take_less_memory_than_the_dense_design(monkeypatch):
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+    assert res._fitted.fit.cells.units.tolist() == [3]
     assert peak < 8 * rows * levels
 
 

@@ -20,6 +20,7 @@ from marreg.exceptions import InferenceWarning
 from marreg.fitting.sample import Sample
 from marreg.fitting.theta import Theta
 from marreg.inference.sampling_design import count_distinct
+from marreg.least_squares.wide_matrix import decomposed_ranges, row_products, weighted_gram
 
 MOST_UNITS = 10  # with more, HC3 intervals on the usual degrees of freedom cover 0.93 or more
 FEW_DEGREES = 3.5  # below this, an interval leans on the errors being normal
@@ -70,10 +71,9 @@ def find_cells(sample: Sample, jacobian: Floats, theta: Theta, cov_type: str) ->
             return None
         units = np.arange(len(jacobian))
     gradient = jacobian @ theta.to_params
-    weighted = gradient if weights is None else gradient * weights[:, None]
-    leverage = np.bincount(
-        units, np.einsum("ij,ij->i", gradient @ np.linalg.pinv(gradient.T @ weighted), weighted)
-    )
+    weights = np.ones(len(jacobian)) if weights is None else weights
+    inverse = np.linalg.pinv(weighted_gram(gradient, weights))
+    leverage = np.bincount(units, weights * row_products(gradient @ inverse, gradient))
     most = min(MOST_UNITS, count_distinct(units) // 2)
     if leverage.max() * most < 0.9:
         return None
@@ -91,7 +91,7 @@ def find_cells(sample: Sample, jacobian: Floats, theta: Theta, cov_type: str) ->
     if not cells:
         return None
     chosen, counts = np.array(list(cells.values())).T
-    variances, axes = np.linalg.eigh(weighted.T @ weighted)
+    variances, axes = np.linalg.eigh(weighted_gram(gradient, weights**2))
     root = (axes * np.sqrt(np.maximum(variances, 0.0))).T
     directions = (root @ changes[:, chosen]).T
     return SparseCells(root, directions / np.linalg.norm(directions, axis=1)[:, None], counts)
@@ -104,5 +104,9 @@ def _cardinal(gradient: Floats, leverage: Floats) -> Floats:
     are taken from units of low leverage as far as possible.
     """
     priority = np.clip(np.median(leverage) / np.maximum(leverage, 1e-300), 1e-3, 1.0) ** 2
-    places = linalg.lu(gradient * priority[:, None], p_indices=True, check_finite=False)[0]
-    return np.linalg.pinv(gradient[places < gradient.shape[1]])
+    pivots, size = np.empty(0, dtype=np.intp), gradient.shape[1]
+    for block in decomposed_ranges(gradient):  # each block competes with the pivots so far
+        rows = np.r_[pivots, block]
+        scaled = gradient[rows] * priority[rows, None]
+        pivots = rows[linalg.lu(scaled, p_indices=True, check_finite=False)[0] < size]
+    return np.asarray(np.linalg.pinv(gradient[pivots]), dtype=np.float64)

@@ -8,7 +8,7 @@ import numpy as np
 from marreg._messages import listed
 from marreg._typing import Floats
 from marreg.exceptions import IdentificationError
-from marreg.least_squares.wide_matrix import weighted_gram
+from marreg.least_squares.wide_matrix import decomposed_ranges, weighted_gram
 
 # Columns of length 1 that are exactly collinear leave a singular value near 1e-16 after rounding.
 # A quadratic in a covariate that is 1e5 standard deviations from zero still leaves 1e-11.
@@ -19,7 +19,6 @@ _SAFE_FOR_GRAM = 1e-2
 
 # Up to this many rows, decomposing the matrix itself is quicker than shrinking it first.
 _FEW_ROWS = 256
-_MOST_CELLS = 2**22  # in the rows that are decomposed at a time
 _MOST_NAMED = 12
 
 
@@ -88,9 +87,9 @@ def gram_root(matrix: Floats) -> Floats:
         cosines = gram / lengths / lengths[:, None]
     if np.isfinite(cosines).all() and np.linalg.eigvalsh(cosines)[0] > _SAFE_FOR_GRAM**2:
         return np.linalg.cholesky(cosines).T * lengths
-    root, step = np.empty((0, columns)), max(_MOST_CELLS // columns, 2 * columns)
-    for first in range(0, rows, step):
-        root = np.asarray(np.linalg.qr(np.vstack([root, matrix[first : first + step]]), mode="r"))
+    root = np.empty((0, columns))
+    for block in decomposed_ranges(matrix):
+        root = np.asarray(np.linalg.qr(np.vstack([root, matrix[block]]), mode="r"))
     return root
 
 

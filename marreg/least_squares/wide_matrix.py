@@ -17,6 +17,7 @@ from marreg._limits import memory_for_design
 from marreg._typing import Bools, Floats, Ints, Rows
 
 _BLOCK_CELLS = 2**15  # stay in the cache
+_DECOMPOSED_CELLS = 2**22
 _FEWEST_ROWS = 2048  # in a block, so that adding up its p by p product costs little
 
 
@@ -133,11 +134,19 @@ def columns_of(matrix: Any) -> Iterator[Floats]:
     return (by_column[k : k + 1].toarray()[0] for k in range(matrix.shape[1]))
 
 
+def row_products(first: Any, second: Any) -> Floats:
+    """The inner product of each row of one with the same row of the other."""
+    if not isinstance(first, WideMatrix):
+        return np.asarray(np.einsum("ij,ij->i", first, second))
+    products = np.empty(len(first))
+    for rows in _row_ranges(first):
+        block = first[rows]
+        products[rows] = row_products(block, block if second is first else second[rows])
+    return products
+
+
 def row_squares(matrix: Any) -> Floats:
-    """The sum of squares of each row."""
-    if isinstance(matrix, WideMatrix):
-        return np.concatenate([row_squares(matrix[rows]) for rows in _row_ranges(matrix)])
-    return np.asarray(np.einsum("ij,ij->i", matrix, matrix))
+    return row_products(matrix, matrix)
 
 
 def weighted_gram(matrix: Any, weights: Floats | None = None) -> Floats:
@@ -175,7 +184,16 @@ def scaled_and_mapped(
     return result.T
 
 
+def decomposed_ranges(matrix: Any) -> Iterator[slice]:
+    """As many rows as QR or LU should take at a time."""
+    rows, columns = matrix.shape
+    return _ranges(rows, max(_DECOMPOSED_CELLS // columns, 2 * columns))
+
+
 def _row_ranges(matrix: Any) -> Iterator[slice]:
     rows, columns = matrix.shape
-    step = max(_BLOCK_CELLS // columns, _FEWEST_ROWS)
+    return _ranges(rows, max(_BLOCK_CELLS // columns, _FEWEST_ROWS))
+
+
+def _ranges(rows: int, step: int) -> Iterator[slice]:
     return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
