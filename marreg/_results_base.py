@@ -10,6 +10,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from marreg._limits import memory_for
 from marreg._messages import unknown_name
+from marreg._notes import warn_of
 from marreg._typing import Floats
 from marreg.inference import hypotheses, intervals
 from marreg.inference.covariance import Covariance, StandardErrors, limited_df
@@ -143,6 +144,7 @@ class ResultsBase(PicklesFunctions, ABC):
         0.43
         """
         contrast, null = self._contrast(r_matrix)
+        warn_of([note for note in contrast.notes if note not in self._estimate.notes])
         errors = self._errors_of(contrast)
         df = self._forced(errors.df, use_t)
         return hypotheses.t_test(contrast.value, errors.std_errs, null, df)

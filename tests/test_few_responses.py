@@ -61,6 +61,38 @@ def test_a_treatment_in_few_clusters_has_few_degrees_of_freedom():
     assert res.t_test("x = 0").df_denom == 39
 
 
+def test_every_parameter_of_a_group_in_few_clusters_has_its_degrees_of_freedom():
+    data = survey(800, missing=False).eval("few = c < 5")
+    res = fitted(data, "y ~ 0 + C(few) + C(few):x", fit=CLUSTERED)
+    assert_allclose(res.t_test(np.eye(4)).df_denom, [39, 4, 39, 4])
+    assert_allclose(res.t_test([0, 1, 0, -2]).df_denom, 4)
+
+
+def test_a_line_through_few_responses_has_their_residual_degrees_of_freedom():
+    data = with_rare_level(7).eval("rare = g == 'z'")
+    res = fitted(data, "y ~ 0 + C(rare) + C(rare):x")
+    assert_allclose(res.t_test(np.eye(4)[[1, 3]]).df_denom, 7 - 2)
+
+
+def test_an_effect_has_few_degrees_of_freedom_although_its_arms_have_many():
+    data = survey(800).eval("treated = c < 5").eval("y = y + 30 * x")
+    res = fitted(data, "y ~ x + treated", fit=CLUSTERED)
+    arms = res.mean(at={"treated": [False, True]})
+    assert (arms.t_test(np.eye(2)).df_denom > 20).all()
+    assert_allclose(arms.contrast().t_test([1]).df_denom, res.t_test([0, 1, 0]).df_denom, rtol=0.1)
+
+
+def test_a_difference_between_single_clusters_says_why_it_has_no_standard_error():
+    data = survey(800, missing=False).eval("x = x + 100")
+    res = fitted(data, "y ~ 0 + C(c) + x", fit=CLUSTERED)
+    assert res.bse.notna().all()  # the shared slope's error dominates each
+    pair = marreg.stack(res.transform(lambda p: p.iloc[0]), res.transform(lambda p: p.iloc[1]))
+    with pytest.warns(InferenceWarning, match="hide the error"):
+        assert np.isnan(pair.t_test([1, -1]).sd).all()
+    with pytest.warns(InferenceWarning, match="hide the error"):
+        assert np.isnan(res.transform(lambda p: p.iloc[0] - p.iloc[1]).std_err)
+
+
 @pytest.mark.parametrize("formula", ["y ~ C(c)", "y ~ C(c) + x"])
 def test_dummies_for_the_clusters_have_no_standard_errors(formula):
     data = survey(800, missing=False)

@@ -1,6 +1,7 @@
-"""The degrees of freedom of an imputed estimate that leans on a sparse cell of the model."""
+"""The degrees of freedom of an estimate that leans on a sparse cell of the model."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from marreg.exceptions import InferenceWarning
 from marreg.fitting.fit import Fit
 from marreg.fitting.sparse_cells import FEW_DEGREES
 from marreg.inference.covariance import Covariance
-from marreg.inference.influence import Estimate
+from marreg.inference.influence import Estimate, ThetaSlopes
 from marreg.inference.sampling_design import IndependentRows
 
 _FEW = Note(
@@ -18,16 +19,37 @@ _FEW = Note(
     "its interval is wide and cannot be trusted far. Merge rare levels.",
     InferenceWarning,
 )
+_HIDDEN = Note(
+    "No standard error can be given for a function of parameters that single clusters or rows "
+    "determine, as with a dummy for each: the residuals hide the error.",
+    InferenceWarning,
+)
+
+
+def leaning_on(fit: Fit, slopes: Floats, *, alone: bool) -> ThetaSlopes:
+    return ThetaSlopes(np.nan_to_num(slopes), fit, alone, partial(_limited, fit))
 
 
 def limited_by_cells(estimate: Estimate, fit: Fit, slopes: Floats) -> Estimate:
-    """`slopes`, (p, q), are the estimate's in theta, whose cells count by theta's share.
+    """`slopes`, (p, q), are an imputed estimate's in theta."""
+    return _limited(fit, estimate, leaning_on(fit, slopes, alone=False))
 
-    Few responses that happen to agree hide that share, so the model's own figure is a floor.
-    """
+
+def _limited(fit: Fit, estimate: Estimate, leaning: ThetaSlopes) -> Estimate:
+    assert fit.cells is not None
+    estimate = replace(estimate, leaning=leaning)
+    if not leaning.alone:
+        return _by_thetas_share(estimate, fit, leaning.slopes)
+    inverse_df = fit.cells.inverse_df(leaning.slopes)
+    notes = (*estimate.notes, *[_HIDDEN] * bool(np.isinf(inverse_df).any()))
+    return replace(estimate, inverse_df=inverse_df, notes=tuple(dict.fromkeys(notes)))
+
+
+def _by_thetas_share(estimate: Estimate, fit: Fit, slopes: Floats) -> Estimate:
+    """Few responses that happen to agree hide that share, so the model's own figure is a floor."""
     assert fit.cells is not None
     inverse_df = fit.cells.satterthwaite(slopes)
-    if inverse_df.max() * fit.df_resid <= 1:
+    if inverse_df.max(initial=0.0) * fit.df_resid <= 1:
         return estimate
     # Row by row, since a cell's influence values cancel within its clusters.
     rows = Covariance("HC0", IndependentRows(fit.nobs), fit.df_resid)
@@ -40,4 +62,4 @@ def limited_by_cells(estimate: Estimate, fit: Fit, slopes: Floats) -> Estimate:
     notes = (*estimate.notes, *[_FEW] * bool(inverse_df.max() > 1 / FEW_DEGREES))
     if estimate.inverse_df is not None:
         inverse_df = np.maximum(inverse_df, estimate.inverse_df)
-    return replace(estimate, inverse_df=inverse_df, notes=notes)
+    return replace(estimate, inverse_df=inverse_df, notes=tuple(dict.fromkeys(notes)))

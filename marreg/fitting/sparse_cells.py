@@ -1,8 +1,9 @@
 """Parts of the model that a handful of responses determine, such as the level of a rare category.
 
-A *cell* is a change of theta that moves the fitted values of only k responding units, rows or
-clusters. Their residuals alone measure its error, with k - 1 degrees of freedom. An estimate that
-has the share s_c of its variance from cell c then has Satterthwaite's
+A *cell* is the changes of theta that move the fitted values of only k responding units, rows or
+clusters: one for a level's dummy, several for a group's own curve. Those units' residuals alone
+measure its error, with k - 1 degrees of freedom. An estimate that has the share s_c of its
+variance from cell c then has Satterthwaite's
 
     1 / df = sum_c s_c^2 / (k_c - 1).
 """
@@ -12,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
 
 from marreg._messages import listed
 from marreg._notes import Note
@@ -25,13 +27,15 @@ from marreg.least_squares.wide_matrix import decomposed_ranges, row_products, we
 MOST_UNITS = 10  # with more, HC3 intervals on the usual degrees of freedom cover 0.93 or more
 FEW_DEGREES = 3.5  # below this, an interval leans on the errors being normal
 _ZERO = 1e-7  # relative to a change's largest effect on a fitted value
+_SPANNED = 1e-5  # what is left of a direction of length 1 that others span
 _UNSEEN_SHARE = 0.25  # of a variance; leaving out less makes a standard error 13% too small at most
 
 
 @dataclass(frozen=True)
 class SparseCells:
     root: Floats  # (p, p); |root @ slopes|^2 is a function of theta's variance, up to a factor
-    directions: Floats  # (C, p), of length 1 in the coordinates of root @ slopes
+    directions: Floats  # (D, p), orthonormal in the coordinates of root @ slopes
+    starts: Ints  # each cell's first direction, (C,)
     units: Ints  # k_c, (C,)
 
     def satterthwaite(self, slopes: Floats) -> Floats:
@@ -58,7 +62,8 @@ class SparseCells:
     def _shares(self, slopes: Floats) -> Floats:
         scaled = self.root @ slopes
         variances = np.einsum("ij,ij->j", scaled, scaled)
-        return (self.directions @ scaled) ** 2 / np.where(variances > 0, variances, np.inf)
+        parts = np.add.reduceat((self.directions @ scaled) ** 2, self.starts)
+        return parts / np.where(variances > 0, variances, np.inf)
 
 
 def find_cells(sample: Sample, jacobian: Floats, theta: Theta, cov_type: str) -> SparseCells | None:
@@ -81,20 +86,39 @@ def find_cells(sample: Sample, jacobian: Floats, theta: Theta, cov_type: str) ->
     changes = np.hstack([np.linalg.inv(theta.to_params), _cardinal(gradient, leverage[units])])
     size = len(units)
     by_unit = sparse.csc_array((np.ones(size), units, np.arange(size + 1)))
-    cells: dict[bytes, tuple[int, int]] = {}
+    chosen, members = [], []
     for first in range(0, changes.shape[1], 64):
         effects = np.abs(gradient @ changes[:, first : first + 64])
-        moved = effects > _ZERO * effects.max(axis=0)
-        counts = np.count_nonzero(by_unit @ moved, axis=0)
-        for k in np.flatnonzero((fewest <= counts) & (counts <= most)):
-            cells.setdefault(np.flatnonzero(moved[:, k]).tobytes(), (first + int(k), counts[k]))
-    if not cells:
+        moved = by_unit @ (effects > _ZERO * effects.max(axis=0)) > 0
+        counts = np.count_nonzero(moved, axis=0)
+        found = np.flatnonzero((fewest <= counts) & (counts <= most))
+        chosen.extend(first + found)
+        members.append(sparse.csr_array(moved[:, found].T, dtype=float))
+    if not chosen:
         return None
-    chosen, counts = np.array(list(cells.values())).T
     variances, axes = np.linalg.eigh(weighted_gram(gradient, weights**2))
     root = (axes * np.sqrt(np.maximum(variances, 0.0))).T
-    directions = (root @ changes[:, chosen]).T
-    return SparseCells(root, directions / np.linalg.norm(directions, axis=1)[:, None], counts)
+    return _gathered(root, (root @ changes[:, chosen]).T, sparse.vstack(members, "csr"))
+
+
+def _gathered(root: Floats, directions: Floats, members: sparse.csr_array) -> SparseCells:
+    """Changes that move equally many units, some of them the same, make up one cell.
+
+    `members` marks each change's units. What a smaller cell spans is not counted again.
+    """
+    directions = directions / np.linalg.norm(directions, axis=1)[:, None]
+    counts, bases, units = np.diff(members.indptr), [directions[:0]], []
+    for count in np.unique(counts):
+        own, spanned = np.flatnonzero(counts == count), np.vstack(bases)
+        rest = directions[own] - directions[own] @ spanned.T @ spanned
+        size, cell_of = connected_components(members[own] @ members[own].T, directed=False)
+        for cell in range(size):
+            _, lengths, axes = np.linalg.svd(rest[cell_of == cell], full_matrices=False)
+            if lengths[0] > _SPANNED:
+                bases.append(axes[lengths > _SPANNED])
+                units.append(count)
+    starts = np.cumsum([len(basis) for basis in bases[:-1]])
+    return SparseCells(root, np.vstack(bases), starts, np.array(units))
 
 
 def _cardinal(gradient: Floats, leverage: Floats) -> Floats:

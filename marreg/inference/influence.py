@@ -6,7 +6,7 @@ quantities exists unless it is asked for.
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, Protocol, TypeAlias
 
@@ -217,6 +217,19 @@ class ThetaShare:
 
 
 @dataclass(frozen=True)
+class ThetaSlopes:
+    """How quantities lean on a theta with parts that few units inform.
+
+    A combination is judged anew: an effect may rest on such a part although neither arm does.
+    """
+
+    slopes: Floats  # (p, q)
+    source: object  # slopes in the same theta can be joined
+    alone: bool  # whether the quantities are functions of theta and nothing else
+    limit: Callable[["Estimate", "ThetaSlopes"], "Estimate"]  # sets the degrees of freedom
+
+
+@dataclass(frozen=True)
 class Estimate:
     """q quantities. One that is unavailable has the value NaN, and a note that says why."""
 
@@ -231,8 +244,7 @@ class Estimate:
     inverse_df: Floats | None = None
     # With replicate weights: how far each set moves the value, (R, q).
     replicates: Floats | None = None
-    # `inverse_df` of the combinations in a Jacobian's rows, where a rule for them is known.
-    inverse_df_of: Callable[[Any], Floats] | None = None
+    leaning: ThetaSlopes | None = None
 
     @classmethod
     def unavailable(cls, shape: tuple[int, int], nobs: int, note: Note) -> "Estimate":
@@ -241,10 +253,10 @@ class Estimate:
 
     def mapped(self, value: Floats, jacobian: Any, notes: Sequence[Note] = ()) -> "Estimate":
         """The delta method: a smooth function with this value and Jacobian, (new q, q)."""
-        share, rule, inverse_df = self.theta_share, self.inverse_df_of, self.inverse_df
+        share, leaning, inverse_df = self.theta_share, self.leaning, self.inverse_df
         if inverse_df is not None:
-            inverse_df = rule(jacobian) if rule else _largest_among_inputs(jacobian, inverse_df)
-        return Estimate(
+            inverse_df = _largest_among_inputs(jacobian, inverse_df)
+        result = Estimate(
             value,
             _Mapped(self.influence, jacobian),
             self.nobs,
@@ -254,8 +266,10 @@ class Estimate:
             self.bias_bound and self.bias_bound.mapped(value, jacobian),
             inverse_df,
             None if self.replicates is None else self.replicates @ jacobian.T,
-            None if rule is None else lambda outer: rule(outer @ jacobian),
         )
+        if leaning is None:
+            return result
+        return leaning.limit(result, replace(leaning, slopes=leaning.slopes @ jacobian.T))
 
     def mapped_by_group(
         self, value: Floats, slopes: Floats, notes: Sequence[Note] = ()
@@ -289,7 +303,18 @@ def stacked(parts: Sequence[Estimate]) -> Estimate:
             ]
         ),
         replicates=np.hstack(replicates) if len(replicates) == len(parts) else None,
+        leaning=_joined_leaning(parts),
     )
+
+
+def _joined_leaning(parts: Sequence[Estimate]) -> ThetaSlopes | None:
+    found = [part.leaning for part in parts if part.leaning]
+    if not found or any(each.source is not found[0].source for each in found):
+        return None
+    size = len(found[0].slopes)
+    slopes = [p.leaning.slopes if p.leaning else np.zeros((size, len(p.value))) for p in parts]
+    alone = len(found) == len(parts) and all(each.alone for each in found)
+    return replace(found[0], slopes=np.hstack(slopes), alone=alone)
 
 
 def _largest_among_inputs(jacobian: Any, values: Floats) -> Floats:

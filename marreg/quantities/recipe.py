@@ -13,6 +13,7 @@ import numpy as np
 from marreg._typing import Floats, Rows
 from marreg.estimators.adaptive import adapt, threshold
 from marreg.estimators.definitions import ESTIMATORS
+from marreg.estimators.few_responses import leaning_on
 from marreg.estimators.population import Population
 from marreg.estimators.shifts import Shift
 from marreg.estimators.weights import EstimatorWeights, applies_to, weights_or_reason
@@ -83,10 +84,10 @@ Quantity: TypeAlias = "Leaf | Stacked | Transformed"
 def theta_measure(context: Context) -> list[Estimate]:
     """The regression's parameters: the same for every estimator and every shift."""
     fit = context.population.fit
-    cells, to_params = fit.cells, fit.theta.to_params
-    theta = fit.linear_in_theta(fit.theta.params, to_params.T)
-    if cells is not None:  # a function may be well known although its parameters are not
-        theta = replace(theta, inverse_df_of=lambda rows: cells.inverse_df((rows @ to_params).T))
+    slopes = fit.theta.to_params.T
+    theta = fit.linear_in_theta(fit.theta.params, slopes)
+    if fit.cells is not None:  # a function may be well known although its parameters are not
+        theta = replace(theta, leaning=leaning_on(fit, slopes, alone=True))
     return [theta] * len(context.estimators)
 
 
