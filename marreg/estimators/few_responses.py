@@ -16,7 +16,8 @@ from marreg.inference.sampling_design import IndependentRows
 
 _FEW = Note(
     "An estimate rests on a part of the model that only a few responses or clusters inform, so "
-    "its interval is wide and cannot be trusted far. Merge rare levels.",
+    "its interval cannot be trusted, and its standard error may be far too small. Merge rare "
+    "levels.",
     InferenceWarning,
 )
 _HIDDEN = Note(
