@@ -86,7 +86,8 @@ def find_cells(sample: Sample, jacobian: Floats, theta: Theta, cov_type: str) ->
     changes = np.hstack([np.linalg.inv(theta.to_params), _cardinal(gradient, leverage[units])])
     size = len(units)
     by_unit = sparse.csc_array((np.ones(size), units, np.arange(size + 1)))
-    chosen, members = [], []
+    chosen: list[int] = []
+    members = []
     for first in range(0, changes.shape[1], 64):
         effects = np.abs(gradient @ changes[:, first : first + 64])
         moved = by_unit @ (effects > _ZERO * effects.max(axis=0)) > 0
@@ -98,7 +99,7 @@ def find_cells(sample: Sample, jacobian: Floats, theta: Theta, cov_type: str) ->
         return None
     variances, axes = np.linalg.eigh(weighted_gram(gradient, weights**2))
     root = (axes * np.sqrt(np.maximum(variances, 0.0))).T
-    return _gathered(root, (root @ changes[:, chosen]).T, sparse.vstack(members, "csr"))
+    return _gathered(root, (root @ changes.take(chosen, axis=1)).T, sparse.vstack(members, "csr"))
 
 
 def _gathered(root: Floats, directions: Floats, members: sparse.csr_array) -> SparseCells:
