@@ -178,6 +178,17 @@ def test_the_jackknife_agrees_with_linearisation():
     assert_allclose(*(res.diagnostics().summary_frame()["pvalue"] for res in fits))
 
 
+@pytest.mark.filterwarnings("error:The replicate weights vary")
+@pytest.mark.parametrize(("wrong", "ratio"), [("brr", "0.7"), ("sdr", "1.4"), ("jk1", "1.9")])
+def test_weights_that_contradict_their_method_warn(wrong, ratio):
+    data = sample(80)
+    signs = np.random.default_rng(0).choice([-1, 1], (80, 8))
+    design = {"replicate_weights": data[["w"]].to_numpy() * (1 + 0.7 * signs)}
+    by_design(data, {**design, "method": "fay", "rho": 0.3})
+    with pytest.warns(marreg.InferenceWarning, match=f"vary {ratio} times"):
+        by_design(data, {**design, "method": wrong})
+
+
 def test_rounded_weights_gain_no_degrees_of_freedom():
     data = sample().assign(w=np.random.default_rng(0).uniform(500, 2000, 240))
     design = jackknife(data)

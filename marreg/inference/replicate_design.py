@@ -12,17 +12,19 @@ import numpy as np
 
 from marreg._notes import Note
 from marreg._typing import Bools, Floats, Ints
-from marreg.exceptions import UnavailableError
+from marreg.exceptions import InferenceWarning, UnavailableError
 from marreg.inference.influence import Estimate, View, blocks
 from marreg.inference.sampling_design import Resample, count_distinct
 from marreg.inference.stratified_design import few_degrees_notes
 
+GIVEN_SCALE = "given scale"  # in the place of a method
 # Stands for a factor of 0. Every replicate then has the same rows, groups and levels.
 NEGLIGIBLE = 1e-12
 _RANK_TOLERANCE = 1e-4  # on eigenvalues; weights that a file has rounded must not gain rank
 # A change of weight counts if it is this share of the row's largest. The jackknife's changes have
 # the shares 1, 1/2, 1/3, ..., and this lies between them.
 _MARKED = 0.4
+_OUT_OF_SCALE = 4 / 3  # on standard errors; Fay's usual 0.3, taken for BRR, gives 1 / 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +62,7 @@ class ReplicateWeights:
 
     @property
     def notes(self) -> list[Note]:
-        return few_degrees_notes(self._degrees)
+        return few_degrees_notes(self._degrees) + self._scale_notes
 
     @property
     def facts(self) -> list[tuple[str, str]]:
@@ -101,6 +103,22 @@ class ReplicateWeights:
             'The standard errors already come from refitting; to bootstrap, fit with "strata" and '
             '"psu" in cov_kwds.'
         )
+
+    @cached_property
+    def _scale_notes(self) -> list[Note]:
+        """Under every method, a row's sum_r c_r (factor_r - 1)^2 is about 1."""
+        spread = np.zeros(len(self.observed))
+        for block in blocks(len(spread), len(self)):
+            spread[block] = self.scales @ (self.factors[:, block] - 1) ** 2
+        ratio = np.sqrt(np.median(spread[spread >= spread.mean() / 100]))  # not certainty units
+        text = (
+            f"The replicate weights vary {ratio:.2g} times as much as {self.method!r} implies, so "
+            "standard errors may be off by that factor, unless it is a finite-population "
+            "correction. Check 'method' and 'rho' against the survey's documentation."
+        )
+        # A scale of the user's may hold a finite-population correction.
+        is_off = self.method != GIVEN_SCALE and not 1 / _OUT_OF_SCALE < ratio < _OUT_OF_SCALE
+        return [Note(text, InferenceWarning)] if is_off else []
 
     @cached_property
     def _rank(self) -> int:

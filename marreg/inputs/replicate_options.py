@@ -9,7 +9,7 @@ import pandas as pd
 
 from marreg._messages import check_choice, listed
 from marreg._typing import Bools, Floats
-from marreg.inference.replicate_design import ReplicateWeights
+from marreg.inference.replicate_design import GIVEN_SCALE, ReplicateWeights
 from marreg.inputs.data.columns import read_numbers
 from marreg.inputs.data.frames import has_fields
 from marreg.inputs.data.table import Table
@@ -51,9 +51,7 @@ def read_replicate_weights(
             f"The replicate weights are typically {typical:.3g} times the main weights ({main}). "
             "Give whole weights on one scale: if they are factors, multiply them by the main ones."
         )
-    return ReplicateWeights(
-        factors, scales, bool(mse), given.get("method", "given scale"), observed
-    )
+    return ReplicateWeights(factors, scales, bool(mse), given.get("method", GIVEN_SCALE), observed)
 
 
 def _columns(given: Any) -> list[tuple[Any, Any]]:
