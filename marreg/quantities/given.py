@@ -27,6 +27,8 @@ from marreg.quantities.recipe import OWN, Context, Stacked, applies, evaluate
 # Where h jumps in m, D is a density. Its window is this many standard errors of m, times the sixth
 # root of the complete cases: about that of a quantile's own sparsity, so that their errors cancel.
 _WINDOW = 1.5
+# Full imputation has a smooth law, which needs little window, and a wide one would bias D.
+_IMPUTED_WINDOW = 0.25
 _SMOOTH_STEP = 1e-3  # of that window
 _STEPS = Note(
     "h jumps in a given quantity. If that is compared with the response, which is discrete, the "
@@ -82,7 +84,8 @@ class ExpectationGiven:
             nothing = np.zeros(shape[0] * shape[1])
             return Estimate(nothing + np.nan, TermSum((), shape), given.nobs, nothing, given.notes)
         (fixed,) = context.replicated(Expectation(self.h.at(given.value)))
-        slopes = [self._slope(context, given.value, step) for step in np.diag(self.steps)]
+        steps = self.steps * (1.0 if ESTIMATORS[name].keeps_responses else _IMPUTED_WINDOW)
+        slopes = [self._slope(context, given.value, step) for step in np.diag(steps)]
         size = len(fixed.value)
         jacobian = sparse.hstack([sparse.eye(size), np.nan_to_num(np.transpose(slopes))], "csr")
         return stacked([fixed, given]).mapped(fixed.value, jacobian)

@@ -1,6 +1,6 @@
 """Repeated stratified cluster samples from a finite population, with incomes hidden.
 
-python -m tests.studies.surveys [coverage] [given] [bootstrap] [nothing_hidden]
+python -m tests.studies.surveys [coverage] [four_psus] [given] [bootstrap] [nothing_hidden]
 """
 
 from functools import partial
@@ -49,22 +49,29 @@ def covered(results, truth):
     return ((results.ci_lower <= truth) & (truth <= results.ci_upper)).mean()
 
 
-def coverage(study):
+def coverage(study, per_stratum=2, runs=(2000, 600, 300)):
     income, rows = population()["income"], []
     truth = [income.mean(), income.sum(), income.median()]
-    for design, reps in zip(DESIGNS, (2000, 600, 300), strict=True):
-        results = study.run(draw, partial(level_and_total, design), 0, reps)
-        cells = [coverage_cell(value, 0.93, 0.97) for value in covered(results, truth)]
-        rows.append([design, results.reps, *cells, *ratio_cells(results)])
+    for design, reps in zip(DESIGNS, runs, strict=True):
+        if reps:
+            sample = partial(draw, per_stratum=per_stratum)
+            results = study.run(sample, partial(level_and_total, design), 0, reps)
+            cells = [coverage_cell(value, 0.93, 0.97) for value in covered(results, truth)]
+            rows.append([design, results.reps, *cells, *ratio_cells(results)])
     names = ["mean", "total", "median"]
     print_table(["variance", "runs", *names, *(f"{name}: std err / sd" for name in names)], rows)
+
+
+def four_psus(study):
+    """Half samples need two PSUs a stratum, so they are left out."""
+    coverage(study, 4, (1500, 0, 400))
 
 
 def given(study):
     income, rows = population()["income"], []
     top = income[income > income.quantile(0.9)].sum() / income.sum()
     truth = [(income < 0.6 * income.median()).mean(), top]
-    for estimator, reps in [("balanced", 600), ("full", 400)]:
+    for estimator, reps in [("balanced", 600), ("full", 1200)]:
         results = study.run(draw, partial(poverty_and_top_share, estimator), 0, reps)
         cells = [f"{value:.3f}" for value in covered(results, truth)]
         rows.append([estimator, results.reps, *ratio_cells(results), *cells])
@@ -114,4 +121,4 @@ def nothing_hidden(study):
 
 
 if __name__ == "__main__":
-    Study(__doc__, seed=14).main(coverage, given, bootstrap, nothing_hidden)
+    Study(__doc__, seed=14).main(coverage, four_psus, given, bootstrap, nothing_hidden)
