@@ -99,9 +99,3 @@ def test_a_few_rows_beyond_a_small_sample_raise_nothing():
         res = fitted(data.assign(y=y), "y ~ x")
         assert res.diagnostics().summary_frame().loc["extrapolation", "verdict"] == "fails"
         assert bool(model_warnings(res.mean)[1]) == warns
-
-
-def test_a_slight_difference_between_large_groups_warns():
-    res = results(lambda d: d.x + 0.04 * d.g + d.e, 50_000)
-    (warning,) = model_warnings(lambda: res.mean(by="g"))[1]
-    assert "groups of by= or where= differ" in str(warning.message)

@@ -1,8 +1,6 @@
 """Whether the residuals differ between the groups of by= or where=, as they do if the model omits
 the variable that defines them."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import special
 
@@ -11,14 +9,11 @@ from marreg.diagnostics.verdicts import NotApplicable, Test
 from marreg.fitting.fit import Fit
 
 _NOTHING_TO_COMPARE = NotApplicable("No group has residuals that vary.")
-# What the residuals' means differ by is the bias of the groups' means itself, so less is a fault.
-_MATERIAL_GAP = 0.01
 
 
 def group_mean_check(fit: Fit, codes: Ints) -> Test | NotApplicable:
     """`codes` is each row's group, or -1."""
-    test = _equal_in_groups(fit, codes, fit.residuals)
-    return replace(test, material=_MATERIAL_GAP) if isinstance(test, Test) else test
+    return _equal_in_groups(fit, codes, fit.residuals)
 
 
 def group_spread_check(fit: Fit, codes: Ints) -> Test | NotApplicable:

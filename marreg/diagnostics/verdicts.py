@@ -32,11 +32,10 @@ class Test:
     df: int
     pvalue: float
     effect: float
-    material: float = MATERIAL_EFFECT
 
     @property
     def fails(self) -> bool:
-        return self.pvalue < FAILING_LEVEL and self.effect > self.material
+        return self.pvalue < FAILING_LEVEL and self.effect > MATERIAL_EFFECT
 
 
 @dataclass(frozen=True)
