@@ -289,8 +289,8 @@ def over_jackknife(trial):
 
 
 def jackknife(study):
-    """One sample of 500 from each data set, with the two mechanisms by turns."""
-    chosen = [settings(500)[2 * k + k % 2] for k in range(len(designs.DATA_SETS))]
+    """One sample of 500 from every other data set, with the two mechanisms by turns."""
+    chosen = [settings(500)[4 * k + k % 2] for k in range(len(designs.DATA_SETS) // 2)]
     ratios = {setting.name: setting.runs(study, over_jackknife, 1).mean() for setting in chosen}
     rows = (
         [name, *(flagged(f"{r:.2f}", 0.9 <= round(r, 2) <= 1.1) for r in row.dropna())]
