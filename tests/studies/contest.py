@@ -128,8 +128,8 @@ RUNS = {  # at each of SIZES
     balanced_groups: (100, 50),
     full: (30, 20),
     aipw: (30, 20),
-    mice: (6, 6),
-    doubleml: (6, 6),
+    mice: (16, 16),
+    doubleml: (16, 16),
 }
 
 
