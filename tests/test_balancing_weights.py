@@ -85,7 +85,7 @@ def weighted_ridge(terms, weights, values, penalty):
 # Independent references
 
 
-@pytest.mark.parametrize("n", [7, 500, 70_000])
+@pytest.mark.parametrize("n", [7, 500, 20_000, 70_000])
 def test_bins_stand_for_the_mid_ranks(n):
     z = np.random.default_rng(n).normal(size=(3, n))
     x = np.column_stack([np.exp(3 * z[0]), z[1].round(1), z[2].clip(0)])

@@ -111,7 +111,7 @@ def _bin_ranks(column: Floats, half: int) -> tuple[Bins, Ints]:
 
 def _look_up(column: Floats, breaks: Floats, labels: Bins) -> Bins:
     """``labels[breaks.searchsorted(column, "right")]``, searching only where a grid cannot say."""
-    if len(column) < GRID_CELLS or len(breaks) < 100:
+    if len(column) < GRID_CELLS // 4 or len(breaks) < 100:  # the grid would cost more than it saves
         return labels[breaks.searchsorted(column, "right")]
     low, high = breaks[10], breaks[-11]  # clear of wild outliers
 
