@@ -53,10 +53,10 @@ def clipped(values: Floats) -> Floats:
     return np.clip(values, -_CLIP, _CLIP)
 
 
-def orthonormal(functions: Floats, mass: Floats) -> Floats:
-    """A basis of their span, under masses that add up to 1. They must be of similar size."""
+def orthonormal(functions: Floats, mass: Floats, tolerance: float = _RANK_TOLERANCE) -> Floats:
+    """A basis of their span, orthonormal under these masses. They must be of similar size."""
     roots, vectors = np.linalg.eigh((functions * mass) @ functions.T)
-    kept = roots > _RANK_TOLERANCE * roots.max(initial=0.0)
+    kept = roots > tolerance * roots.max(initial=0.0)
     return (vectors[:, kept] / np.sqrt(roots[kept])).T @ functions
 
 

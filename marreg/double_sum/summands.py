@@ -29,8 +29,11 @@ class AtMost:
     def width(self) -> int:
         return self.thresholds.shape[1]
 
+    def thresholds_of(self, rows: Rows) -> Floats:
+        return self.thresholds if self.groups is None else self.thresholds[self.groups[rows]]
+
     def on(self, rows: Rows) -> Callable[[Floats], Floats]:
-        own = self.thresholds if self.groups is None else self.thresholds[self.groups[rows]]
+        own = self.thresholds_of(rows)
         return lambda y: (y[:, None] <= own).astype(float)
 
 

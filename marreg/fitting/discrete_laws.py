@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from marreg._notes import Note
-from marreg._typing import Floats, Rows
+from marreg._typing import Floats
 from marreg.double_sum.discrete_sums import Conditional, TwoPoints, conditional_sums
 from marreg.double_sum.interface import DoubleSum, Pairs, Weighting
 from marreg.double_sum.poisson_sums import count_window, poisson_at_most, poisson_row_sums
@@ -130,8 +130,4 @@ def _line(h: TwoPoints, mean: Floats) -> Conditional:
 
 
 def _share_of_counts(h: AtMost, mean: Floats) -> Conditional:
-    def conditional(rows: Rows) -> tuple[Floats, Floats]:
-        own = h.thresholds if h.groups is None else h.thresholds[h.groups[rows]]
-        return poisson_at_most(own, mean[rows])
-
-    return conditional
+    return lambda rows: poisson_at_most(h.thresholds_of(rows), mean[rows])

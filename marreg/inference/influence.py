@@ -247,9 +247,9 @@ class Estimate:
     leaning: ThetaSlopes | None = None
 
     @classmethod
-    def unavailable(cls, shape: tuple[int, int], nobs: int, note: Note) -> "Estimate":
+    def unavailable(cls, shape: tuple[int, int], nobs: int, *notes: Note) -> "Estimate":
         size = shape[0] * shape[1]
-        return cls(np.full(size, np.nan), TermSum((), shape), nobs, np.zeros(size), (note,))
+        return cls(np.full(size, np.nan), TermSum((), shape), nobs, np.zeros(size), notes)
 
     def mapped(self, value: Floats, jacobian: Any, notes: Sequence[Note] = ()) -> "Estimate":
         """The delta method: a smooth function with this value and Jacobian, (new q, q)."""

@@ -17,9 +17,7 @@ def at_setting(
     expression: Expression, model: Table, table: Table, varying: Collection[str] = ()
 ) -> tuple[Expression, Table, list[Note]]:
     """The expression with what it learns from the `model`'s rows, and the table to read."""
-    setting = {
-        name: column for name, column in table.added.items() if column is not model.added.get(name)
-    }
+    setting = table.changed_from(model)
     followers, notes = follow_setting(expression.local_columns, setting, model)
     observed = model.with_columns(expression.local_columns)
     expression = learnt(expression, observed, varying)

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import logit
 
 from marreg.estimators.population import Variables
+from marreg.inputs.data.integers_and_dates import days_since_first
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.design_matrix import DesignMatrix, Factor
 from marreg.inputs.formulas.syntax import outside_brackets
@@ -47,6 +48,5 @@ def _numbers_or_levels(values: Any) -> Any:
     if isinstance(values, pd.Categorical):
         return values
     if values.dtype.kind in "Mm":
-        moments = pd.Series(values)
-        values = (moments - moments.min()) / pd.Timedelta(days=1)
+        values = days_since_first(values)
     return np.asarray(values, float) if values.dtype.kind in "fiub" else pd.Categorical(values)

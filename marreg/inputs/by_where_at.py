@@ -64,7 +64,7 @@ class Groups:
 
     @property
     def labels(self) -> list[str]:
-        return list(map(_label, self.places))
+        return list(map(place_label, self.places))
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ def read_groups(spec: Specification, by: Any, where: Any, scope: Scope) -> Group
     answered = np.bincount(codes[chosen & spec.observed], minlength=len(places)) > 0
     notes = []
     if not answered.all():
-        silent = listed(_label(places[k]) or condition for k in np.flatnonzero(~answered))
+        silent = listed(place_label(places[k]) or condition for k in np.flatnonzero(~answered))
         text = f"No response is observed in the group {silent}, so only the model speaks for it."
         notes.append(Note(text, OverlapWarning))
     return Groups(codes, places, condition, notes)
@@ -177,7 +177,7 @@ def _coordinate(name: Hashable, value: Any, is_ordered: bool, is_set: bool = Fal
     return Coordinate(f"{name}={value}", str(name), float(value) if on_axis else None, is_set)
 
 
-def _label(place: Place) -> str:
+def place_label(place: Place) -> str:
     return ", ".join([coordinate.text for coordinate in place])
 
 
@@ -262,7 +262,7 @@ def _setting(spec: Specification, values: dict[Any, Any], any_column: bool) -> S
     changed = table.with_columns(columns).read_like(table)
     if incomplete := missing_covariates(changed, spec.mean.covariates.references):
         raise ValueError(f"at= leaves {listed(incomplete)} missing. Give a value for every row.")
-    return Setting(changed, "at " + _label(tuple(place)), notes, tuple(place))
+    return Setting(changed, "at " + place_label(tuple(place)), notes, tuple(place))
 
 
 def _column_at(table: Table, name: Hashable, value: Any) -> Column:

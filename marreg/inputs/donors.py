@@ -1,6 +1,5 @@
 """Which rows show what happens at a setting of at=."""
 
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ _MOST_ARMS = 10  # of the target, on whose values where= is tried
 def seen_at(spec: Specification, table: Table) -> Bools:
     """The rows that `table`, a setting's, leaves as they were."""
     seen = np.ones(len(table), dtype=bool)
-    for name in _set_columns(spec, table):
+    for name in table.changed_from(spec.table):
         is_number = Reference(name, verbatim=False) in spec.mean.covariates.references
         actual, given = (Reference(name, not is_number).read(t) for t in (spec.table, table))
         seen &= np.asarray(pd.Series(np.asarray(actual)).eq(np.asarray(given)), dtype=bool)
@@ -35,7 +34,7 @@ def groups_but_for_setting(
     reasons, so it must select whole arms. None if not, or if the options cannot be read there.
     """
     assert groups.codes is not None
-    chosen, names = groups.codes >= 0, _set_columns(spec, table)
+    chosen, names = groups.codes >= 0, table.changed_from(spec.table)
     arms = pd.DataFrame({k: spec.table.raw(name) for k, name in enumerate(names)})
     try:
         if isinstance(where, str) or callable(where):
@@ -55,7 +54,3 @@ def groups_but_for_setting(
     renumbered = np.full(len(wider.places) + 1, -1)  # the last is for the code -1
     renumbered[wider.codes[chosen]] = groups.codes[chosen]
     return np.where(chosen, -1, renumbered[wider.codes])
-
-
-def _set_columns(spec: Specification, table: Table) -> list[Hashable]:
-    return [name for name, new in table.added.items() if new is not spec.table.added.get(name)]

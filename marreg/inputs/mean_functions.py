@@ -13,6 +13,7 @@ from marreg._typing import Bools, Floats
 from marreg.fitting.families import Link, LinkedCurve
 from marreg.inputs.data import limits
 from marreg.inputs.data.columns import Column, read_numbers
+from marreg.inputs.data.integers_and_dates import days_since_first
 from marreg.inputs.data.table import Table
 from marreg.inputs.formula_groups import split_groupings
 from marreg.inputs.formulas.callables import Guarded
@@ -126,8 +127,7 @@ def _as_numbers(values: Column, name: Hashable) -> Floats:
         limits.check_design(len(values), len(values.categories), repr(name))
         values = values.codes[:, None] == np.arange(1, len(values.categories))
     elif values.dtype.kind in "Mm":
-        moments = pd.Series(values)
-        values = (moments - moments.min()) / pd.Timedelta(days=1)
+        values = days_since_first(values)
     return np.asarray(values, dtype=np.float64)
 
 

@@ -14,7 +14,7 @@ from marreg._typing import Floats, Ints
 from marreg.exceptions import InferenceWarning
 from marreg.inference.delta import through_replicates
 from marreg.inference.influence import Estimate
-from marreg.inputs.by_where_at import Coordinate, Place
+from marreg.inputs.by_where_at import Coordinate, Place, place_label
 from marreg.quantities.fitted_model import LabelledQuantity
 from marreg.quantities.recipe import Transformed
 
@@ -77,16 +77,16 @@ def contrasted(labelled: LabelledQuantity, kind: Kind, reference: Any) -> Labell
     compared = [k for k, level in enumerate(levels) if level != base]
     if lone := [labelled.names[k] for k in compared if keys[k] not in references]:
         raise ValueError(
-            f"{listed(lone)} has no counterpart at {_text(base)}. Contrast each result by itself, "
-            "and stack the contrasts."
+            f"{listed(lone)} has no counterpart at {place_label(base)}. Contrast each result by "
+            "itself, and stack the contrasts."
         )
 
     labels, new_places = [], {}
     for k in compared:
         name, rest, _ = keys[k]
-        place = (*rest, Coordinate(_LABELS[kind].format(_text(levels[k]), _text(base))))
-        labels.append((name, _text(place)))
-        new_places[_text(place)] = place
+        place = (*rest, Coordinate(_LABELS[kind].format(place_label(levels[k]), place_label(base))))
+        labels.append((name, place_label(place)))
+        new_places[place_label(place)] = place
     contrast = _Contrast(
         kind, np.array(compared), np.array([references[keys[k]] for k in compared])
     )
@@ -125,14 +125,14 @@ def _reference_level(levels: list[Place], reference: Any) -> Place:
             given = {str(name): value for name, value in reference.items()}
             return all(part.name in given and holds(part, given[part.name]) for part in level)
         values = reference if isinstance(reference, tuple) else (reference,)
-        is_label = isinstance(reference, str) and reference == _text(level)
+        is_label = isinstance(reference, str) and reference == place_label(level)
         return is_label or (len(values) == len(level) and all(map(holds, level, values)))
 
     found = levels if reference is None else list(filter(matches, levels))
     if not found:
         raise ValueError(
             f"reference={reference!r} is none of the levels, which are "
-            f"{listed(map(_text, levels))}. Give the value of one, or a dict of values."
+            f"{listed(map(place_label, levels))}. Give the value of one, or a dict of values."
         )
     return found[0]
 
@@ -142,7 +142,3 @@ def _spellings(value: Any) -> list[Any]:
     if not isinstance(value, int | float | np.number | np.bool_) or not float(value).is_integer():
         return [value]
     return [form for form in (int(value), float(value), bool(value)) if form == value]
-
-
-def _text(place: Place) -> str:
-    return ", ".join(part.text for part in place)

@@ -17,7 +17,7 @@ from marreg.double_sum.summands import General
 from marreg.estimators.definitions import ESTIMATORS
 from marreg.estimators.expectation import expectations
 from marreg.exceptions import InferenceWarning
-from marreg.inference.influence import Estimate, TermSum, stacked
+from marreg.inference.influence import Estimate, stacked
 from marreg.inputs.data.table import Table
 from marreg.inputs.given_names import IntegrandFamily
 from marreg.quantities.fitted_model import FittedModel, LabelledMeasure, LabelledQuantity
@@ -81,8 +81,7 @@ class ExpectationGiven:
         (given,) = evaluate(self.given, [OWN if is_own else name], context.scenario)
         if np.isnan(given.value).any():
             shape = (context.population.n_groups, len(self.h.original.names))
-            nothing = np.zeros(shape[0] * shape[1])
-            return Estimate(nothing + np.nan, TermSum((), shape), given.nobs, nothing, given.notes)
+            return Estimate.unavailable(shape, given.nobs, *given.notes)
         (fixed,) = context.replicated(Expectation(self.h.at(given.value)))
         steps = self.steps * (1.0 if ESTIMATORS[name].keeps_responses else _IMPUTED_WINDOW)
         slopes = [self._slope(context, given.value, step) for step in np.diag(steps)]

@@ -6,6 +6,7 @@ Smooth terms cannot balance such a jump, and if the response jumps there too, bi
 import numpy as np
 
 from marreg._typing import Floats
+from marreg.diagnostics.directions import orthonormal
 
 # The largest score over all cuts passes this by chance for a few covariates in 100.
 SCORE_LIMIT = 4.0
@@ -34,9 +35,7 @@ def find_cuts(smooth: Floats, total: Floats, recipients: Floats) -> list[int]:
 
 def _squared_scores(smooth: Floats, total: Floats, recipients: Floats) -> Floats:
     """(s'r)^2 / (s'M s + 1) for every step s. The 1 silences steps that are already spanned."""
-    values, vectors = np.linalg.eigh((smooth * total) @ smooth.T)
-    kept = values > 1e-9 * values[-1]
-    orthonormal = (vectors[:, kept] / np.sqrt(values[kept])).T @ smooth
-    residuals = recipients - total * (orthonormal @ recipients @ orthonormal)
-    spanned = np.square((orthonormal * total).cumsum(axis=1)).sum(axis=0)
+    basis = orthonormal(smooth, total, tolerance=1e-9)
+    residuals = recipients - total * (basis @ recipients @ basis)
+    spanned = np.square((basis * total).cumsum(axis=1)).sum(axis=0)
     return residuals.cumsum() ** 2 / (total.cumsum() - spanned + 1)

@@ -48,3 +48,9 @@ def read_dates(column: Any, name: str) -> Any:
         return (pd.to_timedelta if is_duration else pd.to_datetime)(column).array
     except ValueError as error:
         raise ValueError(f"{name} holds dates that pandas cannot read: {error}") from None
+
+
+def days_since_first(column: Any) -> Any:
+    """Dates or durations as numbers."""
+    moments = pd.Series(column)
+    return (moments - moments.min()) / pd.Timedelta(days=1)

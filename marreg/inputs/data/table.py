@@ -100,6 +100,10 @@ class Table:
     def with_columns(self, columns: Mapping[Hashable, Column]) -> "Table":
         return replace(self, added={**self.added, **columns}) if columns else self
 
+    def changed_from(self, model: "Table") -> dict[Hashable, Column]:
+        """The columns that were set since, as by at=."""
+        return {name: new for name, new in self.added.items() if new is not model.added.get(name)}
+
     def read_like(self, model: "Table") -> "Table":
         return replace(self, model=model)
 
