@@ -72,7 +72,7 @@ class MARNonlinearRegression(PicklesFunctions):
         For the weighting estimators: the right side of a logistic formula, or known
         probabilities of a response. The default is logistic in the model's covariates.
     sample_weights : array_like or str, optional
-        Survey weights, or the name of their column. Their scale does not matter.
+        Survey weights, or the name of their column. Their scale matters only for totals.
     subset : array_like, optional
         A mask or index labels of the rows to use.
     family : {"binomial", "poisson"} or statsmodels family, optional
