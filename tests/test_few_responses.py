@@ -50,6 +50,21 @@ def test_two_levels_get_welchs_degrees_of_freedom():
     assert fitted(data, "y ~ g").t_test("g[T.b] = 0").df_denom == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("baseline", "abc")
+@pytest.mark.parametrize("coding", ["Treatment(baseline)", "Sum(baseline)"])
+@pytest.mark.parametrize("others", ["x", "x + d + w"])
+def test_every_level_is_found_where_all_lie_in_few_clusters(baseline, coding, others):
+    data = survey(300, missing=False).eval("c = c % 6")
+    data["g"] = np.array(list("aabbcc"))[data["c"]]
+    res = fitted(
+        data, f"y ~ C(g, {coding.replace('baseline', repr(baseline))}) + {others}", fit=CLUSTERED
+    )
+    levels = res.get_prediction({"g": list("abc"), "x": [0] * 3, "d": [0.5] * 3, "w": [2] * 3})
+    assert_allclose(levels.df, 2 - 1, rtol=0.1)
+    if coding.startswith("Treatment"):  # as in the t test on the four clusters' means
+        assert_allclose(res.t_test(np.eye(len(res.params))[1:3]).df_denom, 4 - 2, rtol=0.1)
+
+
 def test_a_parameter_from_two_responses_warns():
     with pytest.warns(InferenceWarning, match=r"few responses inform 'g\[T.z\]',"):
         fitted(with_rare_level(2), "y ~ g + x")

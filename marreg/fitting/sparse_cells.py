@@ -82,24 +82,30 @@ def find_cells(sample: Sample, jacobian: Floats, theta: Theta, cov_type: str) ->
     most = min(MOST_UNITS, count_distinct(units) // 2)
     if leverage.max() * most < 0.9:
         return None
+    by_unit = sparse.csc_array((np.ones(len(units)), units, np.arange(len(units) + 1)))
+    chosen, members = [], []
+    holders = np.zeros(len(leverage))  # how many of the chosen changes move each unit
+
+    def choose(changes: Floats) -> bool:
+        for first in range(0, changes.shape[1], 64):
+            effects = np.abs(gradient @ changes[:, first : first + 64])
+            moved = by_unit @ (effects > _ZERO * effects.max(axis=0)) > 0
+            counts = np.count_nonzero(moved, axis=0)
+            found = np.flatnonzero((fewest <= counts) & (counts <= most))
+            chosen.append(changes[:, first + found])
+            members.append(sparse.csr_array(moved[:, found].T, dtype=float))
+            holders[:] += moved[:, found].sum(axis=1)
+        return bool(holders.any())
+
     # Each parameter alone may make a cell. So may a combination, as a baseline level does.
-    changes = np.hstack([np.linalg.inv(theta.to_params), _cardinal(gradient, leverage[units])])
-    size = len(units)
-    by_unit = sparse.csc_array((np.ones(size), units, np.arange(size + 1)))
-    chosen: list[int] = []
-    members = []
-    for first in range(0, changes.shape[1], 64):
-        effects = np.abs(gradient @ changes[:, first : first + 64])
-        moved = by_unit @ (effects > _ZERO * effects.max(axis=0)) > 0
-        counts = np.count_nonzero(moved, axis=0)
-        found = np.flatnonzero((fewest <= counts) & (counts <= most))
-        chosen.extend(first + found)
-        members.append(sparse.csr_array(moved[:, found].T, dtype=float))
-    if not chosen:
-        return None
+    if not choose(np.linalg.inv(theta.to_params)):
+        one_unit = units == units[leverage[units].argmin()]
+        if not choose(_cardinal(gradient, leverage[units], one_unit.astype(float))):
+            return None
+    choose(_cardinal(gradient, leverage[units], holders[units]))
     variances, axes = np.linalg.eigh(weighted_gram(gradient, weights**2))
     root = (axes * np.sqrt(np.maximum(variances, 0.0))).T
-    return _gathered(root, (root @ changes.take(chosen, axis=1)).T, sparse.vstack(members, "csr"))
+    return _gathered(root, (root @ np.hstack(chosen)).T, sparse.vstack(members, "csr"))
 
 
 def _gathered(root: Floats, directions: Floats, members: sparse.csr_array) -> SparseCells:
@@ -122,13 +128,15 @@ def _gathered(root: Floats, directions: Floats, members: sparse.csr_array) -> Sp
     return SparseCells(root, np.vstack(bases), starts, np.array(units))
 
 
-def _cardinal(gradient: Floats, leverage: Floats) -> Floats:
+def _cardinal(gradient: Floats, leverage: Floats, favour: Floats) -> Floats:
     """p changes, each of which moves one of p pivotal cases and none of the others.
 
     A cell must hold a pivot. If it holds just one, that pivot's change is the cell's. So the pivots
-    are taken from units of low leverage as far as possible.
+    are taken, as far as possible, from cases with `favour`, such as those in cells that are known
+    already, and from units of low leverage.
     """
-    priority = np.clip(np.median(leverage) / np.maximum(leverage, 1e-300), 1e-3, 1.0) ** 2
+    priority = np.minimum(np.median(leverage) / np.maximum(leverage, 1e-300), 1.0)
+    priority = np.maximum(priority * 0.1 ** np.minimum(favour.max() - favour, 2), 1e-3) ** 2
     pivots, size = np.empty(0, dtype=np.intp), gradient.shape[1]
     for block in decomposed_ranges(gradient):  # each block competes with the pivots so far
         rows = np.r_[pivots, block]
