@@ -32,6 +32,13 @@ def percentage(share: float) -> str:
     return np.format_float_positional(100 * share, 2, fractional=False, trim="-") + "%"
 
 
+def as_code(name: Hashable) -> str:
+    """A column's name, as an expression must spell it."""
+    if not isinstance(name, str):
+        return f"Q({name})"
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f'Q("{name}")'
+
+
 def unknown_name(
     name: Hashable, known: Iterable[Hashable], *, in_code: bool = False, advice: str = ""
 ) -> ValueError:
@@ -48,9 +55,8 @@ def unknown_name(
         )
     elif close:
         nearest = by_text[close[0]]
-        is_plain = str(nearest).isidentifier() and not keyword.iskeyword(str(nearest))
-        quoted = f'Q("{nearest}")' if isinstance(nearest, str) else f"Q({nearest})"
-        hint = f"Did you mean {quoted if in_code and not is_plain else repr(nearest)}?"
+        is_quoted = in_code and as_code(nearest) != nearest
+        hint = f"Did you mean {as_code(nearest) if is_quoted else repr(nearest)}?"
     elif "unnamed: 1" in by_text:
         hint = (
             f"The columns are {listed(by_text.values())}: if the file has a title above its "

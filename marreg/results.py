@@ -42,6 +42,20 @@ if TYPE_CHECKING:
 
     from marreg.model import MARNonlinearRegression
 
+# Where the left side is one that these methods do not undo, such as log(y + 1).
+_ON_ITS_OWN_SCALE = {
+    "mean": 'functional("{y}")',
+    "total": 'total("{y}")',
+    "moment": 'functional("{y}**k")',
+    "var": 'functional({{"a": "{y}", "b": "{y}**2"}}).transform("b - a**2")',
+    "std": 'functional({{"a": "{y}", "b": "{y}**2"}}).transform("sqrt(b - a**2)")',
+    "covariance": "functional() for the moments and transform() to join them",
+    "correlation": "functional() for the moments and transform() to join them",
+    "cdf": 'functional("{y} <= t")',
+    "quantile": "quantile({q}).transform({inverse})",
+    "gini": "",
+}
+
 
 _OPTIONS = """\
 estimator : str, optional
@@ -292,7 +306,7 @@ class MARRegressionResults(ResultsBase):
         Parameters
         ----------
         h : str, callable or dict, optional
-            As in `functional`; by default the response, on its original scale.
+            As in `functional`; by default the response, on the scale of `mean`.
         given : dict, optional
             As in `functional`.
         {options}
@@ -314,7 +328,7 @@ class MARRegressionResults(ResultsBase):
             if given:
                 raise TypeError('given= needs an h that uses it, as in total("y * (y > m)", ...).')
             return self._functional(
-                partial(Total.of_response, partial(Moment.labelled, 1)), options
+                "total", partial(Total.of_response, partial(Moment.labelled, 1)), options
             )
         measure = partial(Total.labelled, self._expectation(h, given, options.get("estimator")))
         return FunctionalResults(self._fitted.quantity(measure, options, any_column=True))
@@ -322,7 +336,7 @@ class MARRegressionResults(ResultsBase):
     def mean(self, **options: Unpack[Options]) -> FunctionalResults:
         """Estimate the mean of the response, E Y, over all rows.
 
-        Y is on its original scale, even if the formula's left side is a logarithm or a square root.
+        Y is on its original scale if the formula's left side is the log or sqrt of a column alone.
 
         Parameters
         ----------
@@ -347,12 +361,12 @@ class MARRegressionResults(ResultsBase):
         >>> res.mean(by="Month", estimator="aipw").params.round(1).tolist()
         [21.8, 40.9, 57.9, 59.2, 29.1]
         """
-        return self._functional(partial(Moment.labelled, 1), options)
+        return self._functional("mean", partial(Moment.labelled, 1), options)
 
     def moment(self, k: float, **options: Unpack[Options]) -> FunctionalResults:
         """Estimate a moment about zero, ``E Y**k``.
 
-        Y is on its original scale, even if the formula's left side is a logarithm or a square root.
+        Y is on its original scale if the formula's left side is the log or sqrt of a column alone.
 
         Parameters
         ----------
@@ -373,12 +387,12 @@ class MARRegressionResults(ResultsBase):
         >>> round(res.moment(2).estimate)
         2805
         """
-        return self._functional(partial(Moment.labelled, k), options)
+        return self._functional("moment", partial(Moment.labelled, k), options)
 
     def var(self, **options: Unpack[Options]) -> FunctionalResults:
         """Estimate the variance of the response, with the divisor n.
 
-        Y is on its original scale, even if the formula's left side is a logarithm or a square root.
+        Y is on its original scale if the formula's left side is the log or sqrt of a column alone.
 
         Parameters
         ----------
@@ -397,12 +411,12 @@ class MARRegressionResults(ResultsBase):
         >>> round(res.var().estimate)
         1052
         """
-        return self._functional(partial(SecondMoments.of_response, "var"), options)
+        return self._functional("var", partial(SecondMoments.of_response, "var"), options)
 
     def std(self, **options: Unpack[Options]) -> FunctionalResults:
         """Estimate the standard deviation of the response, the square root of `var`.
 
-        Y is on its original scale, even if the formula's left side is a logarithm or a square root.
+        Y is on its original scale if the formula's left side is the log or sqrt of a column alone.
 
         Parameters
         ----------
@@ -421,12 +435,12 @@ class MARRegressionResults(ResultsBase):
         >>> round(res.std().estimate, 1)
         32.4
         """
-        return self._functional(partial(SecondMoments.of_response, "std"), options)
+        return self._functional("std", partial(SecondMoments.of_response, "std"), options)
 
     def covariance(self, column: Hashable, **options: Unpack[Options]) -> FunctionalResults:
         """Estimate the covariance of the response with a column.
 
-        Y is on its original scale, even if the formula's left side is a logarithm or a square root.
+        Y is on its original scale if the formula's left side is the log or sqrt of a column alone.
 
         Parameters
         ----------
@@ -447,12 +461,14 @@ class MARRegressionResults(ResultsBase):
         >>> round(res.covariance("Wind").estimate, 1)
         -65.6
         """
-        return self._functional(partial(SecondMoments.with_column, "cov", column), options)
+        return self._functional(
+            "covariance", partial(SecondMoments.with_column, "cov", column), options
+        )
 
     def correlation(self, column: Hashable, **options: Unpack[Options]) -> FunctionalResults:
         """Estimate Pearson's correlation of the response with a column.
 
-        Y is on its original scale, even if the formula's left side is a logarithm or a square root.
+        Y is on its original scale if the formula's left side is the log or sqrt of a column alone.
 
         Parameters
         ----------
@@ -473,12 +489,14 @@ class MARRegressionResults(ResultsBase):
         >>> round(res.correlation("Wind").estimate, 2)
         -0.58
         """
-        return self._functional(partial(SecondMoments.with_column, "corr", column), options)
+        return self._functional(
+            "correlation", partial(SecondMoments.with_column, "corr", column), options
+        )
 
     def cdf(self, t: Any, **options: Unpack[Options]) -> FunctionalResults:
         """Estimate the distribution function, P(Y <= t).
 
-        Y is on its original scale, even if the formula's left side is a logarithm or a square root.
+        Y is on its original scale if the formula's left side is the log or sqrt of a column alone.
 
         Parameters
         ----------
@@ -499,12 +517,12 @@ class MARRegressionResults(ResultsBase):
         >>> res.cdf([20, 60]).params.round(2).tolist()
         [0.25, 0.73]
         """
-        return self._functional(partial(Cdf.labelled, t), options)
+        return self._functional("cdf", partial(Cdf.labelled, t), options)
 
     def quantile(self, q: Any, **options: Unpack[Options]) -> FunctionalResults:
         """Estimate quantiles: the smallest t with P(Y <= t) >= q.
 
-        Y is on its original scale, even if the formula's left side is a logarithm or a square root.
+        Y is on its original scale if the formula's left side is the log or sqrt of a column alone.
 
         Parameters
         ----------
@@ -530,12 +548,12 @@ class MARRegressionResults(ResultsBase):
         >>> res.quantile([0.5, 0.9]).params.round(1).tolist()
         [41.6, 81.7]
         """
-        return self._functional(partial(Quantiles.labelled, q), options)
+        return self._functional("quantile", partial(Quantiles.labelled, q), options)
 
     def gini(self, **options: Unpack[Options]) -> FunctionalResults:
         """Estimate the Gini coefficient, ``E|Y - Y'| / (2 E Y)`` for independent Y and Y'.
 
-        Y is on its original scale, even if the formula's left side is a logarithm or a square root.
+        Y is on its original scale if the formula's left side is the log or sqrt of a column alone.
 
         Parameters
         ----------
@@ -554,7 +572,7 @@ class MARRegressionResults(ResultsBase):
         >>> round(res.gini().estimate, 2)
         0.43
         """
-        return self._functional(Gini.labelled, options)
+        return self._functional("gini", Gini.labelled, options)
 
     def transform(self, g: Any) -> FunctionalResults:
         """Apply a smooth function to theta, by the delta method.
@@ -713,8 +731,14 @@ class MARRegressionResults(ResultsBase):
         own = estimator or self._fitted.estimator
         return partial(ExpectationGiven.labelled, h, read_given(given), own)
 
-    def _functional(self, measure_on: MeasureOn, options: Options) -> FunctionalResults:
-        return FunctionalResults(self._fitted.quantity(measure_on, options))
+    def _functional(
+        self, method: str, measure_on: MeasureOn, options: Options
+    ) -> FunctionalResults:
+        labelled, left = self._fitted.quantity(measure_on, options), self._fitted.spec.left
+        if left.scale is None:
+            responses = self._fitted.fit.sample.case_response
+            labelled.notes.append(left.scale_note(method, _ON_ITS_OWN_SCALE[method], responses))
+        return FunctionalResults(labelled)
 
     def _combination(self, value: Floats, matrix: Floats) -> Estimate:
         """Well-known levels can be compared even if each is measured from a rare baseline."""

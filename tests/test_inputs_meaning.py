@@ -2,6 +2,7 @@
 
 import datetime
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import special
 
-from marreg import DataWarning, IdentificationError
+from marreg import DataWarning, FallbackWarning, IdentificationError
 from marreg import MARNonlinearRegression as Model
 from tests import generated_expressions as generated
 from tests.test_inputs_baseline import clean, double_sum, fit
@@ -376,6 +377,29 @@ def test_expressions_undo_a_left_side_with_constants(left, inverse):
     assert_allclose(results.functional("y").estimate, double_sum(results, inverse))
     assert_allclose(results.mean().estimate, results.fittedvalues.mean())
     assert 'functional("y")' in results.mean().summary().as_text()
+
+
+@pytest.mark.parametrize("left", ["np.log(y + 1)", "log10(1 + y)", "I(2 - 3 * log(y + 1))"])
+@pytest.mark.parametrize(
+    ("method", "arguments"),
+    [("mean", []), ("total", []), ("moment", [2]), ("std", []), ("cdf", [9]), ("quantile", [0.3])],
+)
+def test_a_logarithm_that_is_not_undone_warns_with_code_that_undoes_it(left, method, arguments):
+    results, expected = (Model(f"{side} ~ x", DATA).fit("ols") for side in (left, "log1p(y)"))
+    with pytest.warns(FallbackWarning, match=rf"{method}\(\) is about") as caught:
+        getattr(results, method)(*arguments)
+    code = re.search(", use (.*), or refit", " ".join(str(each.message) for each in caught))[1]
+    code = code.replace("**k", "**2").replace("<= t", "<= 9")
+    found = eval(f"results.{code}", {"results": results, "np": np, "q": 0.3})
+    # A falling left side gives the upper of two neighbouring quantiles.
+    rtol = 1e-3 if method == "quantile" else 1e-6
+    assert_allclose(found.estimate, getattr(expected, method)(*arguments).estimate, rtol=rtol)
+
+
+@pytest.mark.filterwarnings("error::marreg.FallbackWarning")
+@pytest.mark.parametrize("left", ["log1p(y)", "I(y / 10)", "I(log(y) > 2.3)"])
+def test_other_left_sides_do_not_warn_of_their_scale(left):
+    assert np.isfinite(Model(f"{left} ~ x", DATA).fit("ols").mean().estimate)
     data = pd.DataFrame({"y": np.resize([0.7, 3, 5, np.nan, 10, 10, 17], 70)})
     on_threshold = fit(f"{left} ~ 1", data, eval_env={"c": 3})
     for estimator in ("full", "complete_case"):

@@ -3,14 +3,17 @@
 import ast
 from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass, replace
-from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy import special
 
+from marreg._messages import as_code
+from marreg._notes import Note
 from marreg._typing import Bools, Floats
+from marreg.exceptions import FallbackWarning
 from marreg.inputs.data.columns import as_column, is_missing, read_indicator, read_numbers
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.design_matrix import Factor
@@ -36,9 +39,16 @@ _SCALES = (
     Scale(np.log10, lambda values: np.power(10.0, values), 0.0),
     SQUARE_ROOT,
 )
-_INVERSES = {
-    **{scale.forward: scale.inverse for scale in _SCALES},
-    **{special.logit: special.expit, np.arcsinh: np.sinh, np.cbrt: lambda values: values**3},
+# As code, so that a note can show it.
+_INVERSES: dict[Any, str] = {
+    np.log: "np.exp({})",
+    np.log1p: "np.expm1({})",
+    np.log2: "np.exp2({})",
+    np.log10: "10.0 ** ({})",
+    np.sqrt: "({}) ** 2",
+    np.cbrt: "({}) ** 3",
+    np.arcsinh: "np.sinh({})",
+    special.logit: "scipy.special.expit({})",
 }
 
 
@@ -68,9 +78,10 @@ class LeftSide:
             )
         steps = _inverse_steps(expression.tree, expression)
         scale = next(
-            (s for s in _SCALES if steps == [s.inverse]), IDENTITY if steps == [] else None
+            (s for s in _SCALES if steps == [_INVERSES[s.forward]]),
+            IDENTITY if steps == [] else None,
         )
-        inverse = None if steps is None else partial(_in_turn, steps)
+        inverse = eval(_as_lambda(steps), {"np": np, "scipy": scipy}) if steps else None
         return cls(
             expression.text,
             own,
@@ -80,17 +91,25 @@ class LeftSide:
             inverse if scale is None else scale.inverse,
         )
 
-    @property
-    def scale_note(self) -> str:
-        """For mean() and the like, where they stay on the scale that is modelled."""
-        if self.inverse is None:
-            return f"The left side cannot be inverted, so this is about {self.text} itself."
-        name = self.columns[0]
-        code = name if str(name).isidentifier() else f"Q({name!r})"
-        return (
-            f"This is about {self.text} itself. For {name} on its own scale, use an expression, "
-            f'such as functional("{code}").'
-        )
+    def scale_note(self, method: str, remedy: str, responses: Floats) -> Note:
+        """For mean() and the like, where they stay on the scale of the modelled `responses`.
+
+        `remedy` is code for the same quantity on the original scale. The note is a warning if the
+        left side looks like one of those that are undone.
+        """
+        assert self.expression is not None
+        y, steps = as_code(self.columns[0]), _inverse_steps(self.expression.tree, self.expression)
+        text, fixes, category = f"{method}() is about {self.text} itself", [], None
+        if remedy and steps and self.inverse:
+            rises = self.inverse(responses.min()) <= self.inverse(responses.max())
+            parts = {"y": y.replace('"', '\\"'), "q": "q" if rises else "1 - q"}
+            fixes.append(f"use {remedy.format(inverse=_as_lambda(steps), **parts)}")
+        if _is_rescaled(self.expression):
+            text += ", because it undoes only log, log1p, log2, log10 or sqrt of a column alone"
+            fixes.append(f"refit with one of those, such as log1p({y}) for log({y} + 1)")
+            category = FallbackWarning
+        advice = f" For {y} on its own scale, {', or '.join(fixes)}." if fixes else ""
+        return Note(f"{text}.{advice}", category)
 
     def with_labels(self, table: Table, indicator: Any) -> "LeftSide":
         """For a yes/no response. Rows that the indicator leaves out may hold a third label."""
@@ -158,19 +177,18 @@ class LeftSide:
         )
 
 
-def _inverse_steps(node: ast.expr, expression: Expression) -> list[Callable[[Any], Any]] | None:
-    """The functions that undo `node`, from the outside in; None if there are none."""
-    step: Callable[[Any], Any] | None
+def _inverse_steps(node: ast.expr, expression: Expression) -> list[str] | None:
+    """Code for the steps that undo `node`, from the outside in; None if there are none."""
+    step: str | None
     match node:
         case ast.Name(id=name) if name in expression.references:
             return []
         case ast.Call(func=ast.Name(id="I" | "_counted" | "_widened"), args=[inner], keywords=[]):
             return _inverse_steps(inner, expression)
         case ast.Call(func=name_of_function, args=[inner], keywords=[]):
-            function = expression.value_of(name_of_function)
-            step = _INVERSES.get(function) if isinstance(function, np.ufunc) else None
+            step = _inverse_of(expression.value_of(name_of_function))
         case ast.UnaryOp(op=ast.USub(), operand=inner):
-            step = np.negative
+            step = "-({})"
         case ast.BinOp(inner, operator, other) if (
             number := _number(other, expression)
         ) is not None:
@@ -185,6 +203,17 @@ def _inverse_steps(node: ast.expr, expression: Expression) -> list[Callable[[Any
     return None if step is None or rest is None else [step, *rest]
 
 
+def _inverse_of(function: Any) -> str | None:
+    return _INVERSES.get(function) if isinstance(function, np.ufunc) else None
+
+
+def _is_rescaled(expression: Expression) -> bool:
+    """Whether it takes a logarithm or the like, other than within a condition."""
+    nodes = list(ast.walk(expression.tree))
+    called = [expression.value_of(node.func) for node in nodes if isinstance(node, ast.Call)]
+    return any(map(_inverse_of, called)) and not any(isinstance(n, ast.Compare) for n in nodes)
+
+
 def _number(node: ast.expr, expression: Expression) -> float | None:
     if names_in(node).intersection(expression.references):
         return None
@@ -192,21 +221,22 @@ def _number(node: ast.expr, expression: Expression) -> float | None:
     return float(value) if isinstance(value, Real) else None
 
 
-def _undoing(operator: ast.operator, number: float, is_first: bool) -> Callable[[Any], Any] | None:
+def _undoing(operator: ast.operator, number: float, is_first: bool) -> str | None:
     """`is_first` if the number stands before the operator. 1/y has a pole, so it is not undone."""
     match operator:
         case ast.Add():
-            return lambda values: values - number
+            return f"({{}}) - {number}"
         case ast.Sub():
-            return partial(np.subtract if is_first else np.add, number)
+            return f"{number} - ({{}})" if is_first else f"({{}}) + {number}"
         case ast.Mult() if number != 0:
-            return lambda values: values / number
+            return f"({{}}) / {number}"
         case ast.Div() if not is_first:
-            return partial(np.multiply, number)
+            return f"({{}}) * {number}"
     return None
 
 
-def _in_turn(steps: list[Callable[[Any], Any]], values: Any) -> Any:
+def _as_lambda(steps: list[str]) -> str:
+    code = "v"
     for step in steps:
-        values = step(values)
-    return values
+        code = step.format(code)
+    return ast.unparse(ast.parse(f"lambda v: {code}"))

@@ -127,12 +127,6 @@ class FittedModel:
 
     @property
     def scale_notes(self) -> list[Note]:
-        """For the ready-made quantities, which are about the response on its original scale."""
-        left = self.spec.left
-        return [Note(left.scale_note)] if left.scale is None else self.negative_root_notes
-
-    @property
-    def negative_root_notes(self) -> list[Note]:
         if self.scale is not SQUARE_ROOT or self.share_below_zero <= 0.001:
             return []
         text = (

@@ -68,7 +68,7 @@ class ExpectationGiven:
         jumps = [family.jumps(estimate.value, step) for step in np.diag(windows)]
         steps = windows * np.where(jumps, 1.0, _SMOOTH_STEP)
         measure = cls(family, quantity, steps, ESTIMATORS[estimator].between or (estimator,))
-        notes = [*family.original.notes, *model.negative_root_notes]
+        notes = [*family.original.notes, *model.scale_notes]
         notes += [_STEPS] * (fit.law.is_discrete and any(jumps))
         return LabelledMeasure(measure, family.original.names, notes)
 

@@ -35,7 +35,7 @@ class Expectation:
     @classmethod
     def labelled(cls, h: Any, model: FittedModel, table: Table) -> LabelledMeasure:
         integrand = read_integrand(h, model.spec, table, Scope.of_caller(), model.fit)
-        notes = [*integrand.notes, *model.negative_root_notes]
+        notes = [*integrand.notes, *model.scale_notes]
         return LabelledMeasure(cls(integrand), integrand.names, notes)
 
     def __call__(self, context: Context) -> list[Estimate]:
