@@ -86,7 +86,7 @@ def find_cells(sample: Sample, jacobian: Floats, theta: Theta, cov_type: str) ->
     chosen, members = [], []
     holders = np.zeros(len(leverage))  # how many of the chosen changes move each unit
 
-    def choose(changes: Floats) -> bool:
+    def choose(changes: np.ndarray) -> bool:
         for first in range(0, changes.shape[1], 64):
             effects = np.abs(gradient @ changes[:, first : first + 64])
             moved = by_unit @ (effects > _ZERO * effects.max(axis=0)) > 0
