@@ -377,6 +377,11 @@ def test_expressions_undo_a_left_side_with_constants(left, inverse):
     assert_allclose(results.functional("y").estimate, double_sum(results, inverse))
     assert_allclose(results.mean().estimate, results.fittedvalues.mean())
     assert 'functional("y")' in results.mean().summary().as_text()
+    data = pd.DataFrame({"y": np.resize([0.7, 3, 5, np.nan, 10, 10, 17], 70)})
+    on_threshold = fit(f"{left} ~ 1", data, eval_env={"c": 3})
+    for estimator in ("full", "complete_case"):
+        shares = on_threshold.functional(["y > 10", "y >= 5", "y == 0.7"], estimator=estimator)
+        assert_allclose(shares.params, [1 / 6, 4 / 6, 1 / 6])
 
 
 @pytest.mark.parametrize("left", ["np.log(y + 1)", "log10(1 + y)", "I(2 - 3 * log(y + 1))"])
@@ -400,11 +405,6 @@ def test_a_logarithm_that_is_not_undone_warns_with_code_that_undoes_it(left, met
 @pytest.mark.parametrize("left", ["log1p(y)", "I(y / 10)", "I(log(y) > 2.3)"])
 def test_other_left_sides_do_not_warn_of_their_scale(left):
     assert np.isfinite(Model(f"{left} ~ x", DATA).fit("ols").mean().estimate)
-    data = pd.DataFrame({"y": np.resize([0.7, 3, 5, np.nan, 10, 10, 17], 70)})
-    on_threshold = fit(f"{left} ~ 1", data, eval_env={"c": 3})
-    for estimator in ("full", "complete_case"):
-        shares = on_threshold.functional(["y > 10", "y >= 5", "y == 0.7"], estimator=estimator)
-        assert_allclose(shares.params, [1 / 6, 4 / 6, 1 / 6])
 
 
 def test_advice_on_a_summary_works():

@@ -12,7 +12,7 @@ import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
 from marreg._limits import check_settings
-from marreg._messages import listed
+from marreg._messages import as_code, listed
 from marreg._notes import Note, warn_of
 from marreg._typing import Bools, Floats, Ints
 from marreg.exceptions import DataWarning, OverlapWarning
@@ -148,8 +148,9 @@ def _read_by(spec: Specification, by: Any, chosen: Bools) -> tuple[Ints, list[Pl
         values = read_labels(column, f"by={name!r}")
         if values.isna().any():
             rows = table.take(np.flatnonzero(chosen)).describe(values.isna())
+            known = repr(f"{as_code(name)}.notna()") if name is key else "pd.notna(by)"
             raise ValueError(
-                f"by={name!r} is missing on {rows}. Fill it in, or exclude them with where=."
+                f"by={name!r} is missing on {rows}. Fill it in, or exclude them with where={known}."
             )
         is_ordered = _is_ordered(spec, name, column)
         levels = [
@@ -272,7 +273,7 @@ def _column_at(table: Table, name: Hashable, value: Any) -> Column:
     if np.ndim(value) > 0:
         return typed_like(table.side(snapshot(value), option), table.raw(name), option)
     if isinstance(value, str | Real):
-        require_level(table, name, [value], "at=")
+        require_level(table, name, [value], "at=", exactly=False)
     single = typed_like(as_column(pd.Series([value]), option), table.raw(name), option)
     return single[np.zeros(len(table), dtype=np.intp)]
 

@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
@@ -17,7 +17,12 @@ from marreg.inputs.at_setting import at_setting
 from marreg.inputs.callable_integrand import CallableIntegrand
 from marreg.inputs.data.columns import holds_numbers, read_numbers
 from marreg.inputs.data.table import Table
-from marreg.inputs.formulas.expressions import Expression, names_in, require_complete
+from marreg.inputs.formulas.expressions import (
+    Expression,
+    names_in,
+    require_complete,
+    tested_for_missing,
+)
 from marreg.inputs.formulas.name_resolution import parse
 from marreg.inputs.formulas.precomputed import Staged, stage
 from marreg.inputs.formulas.scope import Scope
@@ -26,7 +31,6 @@ from marreg.inputs.model_spec import Specification
 from marreg.inputs.response import IDENTITY
 
 _SMOOTH = re.compile(r"\b(exp|log\w*|sqrt|sin|cos|tanh|expit|I|_counted|_widened)$")
-_TEST_FOR_MISSING = re.compile(r"\b(isna|isnull|isnan|notna|notnull|fillna)$")
 _MOST_TIES = 1024  # the commonest values; any other has less than a thousandth of the mass
 
 
@@ -58,7 +62,7 @@ class ExpressionIntegrand:
                 "mean, lambda x, y: y."
             )
         _refuse_copies_of_response(expression, spec)
-        _refuse_tests_for_missing(expression, self._response)
+        _refuse_tests_for_missing(expression, own)
         self.names, self.notes = [expression.text], list[Note]()
         if table is spec.table:
             table = table.with_columns(expression.local_columns)
@@ -137,14 +141,12 @@ def _refuse_copies_of_response(expression: Expression, spec: Specification) -> N
             )
 
 
-def _refuse_tests_for_missing(expression: Expression, response: list[str]) -> None:
-    for node in ast.walk(expression.tree):
-        is_test = isinstance(node, ast.Call) and _TEST_FOR_MISSING.search(ast.unparse(node.func))
-        if is_test and names_in(node).intersection(response):
-            raise ValueError(
-                f"In {expression.text!r}, the response is never missing, because it is imputed. "
-                "model.observed tells which rows have one."
-            )
+def _refuse_tests_for_missing(expression: Expression, response: list[Hashable]) -> None:
+    if tested_for_missing(expression).intersection(response):
+        raise ValueError(
+            f"In {expression.text!r}, the response is never missing, because it is imputed. "
+            "model.observed tells which rows have one."
+        )
 
 
 def _can_jump(expression: Expression) -> bool:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -15,6 +16,7 @@ from marreg.exceptions import InferenceWarning
 from marreg.inference.delta import through_replicates
 from marreg.inference.influence import Estimate
 from marreg.inputs.by_where_at import Coordinate, Place, place_label
+from marreg.inputs.data.new_values import as_levels
 from marreg.quantities.fitted_model import LabelledQuantity
 from marreg.quantities.recipe import Transformed
 
@@ -117,8 +119,16 @@ def _levels(places: list[Place]) -> list[Place]:
 
 
 def _reference_level(levels: list[Place], reference: Any) -> Place:
+    @cache
+    def spelt(name: str, texts: tuple[str, ...]) -> list[str]:
+        """How the levels of this column write any of these values."""
+        known = {
+            c.text.removeprefix(f"{name}=") for level in levels for c in level if c.name == name
+        }
+        return [f"{name}={text}" for text in as_levels(texts, known)]
+
     def holds(part: Coordinate, value: Any) -> bool:
-        return any(part.text == f"{part.name}={form}" for form in _spellings(value))
+        return part.text in spelt(part.name, tuple(map(str, _spellings(value))))
 
     def matches(level: Place) -> bool:
         if isinstance(reference, Mapping):

@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from marreg._messages import is_for_scalars
+from marreg._messages import as_code, is_for_scalars
 from marreg.inputs.data.columns import Column, is_missing, read_covariate, read_verbatim
 from marreg.inputs.data.new_values import typed_like
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas import vectorise
 from marreg.inputs.formulas.syntax import shown
+
+_TEST_FOR_MISSING = re.compile(r"\b(isna|isnull|isnan|notna|notnull|fillna)$")
 
 
 @dataclass(frozen=True)
@@ -153,17 +155,27 @@ def bound_names(node: ast.AST) -> set[str]:
     return stored | {n.arg for n in nodes if isinstance(n, ast.arg)}
 
 
+def tested_for_missing(expression: Expression) -> set[Hashable]:
+    """The columns to which it applies notna(), np.isnan(), fillna() or the like."""
+    tested, references = set[str](), expression.references
+    for node in ast.walk(expression.tree):
+        if isinstance(node, ast.Call) and _TEST_FOR_MISSING.search(ast.unparse(node.func)):
+            tested |= names_in(node.func) & {*references} or names_in(node) & {*references}
+    return {references[name].column for name in tested}
+
+
 def require_complete(expression: Expression, table: Table, skip: Collection[Hashable] = ()) -> None:
     """A comparison with NaN is False, so a missing value would pass for an answer."""
     for reference in expression.references.values():
         if reference.column in skip:
             continue
         missing = is_missing(reference.read(table))
-        if missing.any():
+        if missing.any() and reference.column not in tested_for_missing(expression):
             raise ValueError(
                 f"{expression.text!r} reads {reference.column!r}, which is missing on "
-                f"{table.describe(missing)}. Only the response may be missing: fill the column "
-                "in, or leave those rows out with subset=."
+                f"{table.describe(missing)}. Say what holds there, with "
+                f"{as_code(reference.column)}.notna() or fillna(), or leave those rows out with "
+                "subset=."
             )
 
 

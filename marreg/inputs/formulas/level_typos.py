@@ -12,6 +12,7 @@ from marreg._messages import listed
 from marreg.inputs.data import cells
 from marreg.inputs.data.columns import holds_numbers, read_labels
 from marreg.inputs.data.integers_and_dates import holds_dates
+from marreg.inputs.data.new_values import as_levels
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.expressions import Expression
 
@@ -26,7 +27,9 @@ def check_comparisons(expression: Expression, table: Table) -> None:
                 require_level(table, reference.column, values, repr(expression.text))
 
 
-def require_level(table: Table, name: Hashable, values: list[Any], where: str) -> None:
+def require_level(
+    table: Table, name: Hashable, values: list[Any], where: str, *, exactly: bool = True
+) -> None:
     """One of the values must be of the column's type and, for labels, occur in the data."""
     # A level that subset= has left out is no typo.
     whole = table if name in table.added else replace(table, positions=None, added={})
@@ -46,7 +49,8 @@ def require_level(table: Table, name: Hashable, values: list[Any], where: str) -
     if is_text and has_number and not cells.are_labels(levels, len(column)):
         return  # it is read as numbers
     declared = column.categories if isinstance(column, pd.Categorical) else ()
-    if not {*levels, *map(cells.tidy, declared)}.intersection(values):
+    known = {*levels, *map(cells.tidy, declared)}
+    if not known.intersection(values if exactly else as_levels(values, known)):
         raise ValueError(
             f"{where} matches {name!r} with {listed(values)}, which it never holds. "
             f"Use one of {listed(levels)}."

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from marreg._messages import unknown_name
-from marreg.inputs.data.columns import Column
+from marreg.inputs.data.columns import Column, read_covariate
 from marreg.inputs.data.frames import snapshot
 from marreg.inputs.data.integers_and_dates import holds_dates, holds_integers, holds_long_integers
 from marreg.inputs.data.table import Table
@@ -67,6 +67,7 @@ class _Resolver(ast.NodeTransformer):
         self.labels = {id(operand) for node in nodes for operand in _label_operands(node)}
         self.beside_text = {id(operand) for node in nodes for operand in _beside_text(node)}
         self.codes = {id(operand) for node in nodes for operand in _code_operands(node)}
+        self.tested = {id(operand) for node in nodes for operand in _tested_operands(node)}
         self.root, self.response, self.has_long_integers = tree, response, False
         self.data = {id(tree), *(id(operand) for node in nodes for operand in _operands(node))}
         self.settings = {id(operand) for node in nodes for operand in _settings(node)}
@@ -187,6 +188,11 @@ class _Resolver(ast.NodeTransformer):
             return True
         if id(node) in self.beside_text:
             return not holds_dates(column)
+        if id(node) in self.tested:
+            try:
+                read_covariate(column, repr(name))
+            except ValueError:  # any text can be missing, even if it is no covariate
+                return True
         return id(node) in self.codes and holds_integers(column)
 
 
@@ -244,6 +250,13 @@ def _beside_text(node: ast.AST) -> list[ast.expr]:
             return [value]
         case ast.Compare(left=left, comparators=others) if any(map(_is_text, [left, *others])):
             return [left, *others]
+    return []
+
+
+def _tested_operands(node: ast.AST) -> list[ast.expr]:
+    match node:
+        case ast.Call(ast.Attribute(value, "isna" | "isnull" | "notna" | "notnull"), arguments):
+            return arguments or [value]
     return []
 
 
