@@ -2,12 +2,13 @@
 
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import FrameType
 
+from marreg._messages import listed
 from marreg._warning_filters import overridden_action
 from marreg.exceptions import MarregWarning
 
@@ -18,6 +19,25 @@ class Note:
 
     text: str
     category: type[MarregWarning] | None = None
+    groups: tuple[int, ...] = ()  # those that it concerns, until they are `named`
+
+    def named(self, labels: Sequence[str]) -> "Note":
+        names = [labels[group] for group in self.groups if labels[group]]
+        text = f"{self.text} This concerns {listed(names, 3)}." if names else self.text
+        return replace(self, text=text, groups=())
+
+
+class Unavailable(Note):
+    """Why an estimate is NaN."""
+
+
+def why_unavailable(notes: Sequence[Note]) -> Sequence[Note]:
+    """Without the cautions that the estimate would have come with."""
+    return [note for note in notes if isinstance(note, Unavailable)] or notes
+
+
+def reasons(notes: Sequence[Note]) -> str:
+    return " ".join(dict.fromkeys(note.text for note in why_unavailable(notes)))
 
 
 class StepFallback(Note):

@@ -19,6 +19,8 @@ from marreg.report.stargazer_support import register_with_stargazer
 from marreg.report.summary import Summary
 from marreg.storage.pickling import PicklesFunctions
 
+_FEW_DEGREES = 10
+
 
 class ResultsBase(PicklesFunctions, ABC):
     def __init__(self, estimate: Estimate, covariance: Covariance, names: list[str]) -> None:
@@ -211,6 +213,14 @@ class ResultsBase(PicklesFunctions, ABC):
             "ci_upper": upper,
         }
         return pd.DataFrame(columns, index=self._names)
+
+    def _summary_table(self, alpha: float) -> pd.DataFrame:
+        """With the degrees of freedom, where they are few and not simply the residuals'."""
+        table, has_error = self.summary_frame(alpha), self._std_errs > 0
+        df = limited_df(self._estimate, self._df)[has_error]
+        if np.any((df.round() <= _FEW_DEGREES) & (df < self._covariance.df_resid)):
+            table["df"] = np.where(has_error, self._errors.df, np.nan)
+        return table
 
     def __repr__(self) -> str:
         table = self.summary_frame()[["estimate", "std_err", "ci_lower", "ci_upper"]]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from marreg._limits import with_remedy
-from marreg._notes import Note, warn_of
+from marreg._notes import Note, reasons, warn_of
 from marreg._results_base import ResultsBase
 from marreg._typing import Floats
 from marreg.bootstrap import BootstrapResults
@@ -80,7 +80,7 @@ class FunctionalResults(ResultsBase):
             remedy = "Ask for fewer points, groups or settings at a time."
             raise with_remedy(error, "This estimate", remedy) from None
         if np.isnan(estimate.value).all():
-            raise UnavailableError(" ".join(note.text for note in estimate.notes))
+            raise UnavailableError(reasons(estimate.notes))
         super().__init__(estimate, labelled.covariance, labelled.names)
         self._labelled = labelled
         self.model = _Labels(labelled.fitted_models[0].response_name, list(labelled.names))
@@ -175,11 +175,10 @@ class FunctionalResults(ResultsBase):
         """
         advice = small_sample_notes(self._estimate, self._covariance, self._names)
         labelled = replace(self._labelled, notes=[*self._labelled.notes, *advice])
-        table = self.summary_frame(alpha)
+        table = self._summary_table(alpha)
         if self._is_about_theta:
             return transform_summary(labelled, self._estimate, table, alpha)
         comparison = short_comparison(labelled)
-        self._warn_of(comparison.notes if comparison else ())
         doubt = caution(labelled, thorough=comparison is not None)
         self._warn_of_model(doubt)
         return functional_summary(labelled, self._estimate, table, comparison, doubt, alpha)
@@ -412,7 +411,7 @@ class FunctionalResults(ResultsBase):
     @cached_property
     def _comparison(self) -> Comparison:
         comparison = Comparison(self._labelled, ESTIMATORS)
-        self._warn_of(comparison.notes)
+        self._warn_of(comparison.notes(with_cautions=True))
         return comparison
 
     @cached_property

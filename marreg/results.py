@@ -611,7 +611,7 @@ class MARRegressionResults(ResultsBase):
         Summary
             The report. It prints as text, and converts to HTML, LaTeX and CSV.
         """
-        return regression_summary(self._fitted, self.summary_frame(alpha), alpha)
+        return regression_summary(self._fitted, self._summary_table(alpha), alpha)
 
     def diagnostics(self) -> Diagnostics:
         """Check the assumptions about the mean function, the errors and who responds.

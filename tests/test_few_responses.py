@@ -137,6 +137,46 @@ def test_constraints_that_repeat_each_other_count_once():
     assert twice.wald_test((np.eye(2), [3.2, 3.2])).df_num == 1
 
 
+def test_notes_name_the_small_groups():
+    res = fitted(with_rare_level(6))
+    with pytest.warns(InferenceWarning, match=r"fewer than 10 responses.*concerns 'g=z'\.$"):
+        res.mean(by="g", estimator="balanced")
+    with pytest.warns(InferenceWarning, match=r"concerns ('c=\d+'(, )?){3} and \d+ more\.$"):
+        res.mean(by="c", estimator="complete_case")
+
+
+def test_an_error_gives_only_the_reason():
+    data = survey(800, missing=False).eval("treated = c == 0").eval("x = x + 5 * treated")
+    res = fitted(data, "y ~ x + treated", fit=CLUSTERED)
+    with pytest.raises(marreg.UnavailableError, match=r"^Unavailable, because there are") as error:
+        res.mean(at={"treated": True}, estimator="balanced")
+    assert "by=" not in str(error.value)
+
+
+@pytest.mark.filterwarnings("error::marreg.InferenceWarning")
+def test_a_summary_does_not_caution_against_the_rivals():
+    mean = fitted(with_rare_level(6), "y ~ x").mean(by="g")
+    assert "fewer than 10 responses" not in mean.summary().as_text()
+    with pytest.warns(InferenceWarning, match="balanced: A group has fewer than 10 responses"):
+        mean.comparison()
+
+
+def test_summaries_show_degrees_of_freedom_only_where_few_units_limit_them():
+    def last_column(result):
+        return [row[-1].strip() for row in result.summary().tables[1].data]
+
+    res = fitted(with_rare_level(6), "y ~ 0 + g")
+    assert last_column(res) == ["df", "402.0", "402.0", "402.0", "5.0"]
+    rare = res.mean(where="g == 'z'", estimator="complete_case")
+    assert last_column(rare) == ["df", f"{rare.t_test([1]).df_denom:.1f}"]
+    for ordinary in (
+        res.mean(by="d"),
+        fitted(survey(12, missing=False)),
+        fitted(survey(), fit=CLUSTERED),
+    ):
+        assert last_column(ordinary)[0] == "0.975]"
+
+
 def test_an_unknown_key_is_named():
     with pytest.raises(ValueError, match="Unknown key 'use_correction'"):
         fitted(survey(), fit={**CLUSTERED, "cov_kwds": {"groups": "c", "use_correction": True}})

@@ -1,9 +1,11 @@
 """An estimator's weights on a population, and the groups for which it is defined."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from marreg._notes import Note
-from marreg._typing import Floats
+from marreg._notes import Note, Unavailable
+from marreg._typing import Bools, Floats
 from marreg.double_sum.interface import Pairs, Weighting
 from marreg.estimators.definitions import ESTIMATORS
 from marreg.estimators.population import Population
@@ -15,9 +17,7 @@ from marreg.inference.influence import Estimate
 
 FEWEST_DONORS = 5  # at a setting of at=; with fewer, their spread is hardly known
 _FEW_UNITS = 10
-_AT_THE_SETTING = (
-    " at a setting in at=. For an effect on one arm, select it with where= rather than by=."
-)
+_ONE_ARM = " For an effect on one arm, select it with where= rather than by=."
 _FEW_RESPONSES = Note(
     f"A group has fewer than {_FEW_UNITS} responses, so its interval cannot be trusted unless they "
     "are about normal and equally weighted. Merge groups.",
@@ -151,11 +151,15 @@ class EstimatorWeights:
         clustered = rows.design.clusters is not None
         if self.undefined.any():
             units = "clusters with an observed response" if clustered else "observed responses"
-            place = _AT_THE_SETTING if self.population.counterfactual else "."
-            notes.append(_unavailable_note(f"a group has fewer than two {units}{place}"))
+            is_set, several = self.population.counterfactual is not None, rows.n_groups > 1
+            reason = (
+                f"{'a group has' if several else 'there are'} fewer than two {units}"
+                f"{' at a setting in at=' * is_set}.{_ONE_ARM * (is_set and several)}"
+            )
+            notes.append(_about(self.undefined, _unavailable_note(reason)))
         few = (self.informants.units < _FEW_UNITS) & ~self.undefined
         if few.any() and self.inverse_df is not None and (clustered or self.needs_responses):
-            notes.append(_SMALL_GROUP if clustered else _FEW_RESPONSES)
+            notes.append(_about(few, _SMALL_GROUP if clustered else _FEW_RESPONSES))
         return notes
 
 
@@ -178,5 +182,9 @@ def weights_or_reason(
         return Estimate.unavailable(shape, population.fit.nobs, _unavailable_note(reason))
 
 
+def _about(groups: Bools, note: Note) -> Note:
+    return replace(note, groups=tuple(np.flatnonzero(groups).tolist()))
+
+
 def _unavailable_note(reason: object) -> Note:
-    return Note(f"Unavailable, because {reason}", OverlapWarning)
+    return Unavailable(f"Unavailable, because {reason}", OverlapWarning)

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from marreg._notes import Note
+from marreg._notes import Unavailable
 from marreg._typing import Floats
 from marreg.exceptions import InferenceWarning
 from marreg.inference.influence import Estimate
 from marreg.least_squares.finite_differences import numerical_jacobian
 
-_UNDEFINED = Note(
+_UNDEFINED = Unavailable(
     "Unavailable, because g or its derivative is not finite at the estimates.", InferenceWarning
 )
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from marreg._notes import Note
+from marreg._notes import Note, reasons, why_unavailable
 from marreg.inference.covariance import StandardErrors
 from marreg.quantities.fitted_model import LabelledQuantity
 from marreg.quantities.recipe import applies, evaluate
@@ -24,14 +24,18 @@ class Comparison:
     def errors(self) -> list[StandardErrors]:
         return list(map(self._labelled.standard_errors, self.estimates.values()))
 
-    @property
-    def notes(self) -> list[Note]:
-        """Each once, with the estimators that it concerns."""
+    def notes(self, *, with_cautions: bool) -> list[Note]:
+        """Each once, with the estimators that it concerns unless the chosen one is among them.
+
+        Without the cautions, they only explain the table: why a row is empty, for one.
+        """
         concerned: dict[Note, list[str]] = {}
         for name, estimate in self.estimates.items():
+            explaining = why_unavailable(estimate.notes) if np.isnan(estimate.value).any() else []
             for note in dict.fromkeys(estimate.notes):
-                concerned.setdefault(note, []).append(name)
-        known = {"full", *self._labelled.estimators}
+                if with_cautions or note.category is None or note in explaining:
+                    concerned.setdefault(note, []).append(name)
+        known = set(self._labelled.estimators)
         return [
             note if known & {*names} else Note(f"{', '.join(names)}: {note.text}", note.category)
             for note, names in concerned.items()
@@ -51,7 +55,7 @@ class Comparison:
             index = pd.MultiIndex([names, index], codes, names=["quantity", "estimator"])
         frame = pd.DataFrame({key: values.ravel() for key, values in columns.items()}, index)
         frame.attrs["unavailable"] = {
-            name: " ".join(dict.fromkeys(note.text for note in estimate.notes))
+            name: reasons(estimate.notes)
             for name, estimate in self.estimates.items()
             if np.isnan(estimate.value).any()
         }

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from marreg._messages import check_choice, listed
-from marreg._notes import Note
+from marreg._notes import Unavailable
 from marreg._typing import Floats, Ints
 from marreg.exceptions import InferenceWarning
 from marreg.inference.delta import through_replicates
@@ -52,7 +52,7 @@ class _Contrast:
         notes = []
         if (~valid & np.isfinite(a - b)).any():
             text = f'Unavailable, because {_NEEDS[self.kind]}. Use kind="difference".'
-            notes.append(Note(text, InferenceWarning))
+            notes.append(Unavailable(text, InferenceWarning))
         linear = estimate.mapped(np.where(valid, value, np.nan), jacobian, notes)
         return through_replicates(self._of, estimate, linear)
 

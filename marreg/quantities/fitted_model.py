@@ -187,8 +187,10 @@ class FittedModel:
         for setting, population in populations:
             require_donors(estimator, setting, population)
             measured = measure_on(self, setting.table)
+            exact = algorithm == "exact"
+            named = [label or groups.condition or setting.label for label in groups.labels]
             leaves.append(
-                Leaf(population, measured.measure, estimator, algorithm == "exact", setting.table)
+                Leaf(population, measured.measure, estimator, exact, setting.table, named)
             )
             for label, place in zip(groups.labels, groups.places, strict=True):
                 qualifier = ", ".join(filter(None, (label, groups.condition, setting.label)))

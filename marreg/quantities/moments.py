@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from marreg._notes import Note
+from marreg._notes import Unavailable
 from marreg._typing import Floats, Rows
 from marreg.double_sum.summands import General, Response, Summand
 from marreg.estimators.expectation import expectations
@@ -23,7 +23,7 @@ from marreg.quantities.recipe import Context
 
 Statistic: TypeAlias = Literal["var", "std", "cov", "corr"]
 
-_UNDEFINED = Note(
+_UNDEFINED = Unavailable(
     "Unavailable, because a variance that it needs is not positive.", InferenceWarning
 )
 

@@ -100,6 +100,7 @@ class Leaf:
     estimator: str
     exact: bool = False
     table: Table | None = None  # the model's, or one with the covariates of at=
+    labels: Sequence[str] = ("",)  # of the population's groups
     known: dict[str, Estimate] = field(default_factory=dict)  # as observed, by estimator
 
     @property
@@ -112,6 +113,9 @@ class Leaf:
 
     def assembled(self, estimates: dict["Leaf", Estimate]) -> Estimate:
         return estimates[self]
+
+    def with_groups_named(self, estimate: Estimate) -> Estimate:
+        return replace(estimate, notes=tuple(note.named(self.labels) for note in estimate.notes))
 
     def ends(self, estimator: str) -> tuple[str, str]:
         """The two estimators that "adaptive" lies between, or any other twice."""
@@ -173,6 +177,8 @@ def evaluate(
         new = [n for n in wanted if n not in known or (replicated and known[n].replicates is None)]
         for context in leaf.contexts(new, scenario):
             computed = context.replicated(leaf.measure) if replicated else leaf.measure(context)
+            if scenario.resample is None:  # failed resamples are counted by their reason
+                computed = list(map(leaf.with_groups_named, computed))
             known.update(zip(context.estimators, computed, strict=True))
     estimates = []
     for estimator in estimators:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from marreg._notes import reasons
 from marreg._parallel import replicate
 from marreg._typing import Bools, Floats
 from marreg.quantities.recipe import Quantity, Scenario, evaluate, fits_of
@@ -30,7 +31,7 @@ def _on_a_resample(
     if any(fit.theta.converged and not scenario.fit(fit).theta.converged for fit in fits):
         raise ValueError("Least squares did not converge.")
     if np.isnan(estimate.value[available]).any():
-        raise ValueError(" ".join(note.text for note in estimate.notes))
+        raise ValueError(reasons(estimate.notes))
     if drawn.std_err_ratio is not None:
         return np.array([estimate.value, drawn.std_err_ratio * std_errs])
     return np.array([estimate.value, np.sqrt(scenario.fit(fits[0]).covariance.variances(estimate))])

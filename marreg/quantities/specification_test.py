@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse, special
 
 from marreg._messages import WIDTH
+from marreg._notes import reasons
 from marreg.exceptions import UnavailableError
 from marreg.fitting.propensity import Propensity
 from marreg.quantities.estimator_gap import Gap, measure_gap
@@ -65,8 +66,7 @@ def specification_test(labelled: LabelledQuantity) -> SpecificationTest:
         )
     full, robust, observed = evaluate(quantity, ["full", "aipw", "complete_case"], FOR_CHECKS)
     if np.isnan(robust.value).all():
-        reasons = " ".join(dict.fromkeys(note.text for note in robust.notes))
-        raise UnavailableError(f'The test needs "aipw". {reasons}')
+        raise UnavailableError(f'The test needs "aipw". {reasons(robust.notes)}')
     fits = fits_of(quantity)
     models = [
         p.logistic for fit in fits if isinstance(p := fit.propensity, Propensity) and p.logistic

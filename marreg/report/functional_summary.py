@@ -51,7 +51,7 @@ def functional_summary(
     if comparison is None:
         notes.append("For the other estimators of these many quantities, see comparison().")
     else:
-        notes += [note.text for note in comparison.notes]
+        notes += [note.text for note in comparison.notes(with_cautions=False)]
         in_full = len(table) <= _MOST_IN_FULL
         grids.append(
             _comparison_grid(comparison.frame(alpha), alpha)

@@ -103,7 +103,7 @@ def limit_headers(alpha: float) -> list[str]:
 
 
 def estimate_grid(table: pd.DataFrame, heading: str, alpha: float) -> Grid:
-    """From a `summary_frame`."""
+    """From a `summary_frame`, which may have degrees of freedom in a last column."""
     ratio = table.columns[2]
     rows = [
         [
@@ -112,8 +112,10 @@ def estimate_grid(table: pd.DataFrame, heading: str, alpha: float) -> Grid:
             numbers.significant(std_err),
             numbers.statistic(statistic),
             numbers.probability(pvalue),
-            *(numbers.significant(limit, std_err) for limit in limits),
+            *(numbers.significant(limit, std_err) for limit in (lower, upper)),
+            *("n/a" if np.isnan(each) else f"{each:.1f}" for each in df),
         ]
-        for name, value, std_err, statistic, pvalue, *limits in table.itertuples()
+        for name, value, std_err, statistic, pvalue, lower, upper, *df in table.itertuples()
     ]
-    return Grid(["", heading, "std err", ratio, f"P>|{ratio}|", *limit_headers(alpha)], rows)
+    header = ["", heading, "std err", ratio, f"P>|{ratio}|", *limit_headers(alpha)]
+    return Grid([*header, *table.columns[6:]], rows)
