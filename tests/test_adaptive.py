@@ -11,8 +11,6 @@ from marreg.simulation import PaperDesign
 from tests.support import fitted, survey
 from tests.test_diagnostics import checks, sample
 
-pytestmark = pytest.mark.filterwarnings("ignore::marreg.MarregWarning")
-
 HC0 = {"cov_type": "HC0"}
 
 

@@ -16,7 +16,6 @@ from tests.support import ROOT, fitted, survey
 from tests.test_grouped_parameters import LOGISTIC, doses, enzyme, model
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
-pytestmark = pytest.mark.filterwarnings("ignore::marreg.ModelWarning")
 
 
 @pytest.fixture(autouse=True)

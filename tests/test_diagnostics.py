@@ -19,8 +19,6 @@ from marreg.diagnostics.directions import new_directions
 from marreg.diagnostics.score_tests import Units, independence_test, score_test
 from tests.support import OZONE, OZONE_START, fitted, survey
 
-pytestmark = pytest.mark.filterwarnings("ignore::marreg.MarregWarning")
-
 
 def sample(n=600, seed=0, curvature=0.0, spread=0.0, mirrored=False, odds=lambda x: x):
     rng = np.random.default_rng(seed)

@@ -14,7 +14,6 @@ from marreg import MARNonlinearRegression
 from marreg.double_sum.poisson_sums import poisson_mass
 from tests.support import ESTIMATORS, events
 
-pytestmark = pytest.mark.filterwarnings("ignore:A quantile sits on a heap")
 COUNTS = np.arange(120.0)
 PROBIT = sm.families.Binomial(sm.families.links.Probit())
 

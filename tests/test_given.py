@@ -9,8 +9,6 @@ import marreg
 from tests.support import fitted, survey
 from tests.test_survey_designs import STRATIFIED, by_design, jackknife, sample
 
-pytestmark = pytest.mark.filterwarnings("ignore::marreg.MarregWarning")
-
 
 def relative(res, **options):
     """E y x / m, once with given= and once by the delta method."""

@@ -147,7 +147,6 @@ def test_a_function_without_exact_derivatives():
         [[150, 200], 0.1],
     ],
 )
-@pytest.mark.filterwarnings("ignore::marreg.exceptions.FallbackWarning")
 def test_start_values_once_or_by_level(start):
     named = model(param_names=["Vm", "K"]).fit("fixed", start_params=start)
     assert named.params.to_dict() == dict(zip(NAMES, [150, 200, 0.1, 0.1], strict=True))
@@ -222,7 +221,6 @@ def test_levels_keep_their_declared_order_and_follow_the_rows_kept():
     assert kept.exog_names == ["Vm[on]", "Vm[off]", "K[on]", "K[off]"]
 
 
-@pytest.mark.filterwarnings("ignore::marreg.exceptions.FallbackWarning")
 def test_indexing_the_callers_array_keeps_its_meaning():
     data, gain = enzyme().assign(g=lambda d: (d["state"] == "on") * 1), np.array([1.0, 1.3])
     options = {"eval_env": {"gain": gain}, "start_params": START}

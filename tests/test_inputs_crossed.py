@@ -11,7 +11,6 @@ from marreg import MARNonlinearRegression as Model
 from tests import generated_expressions as generated
 from tests.generated_expressions import DATA, LONG, ROWS, SETTINGS
 
-pytestmark = pytest.mark.filterwarnings("ignore::marreg.MarregWarning")
 FRAMES = generated.frames()
 SEEDED = settings(derandomize=True, deadline=None, phases=[Phase.generate])  # shrinking is slow
 

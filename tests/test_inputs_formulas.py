@@ -110,7 +110,6 @@ def test_log_of_a_response_that_is_not_positive_is_never_nonresponse(value, opti
         fit("y ~ np.log(x)", clean().assign(x=lambda d: d.x.mask(d.k == 1, value)), **options)
 
 
-@pytest.mark.filterwarnings("ignore::marreg.DataWarning")
 @pytest.mark.parametrize("left", ["I(1.0 * (y > 12))", "np.where(y > 12, 1, 0)", "y > 12"])
 def test_a_missing_response_stays_missing_under_any_left_side(left):
     data = clean().assign(high=lambda d: (1.0 * (d.y > 12)).where(d.y.notna()))

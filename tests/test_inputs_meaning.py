@@ -214,7 +214,6 @@ def test_new_times_are_read_on_the_datas_clock():
         assert_allclose(results.mean(at={"t": time}).estimate, expected)
 
 
-@pytest.mark.filterwarnings("ignore::marreg.MarregWarning")
 @pytest.mark.parametrize("library", ["pandas", "polars", "pyarrow"])
 def test_long_integers_with_gaps_dates_and_durations(library):
     module = pytest.importorskip(library)
@@ -415,7 +414,6 @@ def test_advice_on_a_summary_works():
         fit().functional("y > median(x)")
 
 
-@pytest.mark.filterwarnings("ignore::marreg.DataWarning")
 def test_advice_on_a_response_of_labels_works():
     data = DATA.assign(y=DATA.flag.map({True: "yes", False: "no"}).where(DATA.y.notna()))
     with pytest.raises(ValueError, match=r'I\(y == "yes"\)') as error:

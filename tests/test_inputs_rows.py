@@ -213,7 +213,6 @@ def test_without_missing_responses_weighting_and_partial_imputation_give_the_pla
         assert_allclose(results.mean(estimator=estimator).estimate, data.y.mean())
 
 
-@pytest.mark.filterwarnings("ignore::marreg.MarregWarning")
 @pytest.mark.parametrize("method", ["ols", "onestep"])
 @pytest.mark.parametrize("slope", [0, 2])
 def test_a_perfect_fit_has_no_nan(method, slope):

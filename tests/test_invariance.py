@@ -10,8 +10,6 @@ from numpy.testing import assert_allclose
 from marreg import MARNonlinearRegression as Model
 from tests.test_inputs_baseline import FORMULA, clean
 
-pytestmark = pytest.mark.filterwarnings("ignore::marreg.MarregWarning")
-
 SEEDS = st.integers(0, 10_000)
 METHODS = st.sampled_from(["ols", "onestep"])
 UNITS = {"tiny": (1e-9, 0), "huge": (1e9, 0), "shifted": (1, 1e6)}

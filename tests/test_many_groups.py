@@ -12,7 +12,6 @@ from marreg.double_sum import interpolation_grid
 from marreg.inference.influence import TermSum
 from tests.support import fitted, survey
 
-pytestmark = pytest.mark.filterwarnings("ignore::marreg.MarregWarning")
 CLUSTERS = {"cov_type": "cluster", "cov_kwds": {"groups": "c"}}
 
 

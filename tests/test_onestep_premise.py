@@ -11,8 +11,6 @@ from marreg import MARNonlinearRegression
 from marreg.fitting.onestep import independence_tests
 from tests.support import OZONE, OZONE_START, fitted, survey
 
-pytestmark = pytest.mark.filterwarnings("ignore::marreg.InferenceWarning")  # for the dummies
-
 CLUSTERS = {"cov_type": "cluster", "cov_kwds": {"groups": "unit"}}
 
 

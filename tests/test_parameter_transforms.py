@@ -88,7 +88,6 @@ def test_levels_are_written_as_they_are_printed():
         res.transform("2 * K[OBrien]")
 
 
-@pytest.mark.filterwarnings("ignore::marreg.exceptions.InferenceWarning")
 def test_a_rare_baseline_costs_a_comparison_of_other_levels_nothing():
     data = survey(missing=False)
     data.loc[:1, "g"] = "0"

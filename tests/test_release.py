@@ -13,8 +13,6 @@ from tests.release import models, program
 PINNED = json.loads((program.FOLDER / "numbers.json").read_text())
 SAVED = sorted((program.FOLDER / "saved").glob("*.marreg"))
 
-pytestmark = pytest.mark.filterwarnings("ignore::marreg.MarregWarning")
-
 
 @pytest.fixture(scope="module")
 def sections():

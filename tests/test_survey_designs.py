@@ -13,8 +13,6 @@ from tests.support import fitted, survey
 
 STRATIFIED = {"strata": "s", "psu": "p"}
 
-pytestmark = pytest.mark.filterwarnings("ignore::marreg.MarregWarning")
-
 
 def sample(n=240, seed=0, missing=True, per_stratum=3):
     """Four strata, with PSUs numbered within them."""

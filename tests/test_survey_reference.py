@@ -20,8 +20,6 @@ DESIGNS = {
     "nhanes_brr": {"method": "brr"},
 }
 
-pytestmark = pytest.mark.filterwarnings("ignore::marreg.MarregWarning")
-
 
 class Design:
     def __init__(self, name, folder):

@@ -20,8 +20,6 @@ from marreg.inputs.formulas import sparse_design
 from marreg.least_squares import wide_matrix
 from marreg.least_squares.wide_matrix import WideMatrix
 
-pytestmark = pytest.mark.filterwarnings("ignore::marreg.MarregWarning")
-
 FORMULA = "y ~ x + t + C(g)"
 
 
