@@ -5,10 +5,9 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from types import FrameType
 
-from marreg._messages import listed
 from marreg._warning_filters import overridden_action
 from marreg.exceptions import MarregWarning
 
@@ -19,12 +18,7 @@ class Note:
 
     text: str
     category: type[MarregWarning] | None = None
-    groups: tuple[int, ...] = ()  # those that it concerns, until they are `named`
-
-    def named(self, labels: Sequence[str]) -> "Note":
-        names = [labels[group] for group in self.groups if labels[group]]
-        text = f"{self.text} This concerns {listed(names, 3)}." if names else self.text
-        return replace(self, text=text, groups=())
+    groups: tuple[int, ...] = ()  # those that it concerns, by number, until they are named
 
 
 class Unavailable(Note):

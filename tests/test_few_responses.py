@@ -171,7 +171,7 @@ def test_summaries_show_degrees_of_freedom_only_where_few_units_limit_them():
     assert last_column(rare) == ["df", f"{rare.t_test([1]).df_denom:.1f}"]
     for ordinary in (
         res.mean(by="d"),
-        fitted(survey(12, missing=False)),
+        fitted(survey(12, missing=False), "y ~ x"),
         fitted(survey(), fit=CLUSTERED),
     ):
         assert last_column(ordinary)[0] == "0.975]"

@@ -10,6 +10,8 @@ from typing import TypeAlias
 
 import numpy as np
 
+from marreg._messages import listed
+from marreg._notes import Note
 from marreg._typing import Floats, Rows
 from marreg.estimators.adaptive import adapt, threshold
 from marreg.estimators.definitions import ESTIMATORS
@@ -115,7 +117,12 @@ class Leaf:
         return estimates[self]
 
     def with_groups_named(self, estimate: Estimate) -> Estimate:
-        return replace(estimate, notes=tuple(note.named(self.labels) for note in estimate.notes))
+        def named(note: Note) -> Note:
+            names = [self.labels[group] for group in note.groups if self.labels[group]]
+            text = f"{note.text} This concerns {listed(names, 3)}." if names else note.text
+            return replace(note, text=text, groups=())
+
+        return replace(estimate, notes=tuple(map(named, estimate.notes)))
 
     def ends(self, estimator: str) -> tuple[str, str]:
         """The two estimators that "adaptive" lies between, or any other twice."""
