@@ -98,11 +98,14 @@ def find_cells(sample: Sample, jacobian: Floats, theta: Theta, cov_type: str) ->
         return bool(holders.any())
 
     # Each parameter alone may make a cell. So may a combination, as a baseline level does.
+    may_hide_more = True
     if not choose(np.linalg.inv(theta.to_params)):
         one_unit = units == units[leverage[units].argmin()]
         if not choose(_cardinal(gradient, leverage[units], one_unit.astype(float))):
             return None
-    choose(_cardinal(gradient, leverage[units], holders[units]))
+        may_hide_more = leverage[holders == 0].max(initial=0.0) * most >= 0.9
+    if may_hide_more:
+        choose(_cardinal(gradient, leverage[units], holders[units]))
     variances, axes = np.linalg.eigh(weighted_gram(gradient, weights**2))
     root = (axes * np.sqrt(np.maximum(variances, 0.0))).T
     return _gathered(root, (root @ np.hstack(chosen)).T, sparse.vstack(members, "csr"))
