@@ -97,6 +97,15 @@ def test_an_effect_has_few_degrees_of_freedom_although_its_arms_have_many():
     assert_allclose(arms.contrast().t_test([1]).df_denom, res.t_test([0, 1, 0]).df_denom, rtol=0.1)
 
 
+@pytest.mark.parametrize("options", [{"at": {"g": list("abc")}}, {"by": "g"}], ids=["at", "by"])
+def test_an_effect_has_more_degrees_of_freedom_than_either_small_arm(options):
+    data = survey(900, missing=False)
+    data = data.assign(g=np.array(list("abc"))[data["c"] % 3], y=data["y"].where(data["c"] < 6))
+    arms = fitted(data, "y ~ g", fit=CLUSTERED).mean(**options)
+    assert_allclose(arms.t_test(np.eye(3)).df_denom, 2 - 1, rtol=0.05)
+    assert_allclose(arms.contrast().t_test(np.eye(2)).df_denom, 4 - 2, rtol=0.05)
+
+
 def test_a_difference_between_single_clusters_says_why_it_has_no_standard_error():
     data = survey(800, missing=False).eval("x = x + 100")
     res = fitted(data, "y ~ 0 + C(c) + x", fit=CLUSTERED)

@@ -38,7 +38,7 @@ def limited_by_cells(estimate: Estimate, fit: Fit, slopes: Floats) -> Estimate:
 
 def _limited(fit: Fit, estimate: Estimate, leaning: ThetaSlopes) -> Estimate:
     assert fit.cells is not None
-    estimate = replace(estimate, leaning=leaning)
+    estimate = replace(estimate, leaning=replace(leaning, inverse_df=estimate.inverse_df))
     if not leaning.alone:
         return _by_thetas_share(estimate, fit, leaning.slopes)
     inverse_df = fit.cells.inverse_df(leaning.slopes)

@@ -227,6 +227,7 @@ class ThetaSlopes:
     source: object  # slopes in the same theta can be joined
     alone: bool  # whether the quantities are functions of theta and nothing else
     limit: Callable[["Estimate", "ThetaSlopes"], "Estimate"]  # sets the degrees of freedom
+    inverse_df: Floats | None = None  # the quantities', before that limit
 
 
 @dataclass(frozen=True)
@@ -253,7 +254,8 @@ class Estimate:
 
     def mapped(self, value: Floats, jacobian: Any, notes: Sequence[Note] = ()) -> "Estimate":
         """The delta method: a smooth function with this value and Jacobian, (new q, q)."""
-        share, leaning, inverse_df = self.theta_share, self.leaning, self.inverse_df
+        share, leaning = self.theta_share, self.leaning
+        inverse_df = (leaning or self).inverse_df
         if inverse_df is not None:
             inverse_df = _largest_among_inputs(jacobian, inverse_df)
         result = Estimate(
@@ -294,14 +296,7 @@ def stacked(parts: Sequence[Estimate]) -> Estimate:
         np.concatenate([part.error for part in parts]),
         tuple(dict.fromkeys(note for part in parts for note in part.notes)),
         ThetaShare(np.hstack([s.root for s in shares]), shares[0].source) if joint else None,
-        inverse_df=None
-        if all(part.inverse_df is None for part in parts)
-        else np.concatenate(
-            [
-                np.zeros_like(part.error) if part.inverse_df is None else part.inverse_df
-                for part in parts
-            ]
-        ),
+        inverse_df=_joined_inverse_df(parts, [part.inverse_df for part in parts]),
         replicates=np.hstack(replicates) if len(replicates) == len(parts) else None,
         leaning=_joined_leaning(parts),
     )
@@ -314,7 +309,16 @@ def _joined_leaning(parts: Sequence[Estimate]) -> ThetaSlopes | None:
     size = len(found[0].slopes)
     slopes = [p.leaning.slopes if p.leaning else np.zeros((size, len(p.value))) for p in parts]
     alone = len(found) == len(parts) and all(each.alone for each in found)
-    return replace(found[0], slopes=np.hstack(slopes), alone=alone)
+    before = [p.leaning if p.leaning and not p.leaning.alone else p for p in parts]
+    inverse_df = _joined_inverse_df(parts, [each.inverse_df for each in before])
+    return replace(found[0], slopes=np.hstack(slopes), alone=alone, inverse_df=inverse_df)
+
+
+def _joined_inverse_df(parts: Sequence[Estimate], values: Sequence[Floats | None]) -> Floats | None:
+    if all(each is None for each in values):
+        return None
+    pairs = zip(parts, values, strict=True)
+    return np.concatenate([np.zeros_like(p.error) if each is None else each for p, each in pairs])
 
 
 def _largest_among_inputs(jacobian: Any, values: Floats) -> Floats:
