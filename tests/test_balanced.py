@@ -148,6 +148,8 @@ def test_it_warns_where_no_respondent_resembles_some_rows():
     data = curved(600).assign(y=lambda d: d["all"].where(d["x"] < 0.8))
     with pytest.warns(marreg.OverlapWarning, match="leans on the model"):
         assert "leans on" in " ".join(fitted(data, "y ~ x").mean(**BALANCED).summary().notes)
+    with pytest.warns(marreg.OverlapWarning, match="leans on.*This concerns 'high=True'.$"):
+        fitted(data.eval("high = x > 0"), "y ~ x").mean(by="high", **BALANCED)
 
 
 def test_a_shift_moves_the_mean_by_the_share_that_is_missing():

@@ -27,6 +27,7 @@ _MOST_CELLS = 2**22  # of surprises that are regressed at a time
 
 @dataclass(frozen=True)
 class _BalancedGroup:
+    number: int
     rows: Ints | slice  # among the population's rows
     donors: Ints | slice  # among its respondents
     is_donor: Bools  # for each of `rows`
@@ -45,18 +46,17 @@ class BalancingOdds:
 
     @property
     def notes(self) -> list[Note]:
-        shares = [
-            g.solution.unmatched for g in self.groups if g.solution.unmatched > UNMATCHED_LIMIT
-        ]
-        if not shares:
+        shares = {g.number: g.solution.unmatched for g in self.groups}
+        concerned = tuple(number for number, share in shares.items() if share > UNMATCHED_LIMIT)
+        if not concerned:
             return []
-        several = self.rows.n_groups > 1
-        rows = f"up to {max(shares):.0%} of a group" if several else f"{shares[0]:.0%} of the rows"
+        most, several = max(shares.values()), self.rows.n_groups > 1
+        rows = f"up to {most:.0%} of a group" if several else f"{most:.0%} of the rows"
         text = (
             f"No respondent resembles {rows}, so the estimate leans on the model there. See "
             "res.balance(), and narrow the population with where=."
         )
-        return [Note(text, OverlapWarning)]
+        return [Note(text, OverlapWarning, concerned)]
 
     def terms(self, surprise: Callable[[Rows], Floats], mass: Floats, bessel: Floats) -> list[Term]:
         pattern = _PatternTerm(self.rows, self.groups, surprise, mass, bessel)
@@ -126,7 +126,8 @@ def _balanced_groups(population: Population) -> Iterator[_BalancedGroup]:
     )
     residuals = population.of_respondents(population.fit.residuals)
     weights = rows.subset.of(population.fit.sample.weights)
-    for members, donors in zip(rows.by_group, population.respondents.by_group, strict=True):
+    by_group = zip(rows.by_group, population.respondents.by_group, strict=True)
+    for number, (members, donors) in enumerate(by_group):
         flags = is_donor[members]
         if flags.any() and not flags.all():
             solution = balance(
@@ -139,4 +140,4 @@ def _balanced_groups(population: Population) -> Iterator[_BalancedGroup]:
                 None if weights is None else weights[members],
                 residuals[donors],
             )
-            yield _BalancedGroup(members, donors, flags, solution)
+            yield _BalancedGroup(number, members, donors, flags, solution)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from marreg._notes import Note, reasons, why_unavailable
+from marreg.exceptions import InferenceWarning
 from marreg.inference.covariance import StandardErrors
 from marreg.quantities.fitted_model import LabelledQuantity
 from marreg.quantities.recipe import applies, evaluate
@@ -27,13 +28,13 @@ class Comparison:
     def notes(self, *, with_cautions: bool) -> list[Note]:
         """Each once, with the estimators that it concerns unless the chosen one is among them.
 
-        Without the cautions, they only explain the table: why a row is empty, for one.
+        The cautions are the doubts about an interval; a summary has room only for its own.
         """
         concerned: dict[Note, list[str]] = {}
         for name, estimate in self.estimates.items():
             explaining = why_unavailable(estimate.notes) if np.isnan(estimate.value).any() else []
             for note in dict.fromkeys(estimate.notes):
-                if with_cautions or note.category is None or note in explaining:
+                if with_cautions or note.category is not InferenceWarning or note in explaining:
                     concerned.setdefault(note, []).append(name)
         known = set(self._labelled.estimators)
         return [

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from marreg._limits import MAX_PAIRS
-from marreg._notes import Note
+from marreg._notes import Note, Unavailable
 from marreg._typing import Floats, Rows
 from marreg.double_sum.distribution.gini import count_pairs, mean_distance
 from marreg.double_sum.distribution.quantile import Mixture
@@ -23,7 +23,7 @@ from marreg.quantities.distribution import from_mixtures
 from marreg.quantities.fitted_model import FittedModel, LabelledMeasure
 from marreg.quantities.recipe import Context
 
-_NOT_POSITIVE = Note(
+_NOT_POSITIVE = Unavailable(
     "Unavailable, because the Gini coefficient needs a positive mean.", InferenceWarning
 )
 _BINNED = Note(

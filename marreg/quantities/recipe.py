@@ -122,7 +122,8 @@ class Leaf:
             text = f"{note.text} This concerns {listed(names, 3)}." if names else note.text
             return replace(note, text=text, groups=())
 
-        return replace(estimate, notes=tuple(map(named, estimate.notes)))
+        notes = tuple(map(named, estimate.notes))
+        return replace(estimate, notes=notes) if notes else estimate
 
     def ends(self, estimator: str) -> tuple[str, str]:
         """The two estimators that "adaptive" lies between, or any other twice."""
