@@ -12,7 +12,7 @@ SOURCE = ROOT / "marreg"
 # A module imports from its own layer and from those before it.
 LAYERS = [
     *("_typing", "exceptions", "_warning_filters", "_notes", "_messages", "_limits"),
-    *("_progress", "_parallel", "datasets", "least_squares", "inference", "double_sum"),
+    *("_progress", "_parallel", "_sorting", "datasets", "least_squares", "inference", "double_sum"),
     # Tests on plain arrays, which the one-step makes too.
     *("diagnostics.verdicts", "diagnostics.directions", "diagnostics.score_tests"),
     "diagnostics.error_independence",

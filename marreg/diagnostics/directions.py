@@ -24,7 +24,7 @@ def standardised(columns: Floats) -> Floats:
     values = values[np.isfinite(values).all(axis=1)]
     size = np.abs(values).max(axis=1, keepdims=True)
     values /= np.where(size > 0, size, 1.0)
-    values -= values.mean(axis=1, keepdims=True)
+    values -= values.sum(axis=1, keepdims=True) / values.shape[1]
     sd = np.sqrt(np.einsum("ij,ij->i", values, values) / values.shape[1])
     varies = sd > 1e-13  # less is rounding in a constant
     return values[varies] / sd[varies, None]
@@ -50,7 +50,7 @@ def informing_shares(columns: Floats) -> Floats:
 
 
 def clipped(values: Floats) -> Floats:
-    return np.clip(values, -_CLIP, _CLIP)
+    return values.clip(-_CLIP, _CLIP)
 
 
 def orthonormal(functions: Floats, mass: Floats, tolerance: float = _RANK_TOLERANCE) -> Floats:
@@ -73,4 +73,4 @@ def new_directions(candidates: Floats, basis: Floats, mass: Floats, most: int) -
             slopes = gram[:, k, None] / gram[k, k]
             combinations = combinations - slopes * combinations[k]
             gram = gram - slopes * gram[k]
-    return np.reshape(chosen, (len(chosen), len(candidates))) @ candidates
+    return np.array(chosen).reshape(len(chosen), len(candidates)) @ candidates

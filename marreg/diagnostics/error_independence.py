@@ -55,12 +55,12 @@ def spread_and_shape(cases: ExaminedCases) -> tuple[Test | NotApplicable, Test |
     if covariates.shape[1] > MOST_DIRECTIONS + 1:  # one may be the intercept
         order = np.argsort(-informing_shares(covariates), kind="stable")
         covariates = covariates[:, order[:MOST_DIRECTIONS]]
-    linear = clipped(np.vstack([standardised(cases.fitted), standardised(covariates)]))
-    candidates = np.vstack([linear[:1], linear[:1] ** 2, linear[1:], linear[1:] ** 2])
+    linear = clipped(standardised(np.concatenate([cases.fitted[None], covariates.T]).T))
+    candidates = np.concatenate([linear[:1], linear[:1] ** 2, linear[1:], linear[1:] ** 2])
     directions = new_directions(candidates, constant, mass, units.most_directions)
     if len(directions) == 0:
         return _NO_COVARIATE, _NO_COVARIATE
-    basis = orthonormal(np.vstack([constant, cases.gradient]), mass)
+    basis = orthonormal(np.concatenate([constant, cases.gradient]), mass)
     bounded = _bounded_residuals(cases.scaled_residuals, basis, mass)
     squares = bounded * bounded
     sensitivity = mass * (1 - squares)
@@ -72,11 +72,11 @@ def spread_and_shape(cases: ExaminedCases) -> tuple[Test | NotApplicable, Test |
 
 def _bounded_residuals(residuals: Floats, basis: Floats, mass: Floats) -> Floats:
     """tanh(residual / width) after a robust refit, since outliers tilt least squares."""
+    residuals = residuals - _median(residuals)
     # Where most residuals are tied, the width must not close in on the ties.
-    least_width = 1e-3 * np.abs(residuals - _median(residuals)).mean()
+    least_width = 1e-3 * np.abs(residuals).sum() / len(residuals)
     if least_width <= 1e-12:
         return np.zeros(len(residuals))
-    residuals = residuals - _median(residuals)
     for _ in range(_MOST_STEPS):
         width = max(_SCORE_WIDTH * _median(np.abs(residuals)), least_width)
         step = basis @ (mass * np.tanh(residuals / width))
@@ -89,9 +89,9 @@ def _bounded_residuals(residuals: Floats, basis: Floats, mass: Floats) -> Floats
 
 def _median(values: Floats) -> float:
     """Symmetric in the sign of the values, and several times quicker than NumPy's."""
-    middle = [(len(values) - 1) // 2, len(values) // 2]
-    lower, upper = np.partition(values, middle)[middle]
-    return float(lower + upper) / 2
+    ordered, half = values.copy(), len(values) // 2
+    ordered.partition(half)
+    return float(ordered[half] if len(values) % 2 else (ordered[:half].max() + ordered[half]) / 2)
 
 
 def hausman_test(

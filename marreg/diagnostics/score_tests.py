@@ -11,6 +11,7 @@ from scipy import special
 
 from marreg._typing import Floats, Ints, Rows
 from marreg.diagnostics.verdicts import NotApplicable, Test
+from marreg.inference.influence import unit_weights
 
 _UNITS_PER_DIRECTION = 10
 _CONSTANT_SCORE = 1e-10  # rounding, in scores that are about 1 in size
@@ -29,7 +30,7 @@ class Units:
 
     @classmethod
     def of(cls, size: int, rows: Rows, weights: Floats | None, clusters: Ints | None) -> "Units":
-        mass = (np.broadcast_to(1.0, size) if weights is None else weights)[rows]
+        mass = (unit_weights(size) if weights is None else weights)[rows]
         codes = None if clusters is None else np.unique(clusters[rows], return_inverse=True)[1]
         is_simple = clusters is None and bool(mass.min() == mass.max())
         return cls(mass / mass.sum(), codes, is_simple)
@@ -109,7 +110,8 @@ def independence_test(directions: Floats, score: Floats, units: Units) -> Test:
     if not units.is_simple:
         return score_test(directions, score, units)
     df, df_resid = len(directions), units.count - len(directions) - 1
-    share = float(np.sum((directions @ (units.mass * score)) ** 2)) / total
+    slopes = directions @ (units.mass * score)
+    share = float(slopes @ slopes) / total
     statistic = share / max(1 - share, np.finfo(float).eps) * df_resid / df
     effect = np.sqrt(max(share - df / units.count, 0.0))
     return Test(statistic, df, float(special.fdtrc(df, df_resid, statistic)), float(effect))

@@ -70,6 +70,7 @@ def per_fit(compute: Callable[["Fit"], Result]) -> Callable[["Fit"], Result]:
     return cached
 
 
+@functools.lru_cache(maxsize=8)
 def examined(rows: int) -> Rows:
     """All rows, or a fixed draw of them; every k-th row could fall in step with a panel."""
     if rows <= MOST_ROWS:

@@ -23,7 +23,7 @@ from marreg.double_sum.error_budget import (
 from marreg.double_sum.interface import NotFiniteError
 from marreg.double_sum.partial_sums import Attempt, Task
 from marreg.double_sum.residual_views import graded_edges
-from marreg.double_sum.row_blocks import Columns
+from marreg.double_sum.row_blocks import Columns, inner_products
 from marreg.double_sum.row_pass import Rule, attempt_from, sweep
 
 SMOOTH_GOAL = Goal(tolerance=5e-4, power=1)
@@ -92,7 +92,8 @@ def _sum_over_cases(task: Task, pilot: Pilot, panels: Panels, values: PilotValue
         size, gradient = basis.shape[1], cases.gradient[chosen].T
         for v, each in enumerate(task.weights.cases):
             moments[v, place] += basis @ each[chosen]
-            gradient_moments[v, place] += basis @ np.multiply(gradient, each[chosen], order="C").T
+            weighted = np.multiply(gradient, each[chosen], order="C")
+            gradient_moments[v, place] += inner_products(basis, weighted)
         y = fitted + cases.residuals[0]  # the rows beyond a short chunk are not used
         y[:size] = (fitted[:size] - cases.fitted[chosen]) + cases.response[chosen]
         gaps = bound(y).T[:, :size] - _in_turn(coefficients[:, place], basis)

@@ -11,12 +11,15 @@ from marreg._typing import Floats, Ints, Rows
 from marreg.double_sum.derivative_in_y import difference_step
 from marreg.double_sum.interface import DoubleSum, Integrand, Pairs, Weighting
 from marreg.inference.influence import group_totals
+from marreg.least_squares.wide_matrix import weighted_sums
 
 _NODES = 384
 # A group's table should cost less than the evaluations of h that its rows would take otherwise.
 _FEWEST_ROWS, _ROWS_PER_GROUP = 50_000, 5_000
 _TOLERANCE = 0.005  # in standard errors
 _CUBIC_ERROR = 3 / 128  # of the fourth difference, at most
+# From 1, a, a^2 and a^3 to the weights of the nodes 0 to 3 at a.
+_LAGRANGE = np.linalg.inv(np.vander(np.arange(4.0), increasing=True))
 
 
 class _Nodes:
@@ -31,15 +34,12 @@ class _Nodes:
         position = (position - ends[0]) / (ends[1] - ends[0])
         self.first = position.astype(np.int32).clip(1, _NODES - 3) - 1
         a = position - self.first
-        b, c, d = a - 1, a - 2, a - 3
-        self.weights = np.column_stack(
-            [b * c * d / -6, a * c * d / 2, a * b * d / -2, a * b * c / 6]
-        )
+        self.weights = np.array([np.ones_like(a), a, a * a, a * a * a]).T @ _LAGRANGE
 
     def matrix(self, groups: Ints | None, count: int) -> sparse.csr_array:
         """Lagrange's weights, (values, count * nodes): each group has its own copy of the nodes."""
         first = self.first if groups is None else self.first + _NODES * groups
-        columns = (first[:, None] + np.arange(4, dtype=first.dtype)).ravel()
+        columns = first.repeat(4) + np.tile(np.arange(4, dtype=first.dtype), len(first))
         starts = np.arange(0, len(columns) + 1, 4, dtype=first.dtype)
         return sparse.csr_array(
             (self.weights.ravel(), columns, starts), (len(first), count * _NODES)
@@ -87,7 +87,7 @@ def grid_sums(h: Integrand, pairs: Pairs, weighting: Weighting) -> DoubleSum | N
     row_term = [
         group_totals(weighting.rows * s, pairs.gradient, groups, count) for s in row_slopes.T
     ]
-    case_gradient = to_cases.T @ (weighting.cases[:, None] * pairs.case_gradient)
+    case_gradient = weighted_sums(to_cases.T, weighting.cases[:, None] * pairs.case_gradient)
     case_term = np.gradient(hbar, cases.nodes, axis=1).transpose(0, 2, 1) @ case_gradient
     by_node = hbar.transpose(1, 0, 2).reshape(_NODES, -1)
 

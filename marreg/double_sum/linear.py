@@ -3,7 +3,7 @@
 import numpy as np
 
 from marreg.double_sum.interface import DoubleSum, Pairs, Weighting
-from marreg.inference.influence import group_totals
+from marreg.inference.influence import group_totals, unit_weights
 
 
 def linear_sums(pairs: Pairs, weighting: Weighting) -> DoubleSum:
@@ -11,7 +11,7 @@ def linear_sums(pairs: Pairs, weighting: Weighting) -> DoubleSum:
     rows, fitted, residuals = weighting.rows, pairs.fitted, pairs.residuals
     mass, level, slope = (
         group_totals(rows, values, pairs.groups, pairs.n_groups)
-        for values in (np.broadcast_to(1.0, len(rows)), fitted, pairs.gradient)
+        for values in (unit_weights(len(rows)), fitted, pairs.gradient)
     )
     offset = weighting.cases @ residuals
     return DoubleSum(

@@ -9,6 +9,7 @@ from marreg._typing import Bools, Floats, Ints, Rows
 from marreg.double_sum.interface import DoubleSum, Integrand, Pairs, SharedWeights
 from marreg.double_sum.residual_views import ResidualViews
 from marreg.double_sum.summands import General
+from marreg.least_squares.wide_matrix import select_rows
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class Task:
         pairs = replace(
             whole,
             fitted=whole.fitted[rows],
-            gradient=whole.gradient[rows],
+            gradient=select_rows(whole.gradient, rows),
             groups=(np.cumsum(groups) - 1)[whole.groups[rows]],
             n_groups=int(groups.sum()),
         )

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from marreg._sorting import sort_with_order
 from marreg._typing import Bools, Floats, Ints
 from marreg.double_sum.derivative_in_y import difference_step, usable_step
 from marreg.double_sum.interface import Pairs
@@ -92,7 +93,7 @@ class ResidualViews:
 
     @cached_property
     def ranking(self) -> Ranking:
-        order, residuals = _sort(self.residuals)
+        order, residuals = sort_with_order(self.residuals)
         fresh = residuals[1:] != residuals[:-1]
         if not fresh.all():
             # Equal residuals from different fitted values can round to different imputations.
@@ -129,21 +130,6 @@ class ResidualViews:
         gradient = gradient / np.maximum(np.abs(gradient).max(axis=0), np.finfo(float).tiny)
         fit = gradient @ np.linalg.lstsq(gradient, np.ones(len(gradient)), rcond=None)[0]
         return max(float(fit.mean()) ** 4, _LEAST_LEVEL_SHARE)
-
-
-def _sort(values: Floats) -> tuple[Ints, Floats]:
-    """A stable order and the sorted values, in about half the time of `argsort` and linear in m.
-
-    Two radix passes sort the values as single-precision numbers. The merge sort that finishes the
-    job has next to nothing to do.
-    """
-    bits = values.astype(np.float32).view(np.int32)
-    keys = bits ^ ((bits >> 31) | np.int32(-(2**31)))  # in the order of the values, if unsigned
-    order = np.argsort(keys.astype(np.uint16), kind="stable")
-    order = order[np.argsort((keys >> 16).astype(np.uint16)[order], kind="stable")]
-    nearly = values[order]
-    last = np.argsort(nearly, kind="stable")
-    return order[last], nearly[last]
 
 
 def scattered_places(size: int, count: int) -> Ints:

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from marreg._progress import progress
-from marreg._typing import Floats, Ints, Rows
+from marreg._sorting import order_of_codes
+from marreg._typing import Floats, Rows
 from marreg.double_sum.interface import DoubleSum, NotFiniteError
 from marreg.double_sum.partial_sums import Attempt, Task
 from marreg.double_sum.row_blocks import PIECE, Block, Columns, GroupSums
@@ -18,7 +19,7 @@ from marreg.double_sum.row_blocks import PIECE, Block, Columns, GroupSums
 # Values in one call of h: enough to hide the overhead of pandas.
 _CALL_SIZE = 131072
 # Columns evaluated between reductions. More would leave the cache.
-_COLUMNS_HELD = 8
+_COLUMNS_HELD = 9
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,8 @@ def sweep(task: Task, rule: Rule) -> Swept:
     n, classes = task.size, rule.columns.response.shape[1]
     call_size = max(_CALL_SIZE // max(task.h.width // 4, 1), PIECE)
     height = min(classes * -(-n // (classes * max(round(n / call_size), 1))), n)
-    order, running = _order_by_group(task), _Running(task, rule)
+    groups, running = task.pairs.groups, _Running(task, rule)
+    order = None if groups is None else order_of_codes(groups)
     starts = range(0, n, height)
     for start in progress(starts, len(starts), "Double sum"):
         stretch = slice(start, min(start + height, n))
@@ -89,14 +91,6 @@ def attempt_from(
     ]
     excess = (errors / allowed).max(axis=0)
     return Attempt(task, sums, excess, allowed, swept.row_errors, rule.means.shape[1])
-
-
-def _order_by_group(task: Task) -> Ints | None:
-    groups = task.pairs.groups
-    if groups is None:
-        return None
-    # NumPy sorts 16-bit keys in linear time.
-    return np.argsort(groups.astype(np.min_scalar_type(task.pairs.n_groups)), kind="stable")
 
 
 class _Running:
@@ -132,13 +126,14 @@ class _Running:
             for target, values in zip(self.chi, own_chi, strict=True):
                 target[component][rows] = values
         weighted = np.concatenate([weights[u] * slopes[:, v] for u, v in self.task.weights.uses])
-        self.row_terms[by_group.present] += by_group(weighted, _take(pairs.gradient, rows).T)
+        self.row_terms[by_group.present] += by_group(weighted, pairs.gradient[rows].T)
         self._add_row_sums(chi[:, 0], errors, stacked[self.unsigned], by_group)
 
     def _add_columns(self, block: Block, weights: Floats, by_group: GroupSums) -> Floats:
         """Add to hbar, and return the rule's combinations for each row, (k, L, b)."""
         k, (layers, count) = self.task.h.width, self.factors.shape
-        held = block.per_call * -(-_COLUMNS_HELD // block.per_call)
+        even = -(-count // -(-count // _COLUMNS_HELD))  # BLAS takes no product with a lone column
+        held = block.per_call * -(-even // block.per_call)
         buffer, combined = np.empty((k, held, block.size)), np.empty((k, layers, block.size))
         for start in range(0, count, held):
             chunk = slice(start, min(start + held, count))
@@ -199,10 +194,3 @@ def _combine(factors: Floats, values: Floats, out: Floats, *, add: bool) -> None
             out[..., piece] += factors @ values[..., piece]
         else:
             np.matmul(factors, values[..., piece], out=out[..., piece])
-
-
-def _take(matrix: Floats, rows: Rows) -> Floats:
-    """`matrix[rows]`, by `take` where that is faster."""
-    if isinstance(rows, slice) or not matrix.flags.c_contiguous:
-        return matrix[rows]
-    return matrix.take(rows, axis=0)

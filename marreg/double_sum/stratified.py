@@ -23,6 +23,7 @@ from marreg.double_sum.strata_derivative import (
     difference_matrix,
 )
 from marreg.double_sum.strata_design import STRATA_GOAL, Strata, contrast, design_strata
+from marreg.least_squares.wide_matrix import weighted_sums
 
 # Primes, so that the classes of rows do not fall in step with a period in the data.
 _CLASS_COUNTS = (509, 1021, 2039, 4093, 8191, 16381, 32749, 65521)
@@ -123,16 +124,9 @@ def _cells(cases: ResidualViews, strata: Strata, edges: Ints, weights: Floats) -
     return _Cells(
         masses=masses,
         means=np.clip(means, ranking.residuals[edges[:-1]], ranking.residuals[edges[1:] - 1]),
-        gradients=_times_columns(members, cases.gradient),
+        gradients=weighted_sums(members, cases.gradient),
         strata=np.searchsorted(strata.edges, edges[:-1], side="right") - 1,
     )
-
-
-def _times_columns(matrix: sparse.csr_array, values: Floats) -> Floats:
-    """`matrix @ values`, without the copy that SciPy makes of a column-major array."""
-    if values.flags.c_contiguous:
-        return matrix @ values
-    return np.column_stack([matrix @ column for column in values.T])
 
 
 def _profile(cases: ResidualViews, strata: Strata, cells: _Cells) -> ResidualProfile:

@@ -8,11 +8,13 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from marreg._sorting import rows_by
 from marreg._typing import Bools, Floats, Ints, Rows
 from marreg.double_sum.distribution.cdf import SortedPairs
+from marreg.double_sum.distribution.sorted_sides import SortedRows
 from marreg.double_sum.interface import Pairs
 from marreg.fitting.fit import Fit
-from marreg.inference.influence import Subset, group_totals
+from marreg.inference.influence import Subset, group_totals, unit_weights
 from marreg.inference.sampling_design import SamplingDesign
 from marreg.least_squares.curve import Curve
 from marreg.least_squares.wide_matrix import is_finite, select_rows
@@ -49,11 +51,7 @@ class Members:
     @property
     def by_group(self) -> Sequence[Rows]:
         """Each group's members, in order."""
-        if self.groups is None:
-            return [slice(None)]
-        narrow = self.groups.astype(np.min_scalar_type(self.n_groups))  # sorted in linear time
-        order = np.argsort(narrow, kind="stable")
-        return np.split(order, np.cumsum(self.counts)[:-1])
+        return [slice(None)] if self.groups is None else rows_by(self.groups, self.n_groups)
 
     @cached_property
     def counts(self) -> Ints:
@@ -160,7 +158,7 @@ class Population:
     def in_target(self) -> Floats:
         """1 for each of `rows` that is averaged over, and 0 for a donor from outside."""
         if self.target is None:
-            return np.broadcast_to(1.0, len(self.rows.subset))
+            return unit_weights(len(self.rows.subset))
         return self.rows.subset.of(self.target).astype(float)
 
     @cached_property
@@ -216,9 +214,13 @@ class Population:
     def sorted_pairs(self) -> SortedPairs:
         return SortedPairs(self.pairs)
 
+    @cached_property
+    def sorted_responses(self) -> SortedRows:
+        return SortedRows.of(self.responses, self.respondents.groups, self.n_groups)
+
     def _members(self, subset: Subset) -> Members:
         sample = self.fit.sample
         groups = subset.of(self.codes) if self.n_groups > 1 else None
         weights = subset.of(sample.weights)
-        weights = np.broadcast_to(1.0, len(subset)) if weights is None else weights
+        weights = unit_weights(len(subset)) if weights is None else weights
         return Members(subset, groups, self.n_groups, weights, sample.design)

@@ -47,10 +47,10 @@ class EstimatorWeights:
             self.weighting = population.weightings[kind]
         odds = 0.0 if self.weighting is None else self.weighting.odds
 
-        averaged, each = (
-            (respondents, 1 + odds) if definition.is_ratio else (rows, population.in_target)
-        )
-        mass = averaged.totals(averaged.weights, np.broadcast_to(each, len(averaged.subset)))
+        averaged, each = rows, population.in_target
+        if definition.is_ratio:
+            averaged, each = respondents, np.broadcast_to(1 + odds, len(respondents.subset))
+        mass = averaged.totals(averaged.weights, each)
         self.mass = np.where(mass != 0, mass, 1.0)  # the divisor, (G,)
 
         # An observed 0 or 1 has no link to shift. Full imputation, with and without the shift,

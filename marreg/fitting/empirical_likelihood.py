@@ -21,7 +21,7 @@ def centring_weights(residuals: Floats, mass: Floats | None) -> Floats | None:
         return None
     scale = max(largest, -smallest)
     scaled = residuals / scale
-    if abs(np.average(scaled, weights=mass)) <= _CENTRED:
+    if abs(scaled.sum() if mass is None else mass @ scaled) <= _CENTRED * len(scaled):
         return np.ones(len(residuals))
     # No case can carry more than the whole mass.
     margin = 1 - (1.0 if mass is None else mass.min()) / len(residuals)

@@ -57,7 +57,7 @@ class Covariance:
 
     def variances(self, estimate: Estimate) -> Floats:
         """The diagonal alone."""
-        total, _ = self._power_sums(estimate, with_cubes=False)
+        total, _ = self._power_sums(estimate)
         return np.where(_has_no_error(estimate), np.nan, total)
 
     def standard_errors(self, estimate: Estimate) -> StandardErrors:
@@ -69,21 +69,21 @@ class Covariance:
         if np.isinf(self.degrees_of_freedom) or self.cov_type == "survey":
             df = limited_df(estimate, self.degrees_of_freedom)
             return StandardErrors(np.sqrt(self.variances(estimate)), df)
-        squares, cubes = self._power_sums(estimate, with_cubes=True)
+        squares, cubes = self._power_sums(estimate)
         with np.errstate(all="ignore"):
-            skewness = np.nan_to_num(cubes / squares**1.5, posinf=0.0, neginf=0.0)
+            skewness = cubes / squares**1.5
+        skewness[~np.isfinite(skewness)] = 0.0
         base = 1 / limited_df(estimate, self.degrees_of_freedom)
         df = 1 / np.minimum(base + skewness**2, np.maximum(base, 1 / _FEWEST_DEGREES))
         std_errs = np.where(_has_no_error(estimate), np.nan, np.sqrt(squares))
         return StandardErrors(std_errs, df)
 
-    def _power_sums(self, estimate: Estimate, *, with_cubes: bool) -> Floats:
+    def _power_sums(self, estimate: Estimate) -> Floats:
         """The sums of the roots' squares and cubes, (2, q)."""
-        sums, factor, clusters = (
-            np.zeros((2, len(estimate.value))),
-            self.design.plain_factor,
-            self.design.clusters,
-        )
+        if (rule := (self.cov_type, self.design)) in estimate.power_sums:
+            return estimate.power_sums[rule]
+        sums = np.zeros((2, len(estimate.value)))
+        factor, clusters = self.design.plain_factor, self.design.clusters
         with np.errstate(all="ignore"):
             for part, view in self._parts(estimate):
                 if view and factor and (factored := part.influence.factored(view)):
@@ -92,8 +92,8 @@ class Covariance:
                     continue
                 for rows in self._roots_of(part, view):
                     sums[0] += np.einsum("ij,ij->j", rows, rows)
-                    sums[1] += np.einsum("ij,ij->j", rows * rows, rows) if with_cubes else 0.0
-        return sums
+                    sums[1] += np.einsum("ij,ij->j", rows * rows, rows)
+        return estimate.power_sums.setdefault(rule, sums)
 
     def _roots(self, estimate: Estimate) -> Iterator[Floats]:
         """Blocks of rows whose cross-products add up to the covariance."""

@@ -6,8 +6,8 @@ quantities exists unless it is asked for.
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
 from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
@@ -16,7 +16,7 @@ from scipy import linalg, sparse
 from marreg._notes import Note
 from marreg._typing import Floats, Ints, Rows
 from marreg.inference.factored import Factored, SharedPart, joined_columns, own_group_part
-from marreg.least_squares.wide_matrix import WideMatrix, select_rows
+from marreg.least_squares.wide_matrix import WideMatrix, select_rows, weighted_sums
 
 # "corrected" has the small-sample correction. "conditional" is raw, but takes the sizes behind a
 # total as known. The last two are the parts of the fully imputed estimator's influence that come
@@ -34,6 +34,12 @@ def blocks(rows: int, width: int) -> Iterator[slice]:
     return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
 
 
+@lru_cache(maxsize=16)
+def unit_weights(rows: int) -> Floats:
+    """Ones that take no memory, and cannot be written to."""
+    return np.broadcast_to(1.0, rows)
+
+
 def group_totals(weights: Floats, values: Floats, groups: Ints | None, count: int) -> Floats:
     """The sum of weights times values, (b,) or (b, k), in each of `count` groups."""
     if groups is None:
@@ -42,7 +48,7 @@ def group_totals(weights: Floats, values: Floats, groups: Ints | None, count: in
         return np.bincount(groups, weights * values, count).astype(np.float64)
     size = len(groups)
     by_group = sparse.csc_array((weights, groups, np.arange(size + 1)), (count, size))
-    return values.after(by_group) if isinstance(values, WideMatrix) else by_group @ values
+    return weighted_sums(by_group, values)
 
 
 class Influence(Protocol):
@@ -246,6 +252,8 @@ class Estimate:
     # With replicate weights: how far each set moves the value, (R, q).
     replicates: Floats | None = None
     leaning: ThetaSlopes | None = None
+    # By the rule for standard errors. A summary and its checks ask for them several times.
+    power_sums: dict[Any, Floats] = field(default_factory=dict, init=False)
 
     @classmethod
     def unavailable(cls, shape: tuple[int, int], nobs: int, *notes: Note) -> "Estimate":

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from marreg._notes import Note
+from marreg._sorting import order_of_codes, rows_by
 from marreg._typing import Bools, Floats, Ints
 from marreg.exceptions import InferenceWarning
 from marreg.inference.influence import Estimate, View, blocks
@@ -193,8 +194,8 @@ class ClusteredRows:
 
     @cached_property
     def _order(self) -> Ints:
-        return np.argsort(self.clusters, kind="stable")
+        return order_of_codes(self.clusters)
 
     @cached_property
     def _members(self) -> list[Ints]:
-        return np.split(self._order, np.cumsum(np.bincount(self.clusters))[:-1])
+        return rows_by(self.clusters)

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from marreg._messages import listed
+from marreg._sorting import rows_by
 from marreg._typing import Floats, Ints
 from marreg.inputs.by_where_at import read_groups
 from marreg.inputs.data.columns import Column, read_numbers
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.scope import Scope
 from marreg.inputs.model_spec import Specification
-from marreg.least_squares.grouped_curve import rows_by
 
 _POINTS = 200
 _MOST_CURVES = 100

@@ -194,7 +194,7 @@ class MeanFunction:
         if self.func is None:
             index = LinearCurve(exog[:, None] if exog.ndim == 1 else exog)
             return index if self.link is None else LinkedCurve(index, self.link)
-        exog = np.asarray(exog)
+        exog = np.asarray(exog, order="C")
         return FunctionCurve(_guarded(self.func), self.jac and _guarded(self.jac), exog, bounds)
 
 

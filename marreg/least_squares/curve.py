@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from marreg._typing import Floats, Ints
+from marreg.least_squares.wide_matrix import select_rows
 
 
 class Curve(Protocol):
@@ -37,7 +38,7 @@ class LinearCurve:
         return self.design
 
     def take(self, rows: Ints) -> "LinearCurve":
-        return LinearCurve(self.design.take(rows, axis=0))
+        return LinearCurve(select_rows(self.design, rows))
 
     def covariates(self) -> Floats:
         return self.design

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from marreg._sorting import rows_by
 from marreg._typing import Floats, Ints
 from marreg.least_squares.curve import Bounds, Curve
 from marreg.least_squares.dual_numbers import exact_jacobian
@@ -122,8 +123,3 @@ class LevelCurve:
     def _arguments(self, own: list[Any]) -> list[Any]:
         given = dict(zip(self.free, own, strict=True))
         return [given.get(j, value) for j, value in enumerate(self.held)]
-
-
-def rows_by(codes: Ints) -> list[Ints]:
-    """The rows that have the code 0, those that have 1, and so on."""
-    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])

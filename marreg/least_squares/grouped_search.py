@@ -12,10 +12,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 
+from marreg._sorting import rows_by
 from marreg._typing import Floats, Ints
 from marreg.least_squares.convergence import Minimum, assess
 from marreg.least_squares.curve import Bounds
-from marreg.least_squares.grouped_curve import GroupedCurve, LevelCurve, rows_by
+from marreg.least_squares.grouped_curve import GroupedCurve, LevelCurve
 from marreg.least_squares.levenberg_marquardt import descend
 from marreg.least_squares.multistart import MOST_ROUNDS, MOST_ROWS, finish, search_twins
 from marreg.least_squares.sum_of_squares import Evaluation, SumOfSquares

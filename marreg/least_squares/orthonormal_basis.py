@@ -8,7 +8,7 @@ import numpy as np
 from marreg._messages import listed
 from marreg._typing import Floats
 from marreg.exceptions import IdentificationError
-from marreg.least_squares.wide_matrix import decomposed_ranges, weighted_gram
+from marreg.least_squares.wide_matrix import decomposed_ranges, in_coordinates, weighted_gram
 
 # Columns of length 1 that are exactly collinear leave a singular value near 1e-16 after rounding.
 # A quadratic in a covariate that is 1e5 standard deviations from zero still leaves 1e-11.
@@ -71,7 +71,7 @@ def orthonormal_basis(
     if spectrum.singular[-1] <= tolerance:
         raise IdentificationError(_why_unidentified(spectrum, tolerance, names))
     to_params = spectrum.whitener(tolerance) * np.sqrt(len(jacobian))
-    return Basis(to_params, jacobian @ to_params)
+    return Basis(to_params, in_coordinates(jacobian, to_params))
 
 
 def gram_root(matrix: Floats) -> Floats:

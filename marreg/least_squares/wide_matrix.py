@@ -121,10 +121,39 @@ def is_finite(matrix: Any) -> bool:
 
 
 def select_rows(matrix: Any, rows: Rows) -> Any:
-    """`matrix[rows]`, which stays wide if it is."""
+    """`matrix[rows]`, which stays wide, or stored by columns, if it is."""
     if isinstance(matrix, WideMatrix):
         return WideMatrix(matrix.left[rows], matrix.right)
-    return matrix[rows]
+    if isinstance(rows, slice) or rows.dtype == bool or not matrix.flags.forc:
+        return matrix[rows]
+    return matrix.take(rows, axis=0) if matrix.flags.c_contiguous else matrix.T.take(rows, -1).T
+
+
+def in_coordinates(matrix: Any, square: Floats) -> Any:
+    """`matrix @ square`, stored by columns: NumPy works on long runs much faster."""
+    return matrix @ square if isinstance(matrix, WideMatrix) else (square.T @ matrix.T).T
+
+
+def weighted_sums(weights: Any, matrix: Any) -> Floats:
+    """`weights @ matrix` for sparse weights, without the copy that SciPy would make."""
+    if isinstance(matrix, WideMatrix):
+        return matrix.after(weights)
+    if matrix.flags.c_contiguous:
+        return np.asarray(weights @ matrix)
+    return np.column_stack([weights @ column for column in matrix.T])
+
+
+def centred_columns(matrix: Any) -> Any:
+    """Less the first row, which leaves exact zeros in a constant column, and then the mean."""
+    rows, size = matrix.shape
+    if not isinstance(matrix, WideMatrix) or matrix.right is not None:
+        shifted = matrix - matrix[0]
+        shifted -= np.ones(rows) @ shifted / rows
+        return shifted
+    ones = sparse.csr_array(np.ones((rows, 1)))
+    shifted = matrix.left - ones @ matrix.left[:1]
+    to_centred = np.vstack([np.eye(size), np.ones(rows) @ shifted / -rows])
+    return WideMatrix(sparse.hstack([shifted, ones], format="csr"), to_centred)
 
 
 def columns_of(matrix: Any) -> Iterator[Floats]:

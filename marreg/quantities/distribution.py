@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from marreg._limits import check_points, require_memory
-from marreg._notes import Note
+from marreg._notes import Note, Unavailable
 from marreg._typing import Bools, Floats
 from marreg.double_sum.distribution.cdf import SortedPairs
 from marreg.double_sum.distribution.quantile import Atoms, Mixture
@@ -32,7 +32,7 @@ _HEAPED = Note(
     "the share up to that value with cdf() instead.",
     InferenceWarning,
 )
-_BEYOND = Note(
+_BEYOND = Unavailable(
     "Unavailable, because a level is further in the tail than the responses reach, or is decided "
     "by a single one.",
     InferenceWarning,
@@ -252,6 +252,8 @@ def _atoms(weights: EstimatorWeights) -> Atoms | None:
     values, groups = weights.population.responses, weights.population.respondents.groups
     if not weights.direct or len(values) == 0:
         return None
+    if weights.deltas is None:
+        return Atoms(values, weights.direct[0][1], groups, weights.population.sorted_responses)
     return Atoms(
         np.concatenate([weights.responses(shifted) for shifted, _ in weights.direct]),
         np.concatenate([shares for _, shares in weights.direct]),

@@ -13,6 +13,7 @@ from marreg._messages import check_choice
 from marreg._notes import Note
 from marreg._typing import Bools, Floats
 from marreg.diagnostics.dispersion import dispersion_notes
+from marreg.diagnostics.verdicts import examined
 from marreg.estimators.definitions import ESTIMATORS
 from marreg.estimators.population import Counterfactual, Population
 from marreg.estimators.weights import FEWEST_DONORS, applies_to
@@ -140,8 +141,10 @@ class FittedModel:
         """Of the imputed responses, on the scale of the left side."""
         if self.fit.law.is_discrete:
             return float(np.mean(self.fit.sample.case_response < 0))
-        residuals = np.sort(self.fit.residuals)
-        return float(residuals.searchsorted(-np.sort(self.fit.fitted)).mean() / len(residuals))
+        residuals, fitted = (
+            np.sort(each[examined(len(each))]) for each in (self.fit.residuals, self.fit.fitted)
+        )
+        return float(residuals.searchsorted(-fitted).mean() / len(residuals))
 
     def require_same_sample(self, other: "FittedModel", use: str = "stacked") -> None:
         """Influence values can be joined only if row i is the same unit in both."""

@@ -6,13 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from marreg._typing import Floats, Ints
-from marreg.double_sum.distribution.segments import (
-    RangeSums,
-    order_within,
-    run_starts,
-    search_keys,
-    segment_bounds,
-)
+from marreg.double_sum.distribution.segments import RangeSums, search_keys, segment_bounds
+from marreg.double_sum.distribution.sorted_sides import SortedRows
 
 
 @dataclass(frozen=True)
@@ -22,6 +17,7 @@ class Atoms:
     values: Floats
     weights: Floats
     groups: Ints | None  # None for a single group
+    ordered: SortedRows | None = None  # if the sorting is done already
 
 
 class SortedAtoms:
@@ -29,14 +25,11 @@ class SortedAtoms:
 
     def __init__(self, atoms: Atoms | None, n_groups: int) -> None:
         atoms = atoms or Atoms(np.empty(0), np.empty(0), None)
-        kept = np.flatnonzero(atoms.weights != 0)
-        groups = np.zeros(len(kept), dtype=np.intp) if atoms.groups is None else atoms.groups[kept]
-        values = atoms.values[kept]
-        order = order_within(groups, values)
-        groups, values = groups[order], values[order]
-        firsts = np.flatnonzero(run_starts(groups, values))
-        self.values, self.groups = values[firsts], groups[firsts]
-        self.weights = np.add.reduceat(atoms.weights[kept[order]], firsts)
+        ordered = atoms.ordered or SortedRows.of(atoms.values, atoms.groups, n_groups)
+        weights = ordered.runs.sums(atoms.weights)
+        kept = slice(None) if weights.all() else weights != 0
+        self.values, self.groups = ordered.fitted[kept], ordered.groups[kept]
+        self.weights = weights[kept]
         self.bounds = segment_bounds(self.groups, n_groups)
 
     @cached_property

@@ -9,7 +9,6 @@ from functools import cached_property, partial
 from typing import TypeVar
 
 import numpy as np
-from scipy.sparse import csc_array
 
 from marreg._typing import Floats, Ints, Rows
 from marreg.double_sum.derivative_in_y import difference_step
@@ -23,6 +22,7 @@ from marreg.double_sum.distribution.sorted_sides import (
     SortedRows,
 )
 from marreg.double_sum.interface import DoubleSum, Pairs, Weighting
+from marreg.inference.influence import group_totals
 
 # A side with no more distinct values than this is never binned.
 _MOST_UNBINNED = 4096
@@ -202,11 +202,10 @@ def _once_each(function: Callable[..., T], arguments: Sequence[object]) -> list[
 
 def _moments(runs: Runs, weights: Floats, gradient: Floats, centre: Floats) -> Floats:
     """The sums of the weights, then of the weighted centred gradient, by run; (runs, 1 + p)."""
-    shape = len(runs), len(weights)
-    by_run = csc_array((weights, runs.labels, np.arange(len(weights) + 1)), shape=shape)
+    by_run = group_totals(weights, gradient, runs.labels, len(runs))
     sums = np.empty((len(runs), 1 + len(centre)))
     sums[:, 0] = np.bincount(runs.labels, weights)
-    np.subtract(by_run @ gradient, sums[:, :1] * centre, out=sums[:, 1:])
+    np.subtract(by_run, sums[:, :1] * centre, out=sums[:, 1:])
     return sums
 
 

@@ -7,10 +7,12 @@ to a few weighted points, whose pairs are listed. If asked, the mean difference 
 from bisect import bisect
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
+from typing import TypeAlias
 
 import numpy as np
 
+from marreg._sorting import sort_with_order
 from marreg._typing import Floats, Ints
 from marreg.double_sum.distribution.compression import compressed
 from marreg.double_sum.distribution.pair_ranks import OuterSum, mean_difference
@@ -26,10 +28,12 @@ _PAIRS_KEPT = [1 << 14, 1 << 16, 1 << 17, 1 << 18, 1 << 19]
 # The points kept on the narrower side, however narrow it is.
 _FEWEST_POINTS = 32
 # Binning leaves an error equal to the energy distance from the true law. The distance from a
-# compression with this many times fewer pairs stands in for it, and is larger as a rule.
-_THINNING = 4
+# compression with this many times fewer points a side stands in for it, and is larger as a rule.
+_THINNING = 3
 # Cells in the table of a group's mean distance.
 _CELLS = 1024
+
+_Side: TypeAlias = tuple[Floats, Floats]  # values and their weights
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,7 @@ class _Distribution:
     """One group's atoms on the original scale, sorted and normalised to mass 1."""
 
     def __init__(self, values: Floats, weights: Floats) -> None:
-        order = np.argsort(values)
+        order = np.argsort(values, kind="stable")  # which merges sorted parts in linear time
         self.values, self.weights = values[order], weights[order] / weights.sum()
         below = cumulated(self.weights)
         self.centre = self.values[np.argmax(below[1:] >= 0.5)]
@@ -61,11 +65,6 @@ class _Distribution:
         self.slopes, self._intercepts = 2 * below - 1, moments[-1] - 2 * moments
         self.deviation = float(np.abs(self.weights * offsets).sum())
         self.mean_difference = 2 * (below[1:-1] * (1 - below[1:-1])) @ np.diff(self.values)
-
-    def energy_distance(self, other: "_Distribution") -> float:
-        """2 int (F - G)^2, which is 2 E|X - Y| - E|X - X'| - E|Y - Y'|."""
-        across = other.weights @ self.distance(other.values)
-        return float(abs(2 * across - self.mean_difference - other.mean_difference))
 
     def distance(self, points: Floats) -> Floats:
         passed = self.values.searchsorted(points)
@@ -153,20 +152,18 @@ def mean_distance(
         distributions = _distributions(mixture, to_original, listed)
         value, error = np.zeros((2, n_groups))
         if listed and len(mixture.direct.values) <= _MOST_LISTED:
-            kept = list(distributions)
+            kept = [each for each, _ in distributions]
             value[:] = [each.mean_difference for each in kept]
             return MeanDistance(value, False, error, to_original, _ExactDistance(kept))
         table = _TabulatedDistance(n_groups)
-        coarser = _distributions(mixture, to_original, listed, _THINNING)
-        for group, distribution in enumerate(distributions):
+        for group, (distribution, binning) in enumerate(distributions):
             table.fill(group, distribution)
             value[group] = distribution.mean_difference
             if exact and not listed:
                 value[group] = mean_difference(_all_atoms(mixture, group), to_original)
             elif not listed:
                 tabulated = distribution.weights @ table(group, distribution.values)
-                error[group] = 2 * abs(tabulated - value[group])
-                error[group] += distribution.energy_distance(next(coarser))
+                error[group] = 2 * abs(tabulated - value[group]) + binning
     return MeanDistance(value, not (listed or exact), error, to_original, table)
 
 
@@ -190,43 +187,64 @@ def _all_atoms(mixture: Mixture, group: int) -> list[OuterSum]:
 
 
 def _distributions(
-    mixture: Mixture, to_original: Callable[[Floats], Floats], listed: bool, thinning: int = 1
-) -> Iterator[_Distribution]:
-    for values, weights in _atoms_by_group(mixture, listed, thinning):
-        yield _Distribution(to_original(values), weights) if weights.sum() else _undefined()
+    mixture: Mixture, to_original: Callable[[Floats], Floats], listed: bool
+) -> Iterator[tuple[_Distribution, float]]:
+    """Each group's, with about the error that binning leaves in its mean difference."""
+    direct = mixture.direct
+    for group, (rows, cases) in enumerate(_sides_by_group(mixture, listed)):
+        own = slice(*direct.bounds[group:][:2])
+        values, weights = _sorted_pairs(rows, cases, to_original)
+        mass = weights.sum() + direct.weights[own].sum()
+        if not mass:
+            yield _Distribution(np.zeros(2), np.full(2, np.nan)), np.nan
+            continue
+        binning = 0.0
+        if not listed:
+            fewer, masses = _sorted_pairs(_thinned(rows), _thinned(cases), to_original)
+            binning = _energy(np.append(values, fewer), np.append(weights, -masses) / mass)
+        values = np.append(values, to_original(direct.values[own]))
+        yield _Distribution(values, np.append(weights, direct.weights[own])), binning
 
 
-def _undefined() -> _Distribution:
-    return _Distribution(np.zeros(2), np.full(2, np.nan))
-
-
-def _atoms_by_group(
-    mixture: Mixture, listed: bool, thinning: int
-) -> Iterator[tuple[Floats, Floats]]:
-    """The values and weights of each group: all of them if `listed`, else a compression."""
-    direct, imputed, cases = mixture.direct, mixture.imputed, mixture.pairs.cases
+def _sides_by_group(mixture: Mixture, listed: bool) -> Iterator[tuple[_Side, _Side]]:
+    """The fitted values and the residuals: all of them if `listed`, else a compression."""
+    imputed, rows, cases = mixture.imputed, mixture.pairs.rows, mixture.pairs.cases
+    nothing = np.empty(0), np.empty(0)
     if imputed is None:
-        for start, stop in zip(direct.bounds[:-1], direct.bounds[1:], strict=True):
-            yield direct.values[start:stop], direct.weights[start:stop]
+        yield from [(nothing, nothing)] * mixture.pairs.n_groups
         return
-    rows, case_weights = mixture.pairs.rows, imputed.case_mass.weights
-    residual_rule = cache(lambda size: compressed(cases.residuals, case_weights, size))
-    residual_deviation = _deviation(cases.residuals, case_weights)
+    residuals = cases.residuals, imputed.case_mass.weights
+    residual_rule = cache(partial(compressed, *residuals))
+    residual_deviation = _deviation(*residuals)
     for group, group_size in enumerate(np.diff(rows.runs.bounds[rows.bounds])):
-        part, own = slice(*rows.bounds[group:][:2]), slice(*direct.bounds[group:][:2])
+        part = slice(*rows.bounds[group:][:2])
         fitted, weights = rows.fitted[part], imputed.row_mass.weights[part]
-        fitted, weights = fitted[weights != 0], weights[weights != 0]
-        residuals, masses = cases.residuals, case_weights
-        if not listed and len(fitted):
-            pairs = _PAIRS_KEPT[bisect(_GROUP_SIZES, group_size)] // thinning
-            size = _row_points(pairs, _deviation(fitted, weights), residual_deviation, len(cases))
-            fitted, weights = compressed(fitted, weights, size)
-            # Powers of 2 let groups share a rule.
-            residuals, masses = residual_rule(2 ** round(np.log2(pairs / len(fitted))))
-        yield (
-            np.append(np.add.outer(fitted, residuals), direct.values[own]),
-            np.append(np.multiply.outer(weights, masses), direct.weights[own]),
-        )
+        if not weights.all():
+            fitted, weights = fitted[kept := np.flatnonzero(weights)], weights[kept]
+        if listed or not len(fitted):
+            yield (fitted, weights), residuals if len(fitted) else nothing
+            continue
+        pairs = _PAIRS_KEPT[bisect(_GROUP_SIZES, group_size)]
+        size = _row_points(pairs, _deviation(fitted, weights), residual_deviation, len(cases))
+        fitted, weights = compressed(fitted, weights, size)
+        # Powers of 2 let groups share a rule.
+        yield (fitted, weights), residual_rule(2 ** round(np.log2(pairs / len(fitted))))
+
+
+def _sorted_pairs(rows: _Side, cases: _Side, to_original: Callable[[Floats], Floats]) -> _Side:
+    order, values = sort_with_order(np.add.outer(rows[0], cases[0]).ravel())
+    return to_original(values), np.multiply.outer(rows[1], cases[1]).take(order)
+
+
+def _thinned(side: _Side) -> _Side:
+    order, values = sort_with_order(side[0])
+    return compressed(values, side[1][order], max(len(values) // _THINNING, _FEWEST_POINTS // 2))
+
+
+def _energy(values: Floats, gaps: Floats) -> float:
+    """The energy distance 2 int (F - G)^2, from the atoms of F - G."""
+    order = np.argsort(values, kind="stable")
+    return float(2 * gaps[order[:-1]].cumsum() ** 2 @ np.diff(values[order]))
 
 
 def _deviation(values: Floats, weights: Floats) -> float:

@@ -8,15 +8,6 @@ from numpy.typing import NDArray
 from marreg._typing import Bools, Floats, Ints
 
 
-def order_within(groups: Ints | None, values: Floats) -> Ints:
-    """The order by group, then by value; several times faster than `np.lexsort`."""
-    order = np.argsort(values)
-    if groups is None or not groups.any():
-        return order
-    narrow = groups.astype(np.min_scalar_type(groups.max()))  # NumPy radix-sorts 16 bits or fewer
-    return order[np.argsort(narrow[order], kind="stable")]
-
-
 def run_starts(*keys: NDArray) -> Bools:
     """True at the first element, and wherever a key differs from the one before."""
     starts = np.zeros(len(keys[0]), dtype=bool)

@@ -12,13 +12,13 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from marreg._sorting import order_of_codes, sort_with_order
 from marreg._typing import Floats, Ints
 from marreg.double_sum.distribution.search import Ranks, SearchTable
 from marreg.double_sum.distribution.segments import (
     RangeSums,
     cumulated,
     expand_ranges,
-    order_within,
     prefix_ends,
     run_starts,
     segment_bounds,
@@ -59,6 +59,10 @@ class Runs:
             return ordered
         return np.add.reduceat(ordered, self.bounds[:-1], axis=0)
 
+    def firsts(self, ordered: NDArray) -> NDArray:
+        """The first of each run, from values in sorted order."""
+        return ordered if len(self) == len(self.order) else ordered[self.bounds[:-1]]
+
     def merged(self, firsts: Ints) -> "Runs":
         """Longer runs, which begin at the runs `firsts`."""
         return Runs(self.order, np.append(self.bounds[firsts], len(self.order)))
@@ -71,7 +75,7 @@ class Runs:
 
 @dataclass(frozen=True)
 class SortedRows:
-    """The distinct fitted values of each group, or bins of them, in order."""
+    """The distinct fitted values (or responses) of each group, or bins of them, in order."""
 
     runs: Runs
     fitted: Floats
@@ -80,11 +84,16 @@ class SortedRows:
 
     @classmethod
     def of(cls, fitted: Floats, groups: Ints | None, n_groups: int) -> "SortedRows":
-        order = order_within(groups, fitted)
-        fitted = fitted[order]
-        groups = np.zeros(len(order), dtype=np.intp) if groups is None else groups[order]
-        runs = Runs.of_ties(order, groups, fitted)
-        fitted, groups = fitted[runs.bounds[:-1]], groups[runs.bounds[:-1]]
+        order, fitted = sort_with_order(fitted)
+        if groups is None:
+            runs = Runs.of_ties(order, fitted)
+            groups = np.zeros(len(runs), dtype=np.intp)
+        else:
+            by_group = order_of_codes(groups[order])
+            order, fitted = order[by_group], fitted[by_group]
+            runs = Runs.of_ties(order, groups[order], fitted)
+            groups = groups[runs.firsts(order)]
+        fitted = runs.firsts(fitted)
         return cls(runs, fitted, groups, segment_bounds(groups, n_groups))
 
     def __len__(self) -> int:
@@ -155,12 +164,12 @@ class SortedCases:
 
     def __init__(self, response: Floats, fitted: Floats, largest_fitted: float) -> None:
         residuals = response - fitted
-        order = np.argsort(residuals)
-        if not run_starts(residuals[order]).all():
+        order, ordered = sort_with_order(residuals)
+        if not run_starts(ordered).all():
             order = np.lexsort((fitted, response, residuals))
-        self.runs = Runs.of_ties(order, response[order], fitted[order])
-        distinct = order[self.runs.bounds[:-1]]
-        self.response, self.fitted = response[distinct], fitted[distinct]
+        response, fitted = response[order], fitted[order]
+        self.runs = Runs.of_ties(order, response, fitted)
+        self.response, self.fitted = self.runs.firsts(response), self.runs.firsts(fitted)
         self.residuals = self.response - self.fitted
         self._largest_fitted = max(largest_fitted, float(np.abs(fitted).max()))
 

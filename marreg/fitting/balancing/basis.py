@@ -88,7 +88,7 @@ class BalancingBasis:
         for term, (a, b) in zip(terms[at:], self.pairs, strict=False):
             np.multiply(scores[a], scores[b], out=term)
         for term, (j, cut) in zip(terms[at + len(self.pairs) :], self.steps, strict=True):
-            term[:] = STEP_SIZE * ((bins[j] > cut) - 0.5)
+            term[:] = np.where(bins[j] > cut, STEP_SIZE / 2, -STEP_SIZE / 2)
         return terms
 
 

@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from marreg._sorting import ranks_near
 from marreg._typing import Floats, Ints
 
 Bins: TypeAlias = NDArray[np.int16]
@@ -17,8 +18,6 @@ MOST_BINS = 2049
 ROUNDING = 2e-13
 # A factor with no more levels than this becomes 0/1 columns, and so enters the products.
 FEW_LEVELS = 6
-# Enough that most cells of an even grid lie within one bin.
-GRID_CELLS = 2**16
 
 
 @dataclass(frozen=True)
@@ -94,9 +93,11 @@ def _bin_ranks(column: Floats, half: int) -> tuple[Bins, Ints]:
     Evenly spaced order statistics, each with its ties, cut the sorted column into runs. A run's
     bin is its mid-rank, rounded about the middle.
     """
-    n, ordered = len(column), np.sort(column)
+    n = len(column)
     lower = np.arange(half + 1) * (n - 1) // (2 * half)
-    probes = ordered[np.concatenate([lower, n - 1 - lower[::-1]])]
+    places = np.concatenate([lower, n - 1 - lower[::-1]])
+    ranks, ordered = ranks_near(column, np.append(places, [n // 4, n - 1 - n // 4]))
+    probes = ordered[places]
     typical = min(abs(ordered[n // 4]), abs(ordered[-1 - n // 4]))
     slack = ROUNDING * (np.abs(probes) + typical)  # a sum near zero has the rounding of its terms
     is_edge = np.zeros(n + 1, bool)
@@ -105,24 +106,9 @@ def _bin_ranks(column: Floats, half: int) -> tuple[Bins, Ints]:
     edges = is_edge.nonzero()[0]
     centred = np.rint((edges[1:] + edges[:-1] - n) * (half / max(n - 1, 1)))
     bin_of_run = (centred + half).astype(np.int16)
-    bins = _look_up(column, ordered[edges[1:-1]], bin_of_run)
-    return bins, np.bincount(bin_of_run, edges[1:] - edges[:-1], 2 * half + 1).astype(np.intp)
-
-
-def _look_up(column: Floats, breaks: Floats, labels: Bins) -> Bins:
-    """``labels[breaks.searchsorted(column, "right")]``, searching only where a grid cannot say."""
-    if len(column) < GRID_CELLS // 4 or len(breaks) < 100:  # the grid would cost more than it saves
-        return labels[breaks.searchsorted(column, "right")]
-    low, high = breaks[10], breaks[-11]  # clear of wild outliers
-
-    def cells(values: Floats) -> Ints:
-        return ((values.clip(low, high) - low) / (high - low) * GRID_CELLS).astype(np.intp)
-
-    crossings = np.bincount(cells(breaks))
-    bins = np.where(crossings, np.int16(-1), labels[crossings.cumsum()]).take(cells(column))
-    unsure = np.flatnonzero(bins < 0)
-    bins[unsure] = labels[breaks.searchsorted(column[unsure], "right")]
-    return bins
+    sizes = np.diff(edges)
+    counts = np.bincount(bin_of_run, sizes, 2 * half + 1).astype(np.intp)
+    return bin_of_run.repeat(sizes).take(ranks), counts
 
 
 def _standardise(columns: Floats) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 from marreg._typing import Floats
 from marreg.fitting.onestep.score import Score
 from marreg.fitting.onestep.ties import EffectiveSample
-from marreg.inference.influence import blocks
+from marreg.inference.influence import blocks, unit_weights
 from marreg.least_squares.wide_matrix import row_squares, scaled_and_mapped, weighted_gram
 
 # A case that alone fixes a parameter has leverage 1 and a residual of rounding error.
@@ -158,13 +158,13 @@ def influence_values(equation: Equation, residuals: Floats, mass: Floats) -> tup
     cautious = np.empty(m)
     for rows in blocks(m, 8):  # its temporaries then stay in the cache
         cautious[rows] = weights[rows] * _cautious_scores(equation, rows, usual_leverage)
-    loadings = np.vstack([by_score, -equation.centre @ by_score, equation.by_residual])
+    loadings = np.concatenate([by_score, [-equation.centre @ by_score, equation.by_residual]])
     # The last step has solved the equation, but the scores date from before it.
     mean = np.append(scores @ gradient, [scores.sum(), level.sum()]) @ loadings / m
-    widened = np.vstack([loadings[:-1], widening * equation.by_residual])
-    columns = [scores, level, np.broadcast_to(1.0, m)]
+    widened = np.concatenate([loadings[:-1], [widening * equation.by_residual]])
+    columns = [scores, level, unit_weights(m)]
     return (
-        scaled_and_mapped(gradient, scores, columns, np.vstack([loadings, -mean])),
+        scaled_and_mapped(gradient, scores, columns, np.concatenate([loadings, [-mean]])),
         scaled_and_mapped(gradient, cautious, [cautious, level], widened),
     )
 

@@ -220,7 +220,7 @@ def _built(info: patsy.DesignInfo, values: dict[str, Any], rows: int) -> Floats:
         return cast(Floats, WideMatrix(sparse_design(info, values, rows)))
     with memory_for_design(rows, len(info.column_names)):
         if (columns := _plain_columns(info, values, rows)) is not None:
-            return np.column_stack(columns)
+            return np.array(columns).T  # by columns, as they are mostly read
         keep_all = patsy.NAAction("raise", NA_types=[])
         return np.asarray(patsy.build_design_matrices([info], values, NA_action=keep_all)[0])
 
