@@ -12,6 +12,7 @@ from marreg.estimators.population import Members, Population
 from marreg.exceptions import UnavailableError
 from marreg.fitting.propensity import LogisticScores
 from marreg.inference.influence import Subset, Term, blocks
+from marreg.least_squares.wide_matrix import select_rows
 
 
 class RespondentWeighting(Protocol):
@@ -50,19 +51,21 @@ class LogisticOdds:
 
     def terms(self, surprise: Callable[[Rows], Floats], mass: Floats, bessel: Floats) -> list[Term]:
         respondents, design, score = self.respondents, self.logistic.design, self.logistic.score
-        weights, covariates = respondents.shares(mass) * self.odds, respondents.subset.of(design)
+        weights, members = respondents.shares(mass) * self.odds, respondents.subset.members
+        covariates = design if members is None else select_rows(design, members)
         width = surprise(slice(0)).shape[1]
         gradient = np.zeros((len(mass), width, design.shape[1]))
-        for block in blocks(len(weights), gradient[0].size):
+        for block in blocks(len(weights), width):
             for component, column in enumerate(surprise(block).T):
                 gradient[:, component] -= respondents.totals(
-                    weights[block] * column, covariates[block], block
+                    weights[block] * column, select_rows(covariates, block), block
                 )
         slopes = (gradient.reshape(-1, design.shape[1]) @ self.logistic.inverse_information).T
         widened = slopes * np.repeat(bessel, width)
 
         def values(rows: Rows, corrected: bool) -> Floats:
-            return score[rows, None] * (design[rows] @ (widened if corrected else slopes))
+            moves = select_rows(design, rows) @ (widened if corrected else slopes)
+            return score[rows, None] * np.asarray(moves)
 
         return [Term(Subset(len(score)), values)]
 

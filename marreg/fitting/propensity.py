@@ -6,6 +6,7 @@ in which one group always responds. Newton's method is short enough to tell the 
 
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from scipy.special import expit, logit
@@ -13,6 +14,7 @@ from scipy.special import expit, logit
 from marreg._typing import Floats
 from marreg.exceptions import UnavailableError
 from marreg.fitting.sample import Sample
+from marreg.least_squares.wide_matrix import centred_columns, scaled_and_mapped, weighted_gram
 
 _MOST_STEPS = 60
 _SETTLED = 1e-11  # a gain in mean log-likelihood; one more step then reaches rounding
@@ -53,17 +55,16 @@ def estimate_propensity(sample: Sample) -> Propensity:
 
 def _orthonormal(covariates: Floats) -> Floats:
     """A basis for the constant and the covariates, without redundant columns."""
-    rows = len(covariates)
-    centred = covariates - covariates[0]  # exactly zero for a constant column
-    centred -= np.ones(rows) @ centred / rows
-    gram = centred.T @ centred / rows
+    centred, ones = centred_columns(covariates), np.ones(len(covariates))
+    gram = weighted_gram(centred) / len(ones)
     sd = np.sqrt(np.diag(gram))
     sd[sd == 0] = 1.0
     variances, directions = np.linalg.eigh(gram / np.outer(sd, sd))
     kept = variances > _RANK_TOLERANCE * variances.max(initial=0.0)
-    design = np.ones((rows, 1 + kept.sum()), order="F")
-    design[:, 1:] = centred @ (directions[:, kept] / np.sqrt(variances[kept]) / sd[:, None])
-    return design
+    to_design = np.zeros((len(sd) + 1, kept.sum() + 1))
+    to_design[-1, 0] = 1.0
+    to_design[:-1, 1:] = directions[:, kept] / np.sqrt(variances[kept]) / sd[:, None]
+    return cast(Floats, scaled_and_mapped(centred, ones, [ones], to_design))
 
 
 def _logistic(design: Floats, response: Floats, weights: Floats) -> Propensity:
@@ -76,9 +77,9 @@ def _logistic(design: Floats, response: Floats, weights: Floats) -> Propensity:
     for _ in range(_MOST_STEPS):
         probability = expit(index)
         score = weights * (response - probability)
-        information = (design.T * (weights * probability * (1 - probability))) @ design / rows
+        information = weighted_gram(design, weights * probability * (1 - probability)) / rows
         inverse = np.linalg.pinv(information, 1e-14, hermitian=True)
-        gradient = design.T @ score / rows
+        gradient = score @ design / rows
         direction = inverse @ gradient
         change = design @ direction
         if settled:
@@ -100,7 +101,7 @@ def _logistic(design: Floats, response: Floats, weights: Floats) -> Propensity:
             f"the covariates separate missing from observed responses ({separated.sum():,} rows "
             "have no chance of a response), so there is no overlap to weight by."
         )
-    return Propensity(probability, LogisticScores(design, score, inverse))
+    return Propensity(probability, LogisticScores(design, score, np.asarray(inverse)))
 
 
 def _first_guess(design: Floats, response: Floats, weights: Floats) -> Floats:

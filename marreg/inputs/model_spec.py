@@ -68,7 +68,7 @@ class Arguments:
         elif self.data is not None:
             raise TypeError("data= goes with a formula. Pass a formula, or endog and exog alone.")
         given.update(start_params=deepcopy(self.start_params), bounds=deepcopy(self.bounds))
-        copies = {name: frozen(snapshot(value)) for name, value in given.items()}
+        copies = {name: v if v is None else frozen(snapshot(v)) for name, v in given.items()}
         copy = Arguments(**copies | {"family": deepcopy(self.family)})
         if isinstance(self.endog, str):
             return replace(copy, data=as_frame(self.exog if self.data is None else self.data))
@@ -203,7 +203,7 @@ class Specification:
         if design is None and given is not None:
             return row_options.read_probabilities(self.table, given)
         matrix = self.exog if design is None else design.matrix(self.table)
-        return lambda: matrix.reshape(len(matrix), -1)
+        return lambda: matrix[:, None] if matrix.ndim == 1 else matrix
 
 
 def _check_options(given: Arguments) -> None:
