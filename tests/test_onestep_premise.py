@@ -50,6 +50,19 @@ def test_fixed_effects_keep_the_gain_under_independent_errors(options):
     assert row["statistic"] == pytest.approx(gap["treated"] ** 2 / (totals @ totals), rel=0.25)
 
 
+def test_the_summary_says_when_skewed_errors_make_the_step_lean_on_its_premise():
+    rng = np.random.default_rng(0)
+    x, skewed = rng.normal(size=1000), rng.exponential(size=1000)
+
+    def is_noted(errors, method="onestep"):
+        results = fitted({"x": x, "y": x + errors}, "y ~ x", method)
+        assert results._fitted.fit.theta.improved == (method == "onestep")
+        return any("errors are skewed" in note for note in results.summary().notes)
+
+    assert is_noted(skewed) and is_noted(-skewed)
+    assert not is_noted(skewed, "ols") and not is_noted(rng.standard_t(3, 1000))
+
+
 def test_a_spread_that_is_least_in_the_middle_is_seen():
     rng = np.random.default_rng(1)
     x = rng.uniform(-1, 1, 1000)

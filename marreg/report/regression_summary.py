@@ -2,9 +2,11 @@
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from marreg._notes import StepFallback
 from marreg.diagnostics.residual_checks import residual_checks, step_check
+from marreg.diagnostics.verdicts import FAILING_LEVEL
 from marreg.fitting.fit import Fit
 from marreg.quantities.fitted_model import FittedModel
 from marreg.report import numbers
@@ -43,6 +45,11 @@ def regression_summary(fitted_model: FittedModel, table: pd.DataFrame, alpha: fl
             "The one-step needs errors independent of the covariates, and diagnostics() finds "
             'signs that they are not. Compare with theta_method="ols".'
         )
+    elif fit.theta.improved and _errors_are_skewed(fit):
+        notes.append(
+            "The errors are skewed, so the one-step is biased if their spread depends on the "
+            'covariates, even by less than tests can see. If it may, use theta_method="ols".'
+        )
     grid = folded(estimate_grid(table, "coef", alpha))
     return Summary("MAR Regression Results", facts, [grid], notes)
 
@@ -50,6 +57,13 @@ def regression_summary(fitted_model: FittedModel, table: pd.DataFrame, alpha: fl
 def _step_is_in_doubt(fit: Fit) -> bool:
     checks = residual_checks(fit)
     return checks.spread.fails or checks.shape.fails or step_check(fit).fails
+
+
+def _errors_are_skewed(fit: Fit) -> bool:
+    """By the sign test that their median is their mean."""
+    masses = fit.plain_masses
+    lean = masses @ np.sign(fit.residuals - masses @ fit.residuals)
+    return bool(special.chdtrc(1, lean**2 / (masses @ masses)) < FAILING_LEVEL)
 
 
 def model_facts(fitted_model: FittedModel) -> list[tuple[str, str]]:

@@ -1,5 +1,7 @@
 """The one-step estimator's precision and coverage: python -m tests.studies.onestep"""
 
+import warnings
+
 import numpy as np
 from scipy import integrate, stats
 
@@ -136,8 +138,12 @@ def fixed_effects(study):
         mse, error = ratio_of_means((stepped - 1) ** 2, (plain - 1) ** 2)
         kept = np.mean(np.abs(stepped - plain) > 1e-9)
         covered = coverage_cell(results.summary_frame()["coverage"]["onestep"]["treated"], 0.92, 1)
-        rows.append([ratio, f"{kept:.2f}", f"{mse:.2f} ± {error:.2f}", covered])
-    print_table(["treated errors' width", "steps kept", "ratio", "coverage"], rows)
+        rng = np.random.default_rng(study.options.seed)
+        with warnings.catch_warnings(action="ignore"):
+            notes = [analyse(generate(rng))["onestep"].summary().notes for _ in stepped]
+        noted = np.mean([any("one-step" in note for note in each) for each in notes])
+        rows.append([ratio, f"{kept:.2f}", f"{mse:.2f} ± {error:.2f}", covered, f"{noted:.2f}"])
+    print_table(["treated errors' width", "steps kept", "ratio", "coverage", "noted"], rows)
 
 
 if __name__ == "__main__":
