@@ -200,7 +200,7 @@ def test_collinear_columns_are_named(monkeypatch):
         MARNonlinearRegression("y ~ x + C(g) + I(1.0 * (g == 2))", data=DATA).fit()
 
 
-def test_means_and_their_summary_take_less_memory_than_the_dense_design(monkeypatch):
+def test_means_a_summary_and_a_median_take_less_memory_than_the_dense_design(monkeypatch):
     rows, levels = 50_000, 200
     data = make_data(rows, levels)
     data.loc[:2, "g"] = levels  # a rare level, for which the cases are searched
@@ -213,6 +213,7 @@ def test_means_and_their_summary_take_less_memory_than_the_dense_design(monkeypa
             assert np.all(res.mean(**options).std_err > 0)
         assert np.isfinite(res.mean().comparison().loc["ipw", "std_err"])
         assert "balanced" in str(res.mean().summary())
+        assert res.quantile(0.5).std_err > 0
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

@@ -24,6 +24,10 @@ def ours(data):
     return MARNonlinearRegression(WIDE, data=data).fit().mean().std_err
 
 
+def summarised(data):
+    return str(MARNonlinearRegression(WIDE, data=data).fit().mean().summary())
+
+
 def peer(data):
     return smf.ols(WIDE, data).fit().predict(data).mean()
 
@@ -51,6 +55,8 @@ def main():
         ratio = flagged(f"{taken / peer_time:.2f}", taken <= peer_time)
         memory = flagged(f"{peak:.1f}", peak <= MOST_GB)
         rows.append([f"fit and mean, {errors} errors", f"{taken:.1f}", ratio, memory])
+    taken, peak = cost_alone(summarised, True)
+    rows.append(["its summary", f"{taken:.1f}", f"{taken / peer_time:.2f}", f"{peak:.1f}"])
     print_table(["work", "seconds", "ratio (at most 1)", f"peak GB (at most {MOST_GB})"], rows)
 
 

@@ -4,7 +4,7 @@ The total is exact. In large problems what feeds only standard errors (chi, hbar
 is computed for bins of rows or of cases, with the other side of the sum left exact.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import TypeVar
 
@@ -113,20 +113,30 @@ class SortedPairs:
         row_sums = _once_each(
             lambda weights: _moments(rows.runs, weights, pairs.gradient, centre), row_arrays
         )
+        inside = np.fmin(np.fmax(thresholds, self.span[0] - 2 * step), self.span[1] + 2 * step)
+        # The cases between two neighbouring ends of windows always count together.
+        is_end = np.zeros(len(self.cases) + 1, dtype=bool)
+        for _, lower, upper in self._windows(inside):
+            is_end[lower] = is_end[upper] = is_end[0] = True
+        cases, place = self.cases.runs.merged(np.flatnonzero(is_end[:-1])), cumulated(1 * is_end)
         case_sums = _once_each(
-            lambda weights: cumulated(
-                _moments(self.cases.runs, weights, pairs.case_gradient, centre)
-            ),
+            lambda weights: cumulated(_moments(cases, weights, pairs.case_gradient, centre)),
             case_arrays,
         )
-        inside = np.fmin(np.fmax(thresholds, self.span[0] - 2 * step), self.span[1] + 2 * step)
-        for block in row_blocks(rows, np.ones(inside.shape, dtype=bool)):
-            lower = self.cases.ranks(block.fitted, block.per_row(inside) - step).certain
-            upper = self.cases.ranks(block.fitted, block.per_row(inside) + step).certain
-            windows = _differences(case_sums, lower, upper)
+        for block, lower, upper in self._windows(inside):
+            windows = _differences(case_sums, place.take(lower), place.take(upper))
             for gradient, row_sum, window in zip(gradients, row_sums, windows, strict=True):
                 gradient[block.cells] += _cross_sums(block, row_sum[block.rows], window)
         return gradients / (2 * step)
+
+    def _windows(self, thresholds: Floats) -> Iterator[tuple[RowBlock, Ints, Ints]]:
+        """For blocks of binned rows, the first case within a step of a threshold, and the end."""
+        for block in row_blocks(self.binned_rows, np.ones(thresholds.shape, dtype=bool)):
+            lower, upper = (
+                self.cases.ranks(block.fitted, block.per_row(thresholds) + reach).certain
+                for reach in (-self.step, self.step)
+            )
+            yield block, lower, upper
 
 
 class _Chi:
