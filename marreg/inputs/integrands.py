@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from marreg._notes import Note
-from marreg._typing import Floats, Rows
+from marreg._typing import Floats, Ints, Rows
 from marreg.fitting.fit import Fit
 from marreg.inputs.at_setting import at_setting
 from marreg.inputs.callable_integrand import CallableIntegrand
@@ -77,6 +77,7 @@ class ExpressionIntegrand:
             self._modelled, self._entered = _inexact_inverses(
                 self._inverse, spec.response[spec.observed], self._original[spec.observed]
             )
+            self._is_suspect = np.bincount(_hashed(self._modelled), minlength=2**16) > 0
         self._needs_series = any(
             isinstance(node, ast.Attribute) and names_in(node).intersection(self._response)
             for node in ast.walk(expression.tree)
@@ -98,8 +99,13 @@ class ExpressionIntegrand:
         if not len(self._modelled):
             return original
         # exp(log(10)) > 10, which would put a response of exactly 10 on the wrong side.
-        nearest = np.searchsorted(self._modelled[:-1], y)
-        return np.where(self._modelled[nearest] == y, self._entered[nearest], original)
+        suspects = np.flatnonzero(self._is_suspect.take(_hashed(y)))  # spares nearly all a search
+        nearest = np.searchsorted(self._modelled[:-1], y[suspects])
+        are_hits = self._modelled[nearest] == y[suspects]
+        if are_hits.any():
+            original = np.array(original, dtype=np.float64)
+            original[suspects[are_hits]] = self._entered[nearest[are_hits]]
+        return original
 
     def _values(self, staged: Staged, invert: Callable[[Floats], Floats], y: Floats) -> Floats:
         original = invert(y)
@@ -156,6 +162,12 @@ def _can_jump(expression: Expression) -> bool:
         or (isinstance(node, ast.Call) and not _SMOOTH.search(ast.unparse(node.func)))
         for node in ast.walk(expression.tree)
     )
+
+
+def _hashed(values: Floats) -> Ints:
+    """16 bits from each number. The multiplier is even, so both zeros get the same."""
+    bits = np.asarray(values, dtype=np.float64).view(np.uint64) * np.uint64(0x9E3779B97F4A7C16)
+    return (bits >> np.uint64(48)).view(np.int64)
 
 
 def _inexact_inverses(inverse: Callable[[Any], Any], modelled: Floats, entered: Floats) -> Floats:
