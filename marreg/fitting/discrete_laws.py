@@ -8,12 +8,15 @@ import numpy as np
 from marreg._notes import Note
 from marreg._typing import Floats
 from marreg.double_sum.discrete_sums import Conditional, TwoPoints, conditional_sums
+from marreg.double_sum.distribution.sorted_sides import SortedRows
 from marreg.double_sum.interface import DoubleSum, Pairs, Weighting
 from marreg.double_sum.poisson_sums import count_window, poisson_at_most, poisson_row_sums
 from marreg.double_sum.summands import AtMost, General, Response, Summand
 from marreg.fitting.families import Binomial, Family
 from marreg.fitting.response_law import ResidualLaw
 from marreg.inference.influence import group_totals
+
+_MOST_TABULATED = 2**20
 
 
 def two_values(responses: Floats) -> tuple[float, float] | None:
@@ -130,4 +133,10 @@ def _line(h: TwoPoints, mean: Floats) -> Conditional:
 
 
 def _share_of_counts(h: AtMost, mean: Floats) -> Conditional:
-    return lambda rows: poisson_at_most(h.thresholds_of(rows), mean[rows])
+    """Poisson's distribution function is dear, and rows with discrete covariates share it."""
+    runs = SortedRows.of(mean, h.groups, len(h.thresholds)).runs
+    if len(runs) * h.width > _MOST_TABULATED:
+        return lambda rows: poisson_at_most(h.thresholds_of(rows), mean[rows])
+    distinct = runs.firsts(runs.order)
+    below, slope = poisson_at_most(h.thresholds_of(distinct), mean[distinct])
+    return lambda rows: (below[runs.labels[rows]], slope[runs.labels[rows]])
