@@ -120,6 +120,17 @@ def test_a_quantile_on_a_heap_warns_and_is_the_value_as_entered():
     assert median.estimate == 30
 
 
+def test_notes_on_quantiles_name_their_groups():
+    data = survey(missing=False)
+    data.loc[:11, "g"] = "few"
+    data.loc[data["g"] == "b", "y"] = 3.0
+    with pytest.warns(marreg.InferenceWarning) as caught:
+        fitted(data).quantile([0.5, 0.95], by="g", estimator="complete_case")
+    texts = [str(each.message) for each in caught]
+    assert any("heap" in text and text.endswith("concerns 'g=b'.") for text in texts)
+    assert any("tail" in text and text.endswith("concerns 'g=few'.") for text in texts)
+
+
 def test_the_standard_error_of_a_sample_median():
     y = np.random.default_rng(0).normal(size=40_000)
     median = fitted(pd.DataFrame({"y": y}), "y ~ 1").quantile(0.5)
