@@ -736,8 +736,9 @@ class MARRegressionResults(ResultsBase):
     ) -> FunctionalResults:
         labelled, left = self._fitted.quantity(measure_on, options), self._fitted.spec.left
         if left.scale is None:
-            responses = self._fitted.fit.sample.case_response
-            labelled.notes.append(left.scale_note(method, _ON_ITS_OWN_SCALE[method], responses))
+            responses, table = self._fitted.fit.sample.case_response, self._fitted.spec.table
+            note = left.scale_note(method, _ON_ITS_OWN_SCALE[method], responses, table)
+            labelled.notes.append(note)
         return FunctionalResults(labelled)
 
     def _combination(self, value: Floats, matrix: Floats) -> Estimate:

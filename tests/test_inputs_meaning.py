@@ -400,6 +400,15 @@ def test_a_logarithm_that_is_not_undone_warns_with_code_that_undoes_it(left, met
     assert_allclose(found.estimate, getattr(expected, method)(*arguments).estimate, rtol=rtol)
 
 
+@pytest.mark.parametrize("left", ["np.arcsinh(y)", "log(y + 100)", "np.arcsinh(y - w)"])
+@pytest.mark.parametrize("lowest", [-5, 0])
+def test_a_refit_is_advised_only_if_the_responses_allow_it(left, lowest):
+    data = DATA.assign(y=DATA["y"] - DATA["y"].min() + lowest)
+    with pytest.warns(FallbackWarning, match="is about") as caught:
+        Model(f"{left} ~ x", data).fit("ols").mean()
+    assert any("refit" in str(each.message) for each in caught) == (lowest == 0)
+
+
 @pytest.mark.filterwarnings("error::marreg.FallbackWarning")
 @pytest.mark.parametrize("left", ["log1p(y)", "I(y / 10)", "I(log(y) > 2.3)"])
 def test_other_left_sides_do_not_warn_of_their_scale(left):

@@ -14,7 +14,13 @@ from marreg._messages import as_code
 from marreg._notes import Note
 from marreg._typing import Bools, Floats
 from marreg.exceptions import FallbackWarning
-from marreg.inputs.data.columns import as_column, is_missing, read_indicator, read_numbers
+from marreg.inputs.data.columns import (
+    as_column,
+    holds_numbers,
+    is_missing,
+    read_indicator,
+    read_numbers,
+)
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.design_matrix import Factor
 from marreg.inputs.formulas.expressions import Expression, Reference, names_in
@@ -91,7 +97,7 @@ class LeftSide:
             inverse if scale is None else scale.inverse,
         )
 
-    def scale_note(self, method: str, remedy: str, responses: Floats) -> Note:
+    def scale_note(self, method: str, remedy: str, responses: Floats, table: Table) -> Note:
         """For mean() and the like, where they stay on the scale of the modelled `responses`.
 
         `remedy` is code for the same quantity on the original scale. The note is a warning if the
@@ -106,10 +112,18 @@ class LeftSide:
             fixes.append(f"use {remedy.format(inverse=_as_lambda(steps), **parts)}")
         if _is_rescaled(self.expression):
             text += ", because it undoes only log, log1p, log2, log10 or sqrt of a column alone"
-            fixes.append(f"refit with one of those, such as log1p({y}) for log({y} + 1)")
+            if self._allows_log1p(responses, table):
+                fixes.append(f"refit with one of those, such as log1p({y}) for log({y} + 1)")
             category = FallbackWarning
         advice = f" For {y} on its own scale, {', or '.join(fixes)}." if fixes else ""
         return Note(f"{text}.{advice}", category)
+
+    def _allows_log1p(self, responses: Floats, table: Table) -> bool:
+        """Of the left sides that are undone, it has the widest domain."""
+        if self.inverse:  # the column itself may code nonresponse as -999
+            return bool(self.inverse(np.array([responses.min(), responses.max()])).min() > -1)
+        column = table.raw(self.columns[0])
+        return holds_numbers(column) and not (read_numbers(column, self.text) <= -1).any()
 
     def with_labels(self, table: Table, indicator: Any) -> "LeftSide":
         """For a yes/no response. Rows that the indicator leaves out may hold a third label."""
