@@ -62,7 +62,7 @@ class IntegrandFamily:
         reach = step * max(len(fit.residuals) / _FEW_CASES, 1) ** (1 / 3)
 
         def change(move: Floats) -> Floats:
-            above, below = (self.at(values + s * move).on(rows)(y.copy()) for s in (1, -1))
+            above, below = (self.at(values + s * move).on_any(rows)(y.copy()) for s in (1, -1))
             return np.abs(np.nan_to_num(above - below, posinf=0.0, neginf=0.0)).max(axis=0)
 
         with np.errstate(all="ignore"):

@@ -10,12 +10,13 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from marreg._messages import as_code
 from marreg._notes import Note
-from marreg._typing import Floats, Ints, Rows
+from marreg._typing import Bools, Floats, Ints, Rows
 from marreg.fitting.fit import Fit
 from marreg.inputs.at_setting import at_setting
 from marreg.inputs.callable_integrand import CallableIntegrand
-from marreg.inputs.data.columns import holds_numbers, read_numbers
+from marreg.inputs.data.columns import holds_numbers, is_missing, read_numbers
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.expressions import (
     Expression,
@@ -86,6 +87,36 @@ class ExpressionIntegrand:
         self.is_response = is_name and bool(self._response) and spec.left.scale is IDENTITY
         if self._labels is not None and self._response:
             self.notes += self._labels.lost_in(self.on(np.arange(len(table))), text, len(table))
+        self._table = table
+        self._undefined = self._undefined_rows(spec)
+
+    def _undefined_rows(self, spec: Specification) -> Bools | None:
+        """Where a part without the response is not finite, and neither is h at its extremes."""
+        undefined = np.zeros(len(self._table), dtype=bool)
+        for part in self._staged.by_row.values():
+            undefined |= ~np.isfinite(part)
+        if not undefined.any():
+            return None
+        rows, responses = np.flatnonzero(undefined), spec.response[spec.observed]
+        for y in (responses.min(), responses.max()):
+            undefined[rows] &= ~np.isfinite(self.on(rows)(np.full(len(rows), y))[:, 0])
+        return undefined
+
+    def require_defined(self, rows: Rows) -> None:
+        """Only of the rows that are summed, as where= or the estimator may leave out the others."""
+        if self._undefined is None or not self._undefined[rows].any():
+            return
+        cause, condition = "whatever the response", "condition"
+        for key, reference in self._staged.expression.references.items():
+            is_covariate = key not in self._response
+            if is_covariate and is_missing(reference.read(self._table))[self._undefined].any():
+                cause = f"where {reference.column!r} is missing"
+                condition = f"{as_code(reference.column)}.notna()"
+        raise ValueError(
+            f"{self.names[0]!r} is NaN or infinite on {self._table.describe(self._undefined)}, "
+            f"{cause}. Multiplying by 0 does not help: write where({condition}, ..., 0), or leave "
+            "those rows out with where=."
+        )
 
     def on(self, rows: Rows) -> Callable[[Floats], Floats]:
         return partial(self._values, self._staged.take(rows), self._inverted)
@@ -197,13 +228,24 @@ class UserIntegrand:
         return len(self.parts) == 1 and getattr(self.parts[0], "is_response", False)
 
     def on(self, rows: Rows) -> Callable[[Floats], Floats]:
+        self._require_defined(rows)
+        return self.on_any(rows)
+
+    def on_any(self, rows: Rows) -> Callable[[Floats], Floats]:
+        """For trials, which may meet rows that are never summed."""
         return _joined([part.on(rows) for part in self.parts])
 
+    def _require_defined(self, rows: Rows) -> None:
+        for part in self.parts:
+            if isinstance(part, ExpressionIntegrand):
+                part.require_defined(rows)
+
     def as_entered(self, rows: Rows) -> Floats:
+        self._require_defined(rows)
         return np.hstack([part.as_entered(rows) for part in self.parts])
 
     def require_unchanged(self) -> None:
-        if not self.probe.agree(self.probe.values(self.on), self.fingerprint):
+        if not self.probe.agree(self.probe.values(self.on_any), self.fingerprint):
             raise ValueError(
                 "h no longer gives the values that it gave when this functional was made: "
                 "something that it reads has changed. Call functional() again."
