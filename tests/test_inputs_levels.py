@@ -1,6 +1,8 @@
 """Levels that are missing, or that are written in another way than the data hold them."""
 
+import ast
 import datetime
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -91,3 +93,87 @@ def test_written_times_may_cross_a_change_of_the_clocks():
     ]:
         with pytest.raises(ValueError, match=rf"{reason}\. Write them"):
             res.predict({"t": times})
+
+
+SPELT = {
+    "intervals": COLUMNS["intervals"],
+    "periods": COLUMNS["periods"],
+    "weeks": (DAYS + pd.to_timedelta(np.arange(150) % 3, "W")).dt.to_period("W"),
+    "declared days": DAYS.astype("category"),
+    **{
+        name: pd.cut(times, pd.DatetimeIndex(times[:3]).insert(0, times[0] - pd.Timedelta("1D")))
+        for name, times in (("spans", DAYS), ("zoned spans", ZONED))
+    },
+    "durations": pd.cut(DAYS - DAYS[0], pd.to_timedelta([-1, 0, 1, 2], "D")),
+}
+
+
+@pytest.mark.parametrize("name", SPELT)
+def test_the_labels_that_an_error_offers_work_everywhere(name):
+    column = SPELT[name]
+    res = fitted(DATA.assign(g=column, gaps=column.where(DATA["d"] == 1)), "y ~ C(g)")
+    with pytest.raises(ValueError, match="never holds") as error:
+        res.mean(where="g == 'other'")
+    label = ast.literal_eval(str(error.value).partition("Use one of ")[2].rstrip("."))[1]
+    chosen = column == sorted(column.unique())[1]
+    expected = DATA["y"][chosen].mean()
+    assert_allclose(res.mean(at={"g": label}).estimate, expected)
+    assert_allclose(res.predict({"g": [label]}), expected)
+    for code in ("g == {}", "not {} != g", "g in [{}]", "g.eq({})", "g.map({{{}: 1}}) == 1"):
+        assert_allclose(res.mean(where=code.format(repr(label))).estimate, expected)
+    filled = res.functional(f"gaps.fillna({label!r}) == {label!r}")
+    assert_allclose(filled.estimate, (chosen | (DATA["d"] == 0)).mean())
+
+
+def test_a_written_interval_has_its_place_in_the_order_and_in_a_formula():
+    res = fitted(DATA.assign(g=COLUMNS["intervals"]), "y ~ I(g > '(-1, 0]')")
+    assert_allclose(res.predict({"g": ["(0.5, 1]"]}), DATA["y"][DATA["x"] > 0].mean())
+
+
+@pytest.mark.parametrize("dtype", [object, "string", "category"])
+@pytest.mark.parametrize("labels", [["ab", "ac", "b"], ["010", "011", "20"]])
+def test_the_advice_on_missing_text_works(dtype, labels):
+    text = DATA["w"].map(dict(enumerate(labels, 1))).where(DATA["d"] == 1).astype(dtype)
+    res, first, known = fitted(DATA.assign(t=text)), labels[0], DATA["d"] == 1
+    starts = f"t.str.startswith({first[0]!r})"
+    for condition, expected in {
+        f"t.fillna('x') == {first!r}": known & (DATA["w"] == 1),
+        "t.fillna('x') == 'x'": ~known,
+        f"t.fillna('').str.startswith({first[0]!r})": known & (DATA["w"] < 3),
+        f"t.notna() and {starts}": known & (DATA["w"] < 3),
+        f"t.notna() and x > 0 and {starts}": known & (DATA["w"] < 3) & (DATA["x"] > 0),
+        f"{starts} | t.isna()": ~known | (DATA["w"] < 3),
+    }.items():
+        assert res.mean(where=condition).estimate == res.mean(where=expected).estimate
+    with pytest.raises(ValueError, match="never holds"):
+        res.mean(where="t.fillna('x') != 'typo'")
+
+
+def test_a_condition_that_stays_missing_is_refused():
+    res = fitted(DATA.assign(flag=(DATA["x"] > 0).where(DATA["d"] == 1)))
+    with pytest.raises(ValueError, match="must be True or False"):
+        res.mean(where="flag.isna() and flag")
+
+
+def test_a_new_label_has_no_place_in_an_order():
+    grade = pd.Categorical(DATA["g"].where(DATA["d"] == 1), ["c", "b", "a"], ordered=True)
+    res = fitted(DATA.assign(grade=grade))
+    assert_allclose(res.functional("grade.fillna('c') > 'b'").estimate, np.mean(grade == "a"))
+    with pytest.raises(ValueError, match="Unordered"):
+        res.functional("grade.fillna('none') > 'b'")
+
+
+@pytest.mark.parametrize("estimator", ["full", "complete_case", "balanced"])
+def test_h_that_a_missing_covariate_makes_nan_names_it(estimator):
+    res = fitted(DATA.assign(k=DATA["w"].where(DATA["d"] == 1)))
+    functional = partial(res.functional, estimator=estimator)
+    with pytest.raises(ValueError, match=r"'k' is missing.*where\(k\.notna\(\), \.\.\., 0\)"):
+        functional("(y - k) * k.notna()")
+    expected = functional("(y - w) * d").estimate
+    assert_allclose(functional("where(k.notna(), y - k, 0)").estimate, expected)
+    assert_allclose(
+        functional("(y - k) * k.notna() * (y > m)", given={"m": res.mean()}, where="d").estimate,
+        functional("(y - w) * (y > m)", given={"m": res.mean()}, where="d").estimate,
+    )
+    with pytest.raises(ValueError, match="whatever the response"):
+        functional("y * log(x)")

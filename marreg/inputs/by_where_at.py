@@ -273,7 +273,7 @@ def _column_at(table: Table, name: Hashable, value: Any) -> Column:
     if np.ndim(value) > 0:
         return typed_like(table.side(snapshot(value), option), table.raw(name), option)
     if isinstance(value, str | Real):
-        require_level(table, name, [value], "at=", exactly=False)
+        require_level(table, name, [value], "at=")
     single = typed_like(as_column(pd.Series([value]), option), table.raw(name), option)
     return single[np.zeros(len(table), dtype=np.intp)]
 

@@ -56,13 +56,22 @@ def _meanings(value: Any) -> list[Any]:
     """What its text stands for. A time with a zone also answers to the time on its clock."""
     text = str(value)
     with suppress(ValueError):
-        if match := _INTERVAL.fullmatch(text):  # pd.qcut's ends print with or without rounding
-            return [(match[1], f"{float(match[2]):.14g}", f"{float(match[3]):.14g}", match[4])]
+        if match := _INTERVAL.fullmatch(text):
+            ends = zip(_end(match[2]), _end(match[3]), strict=True)
+            return [(match[1], *pair, match[4]) for pair in ends]
         if _ISO_DATE.match(text):
             return [pd.Timestamp(text), pd.Timestamp(text).tz_localize(None)]
         if re.match(r"-?\d+ days?\b", text):
             return [pd.Timedelta(text)]
     return [text if isinstance(value, pd.Period) else value]
+
+
+def _end(text: str) -> list[Any]:
+    """The meanings of an interval's end. pd.qcut's print with or without rounding."""
+    try:
+        return [f"{float(text):.14g}"]
+    except ValueError:
+        return _meanings(text.strip())
 
 
 def _with_levels(column: Column, known: pd.Categorical, name: str) -> Column:

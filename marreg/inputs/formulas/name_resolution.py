@@ -14,7 +14,7 @@ from marreg.inputs.data.integers_and_dates import holds_dates, holds_integers, h
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas import vectorise
 from marreg.inputs.formulas.expressions import Expression, Reference, bound_names, names_in
-from marreg.inputs.formulas.level_typos import check_comparisons
+from marreg.inputs.formulas.level_typos import match_levels, unfilled
 from marreg.inputs.formulas.scope import DEFAULTS, NOT_FOUND, Scope
 from marreg.inputs.formulas.syntax import FOREIGN_NAMES, RESPONSE_SUMMARIES, syntax_tree
 
@@ -39,7 +39,7 @@ def parse(
     if not isinstance(tree, ast.Name):
         written = Expression(text, tree, *parts)
         if len(table):
-            check_comparisons(written, table.with_columns(written.local_columns))
+            match_levels(written, table.with_columns(written.local_columns))
         tree = vectorise.rewrite(tree, written.value_of, resolver.has_long_integers)
     resolver.namespace.update(vectorise.HELPERS)
     return Expression(text, tree, *parts)
@@ -65,7 +65,7 @@ class _Resolver(ast.NodeTransformer):
         self.called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
         self.owners = {id(node.value) for node in nodes if isinstance(node, ast.Attribute)}
         self.labels = {id(operand) for node in nodes for operand in _label_operands(node)}
-        self.beside_text = {id(operand) for node in nodes for operand in _beside_text(node)}
+        self.beside_text = {id(unfilled(part)) for node in nodes for part in _beside_text(node)}
         self.codes = {id(operand) for node in nodes for operand in _code_operands(node)}
         self.tested = {id(operand) for node in nodes for operand in _tested_operands(node)}
         self.root, self.response, self.has_long_integers = tree, response, False
@@ -235,11 +235,10 @@ def _settings(node: ast.AST) -> list[ast.expr]:
 
 def _label_operands(node: ast.AST) -> list[ast.expr]:
     match node:
-        case (
-            ast.Call(func=ast.Name(id="C"), args=[value, *_])
-            | ast.Attribute(value=value, attr="str" | "cat")
-        ):
+        case ast.Call(func=ast.Name(id="C"), args=[value, *_]):
             return [value]
+        case ast.Attribute(value=value, attr="str" | "cat"):
+            return [unfilled(value)]
     return []
 
 

@@ -2,6 +2,7 @@
 
 import ast
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -25,21 +26,34 @@ def _widened(value: Any) -> Any:
 
 
 def _truth(value: Any) -> Any:
-    """In "month == 5 or 6", the 6 would be true on every row."""
+    """Truth values, or 0, 1 and NaN if some are missing. In "month == 5 or 6", 6 is neither."""
     values = np.asarray(value)
-    if values.dtype != np.bool_ and not np.all((values == 0) | (values == 1)):
+    if values.dtype == np.bool_:
+        return values
+    missing = pd.isna(values)
+    known = values[~missing]
+    if not np.all((known == 0) | (known == 1)):
         raise TypeError(
             "each side of 'and', 'or', & and | must be a whole condition, as in a == 1 or a == 2"
         )
-    return values.astype(bool, copy=False)
+    return np.where(missing, np.nan, values).astype(float if missing.any() else bool)
+
+
+def _joined(left: Any, right: Any, decisive: bool) -> Any:
+    """Kleene's logic: a missing side leaves the answer missing, unless the other decides it."""
+    left, right = _truth(left), _truth(right)
+    joined = (np.maximum if decisive else np.minimum)(left, right)
+    if joined.dtype == np.bool_:
+        return joined
+    return _truth(np.where((left == decisive) | (right == decisive), decisive, joined))
 
 
 def _both(left: Any, right: Any) -> Any:
-    return _truth(left) & _truth(right)
+    return _joined(left, right, decisive=False)
 
 
 def _either(left: Any, right: Any) -> Any:
-    return _truth(left) | _truth(right)
+    return _joined(left, right, decisive=True)
 
 
 def _among(values: Any, among: Any) -> Any:
@@ -51,6 +65,22 @@ def _comparable(value: Any) -> Any:
     """pandas compares two columns of labels only if they have the same levels."""
     is_labels = isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
     return value.astype(object) if is_labels else value
+
+
+def _fillable(column: Any) -> Any:
+    """Words are read as a Categorical, whose own fillna() takes no new level."""
+    if not isinstance(getattr(column, "dtype", None), pd.CategoricalDtype):
+        return column
+
+    def fillna(value: Any = None, **options: Any) -> Any:
+        value = _comparable(value)
+        given = pd.Series(value, dtype=object).dropna().unique()
+        new = [level for level in given if level not in column.dtype.categories]
+        # A new level has no place in an order.
+        levels = column.cat.add_categories(new).cat.as_unordered() if new else column
+        return levels.fillna(value, **options)
+
+    return SimpleNamespace(fillna=fillna)
 
 
 def _scores(value: Any) -> Any:
@@ -74,6 +104,7 @@ HELPERS: dict[str, Any] = {
     "_log2": np.log2,
     "_log10": np.log10,
     "_scores": _scores,
+    "_fillable": _fillable,
     "_comparable": _comparable,
     "_on_inputs": on_inputs,
 }
@@ -174,6 +205,8 @@ class _Rewriter(ast.NodeTransformer):
                 self.long_integers and name in _OVERFLOWING_METHODS
             ):
                 method.value = _as_float(owner)
+            case ast.Call(func=ast.Attribute(value=owner, attr="fillna") as method):
+                method.value = _call("_fillable", owner)
         computes = isinstance(call.func, ast.Name) and call.func.id not in ("C", "I")
         if needs_floats(function) or (self.long_integers and computes):
             call.args = list(map(_as_float, call.args))
