@@ -99,3 +99,14 @@ def test_a_few_rows_beyond_a_small_sample_raise_nothing():
         res = fitted(data.assign(y=y), "y ~ x")
         assert res.diagnostics().summary_frame().loc["extrapolation", "verdict"] == "fails"
         assert bool(model_warnings(res.mean)[1]) == warns
+
+
+@pytest.mark.parametrize(("groups", "is_compared"), [(100, True), (101, False)])
+def test_a_failed_check_warns_without_balancing_very_many_groups(groups, is_compared):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-2, 2, 3000)
+    y = np.where(rng.random(3000) < 0.7, x**2 + rng.normal(size=3000), np.nan)
+    res = fitted(pd.DataFrame({"x": x, "y": y, "g": np.arange(3000) % groups}), "y ~ x")
+    with pytest.warns(marreg.ModelWarning, match="misses a pattern"):
+        (leaf,) = res.mean(by="g")._labelled.quantity.leaves
+    assert ("balanced" in leaf.known) == is_compared

@@ -161,9 +161,11 @@ class _Judged:
     @property
     def _is_worth_comparing(self) -> bool:
         populations = [leaf.population for leaf in self.quantity.leaves]
-        work = sum(len(p.rows.subset) + _ROWS_PER_GROUP * p.n_groups for p in populations)
-        if self.thorough or work <= MOST_ROWS or self._faults:
+        overhead = _ROWS_PER_GROUP * sum(population.n_groups for population in populations)
+        if self.thorough or overhead + sum(len(p.rows.subset) for p in populations) <= MOST_ROWS:
             return True
+        if self._faults:  # which "balanced" could clear, but hardly for every one of many groups
+            return overhead <= MOST_ROWS
         return any(isinstance(c, Test) and c.pvalue < FAILING_LEVEL for c, _ in self._assumptions)
 
     @cached_property
@@ -184,7 +186,7 @@ class _Judged:
     @property
     def _is_vouched_for(self) -> bool:
         """Whether the balanced estimate rules out a bias that matters."""
-        if not self._is_close:
+        if not (self._is_worth_comparing and self._is_close):
             return False
         gap = self._gap
         bounded = np.abs(gap.estimate.value) + 2 * gap.std_err <= self._harmless
