@@ -48,13 +48,13 @@ def test_group_errors_follow_from_the_influence_values():
     assert_allclose(means.bse, np.sqrt((means.influence**2).sum()) / 3000, rtol=1e-7)
 
 
-@pytest.mark.parametrize("formula", ["y ~ x + d", "np.log(y) ~ x", "y ~ d"])
+@pytest.mark.parametrize("formula", ["y ~ x + d", "np.log(y) ~ x", "y ~ d", "np.round(y) ~ d + g"])
 @pytest.mark.parametrize("options", [{}, {"by": "d", "estimator": "balanced"}])
 def test_gini_on_the_grid_is_the_plain_double_sum(monkeypatch, formula, options):
     res = fitted(survey(700), formula, sample_weights="w", fit={"check": False})
     plain, used = res.gini(**options), []
     monkeypatch.setattr(interpolation_grid, "_FEWEST_ROWS", 0)
-    monkeypatch.setattr(interpolation_grid, "_ROWS_PER_GROUP", 0)
+    monkeypatch.setattr(interpolation_grid, "_CELLS_PER_ROW", np.inf)
     original = interpolation_grid.grid_sums
     monkeypatch.setattr(
         "marreg.fitting.response_law.grid_sums",
