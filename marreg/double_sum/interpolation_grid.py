@@ -106,7 +106,11 @@ def grid_sums(h: Integrand, pairs: Pairs, weighting: Weighting) -> DoubleSum | N
             chi[group], hbar[group] = (table @ case_mass).T, (row_mass[group] @ table).T
             unsigned_hbar[group] = (unsigned[group] @ table).T
         error = rows.error(unsigned, chi) + cases.error(case_mass[None], unsigned_hbar)
-        of_cases = _squares(case_mass[None], unsigned_hbar) * (weighting.cases @ weighting.cases)
+        # The mass that is not imputed falls on the group's own responses, which vary as hbar does.
+        sizes = len(pairs.fitted) if groups is None else np.bincount(groups, minlength=count)
+        kept = (1 - row_mass.sum(axis=1)) / unsigned.sum(axis=1)
+        shares = weighting.cases @ weighting.cases + np.nan_to_num(kept**2 / sizes, posinf=0.0)
+        of_cases = _squares(case_mass[None], unsigned_hbar) * shares[:, None]
         std_err = np.sqrt(_squares(squared, chi) + of_cases)
     if not np.all(error <= _TOLERANCE * std_err):  # NaN fails too
         return None
