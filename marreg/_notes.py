@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import FrameType
 
 from marreg._warning_filters import overridden_action
@@ -19,6 +19,10 @@ class Note:
     text: str
     category: type[MarregWarning] | None = None
     groups: tuple[int, ...] = ()  # those that it concerns, by number, until they are named
+
+    def about(self, concerned: Iterable[bool]) -> "Note":
+        """With the groups that it concerns, from a flag for each."""
+        return replace(self, groups=tuple(group for group, flag in enumerate(concerned) if flag))
 
 
 class Unavailable(Note):

@@ -23,7 +23,7 @@ from marreg.double_sum.error_budget import (
 from marreg.double_sum.interface import NotFiniteError
 from marreg.double_sum.partial_sums import Attempt, Task
 from marreg.double_sum.residual_views import graded_edges
-from marreg.double_sum.row_blocks import Columns, inner_products
+from marreg.double_sum.row_blocks import Columns, GroupSums
 from marreg.double_sum.row_pass import Rule, attempt_from, sweep
 
 SMOOTH_GOAL = Goal(tolerance=5e-4, power=1)
@@ -93,7 +93,7 @@ def _sum_over_cases(task: Task, pilot: Pilot, panels: Panels, values: PilotValue
         for v, each in enumerate(task.weights.cases):
             moments[v, place] += basis @ each[chosen]
             weighted = np.multiply(gradient, each[chosen], order="C")
-            gradient_moments[v, place] += inner_products(basis, weighted)
+            gradient_moments[v, place] += GroupSums(None, size)(basis, weighted)[0]
         y = fitted + cases.residuals[0]  # the rows beyond a short chunk are not used
         y[:size] = (fitted[:size] - cases.fitted[chosen]) + cases.response[chosen]
         gaps = bound(y).T[:, :size] - _in_turn(coefficients[:, place], basis)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from marreg._progress import progress
+from marreg._sorting import order_of_codes
 from marreg._typing import Floats, Ints
 from marreg.double_sum.derivative_in_y import Steps, fill_slopes
 from marreg.double_sum.interface import (
@@ -42,7 +43,7 @@ def exact_sums(h: Integrand, pairs: Pairs, weights: SharedWeights) -> list[Doubl
         case_term=np.zeros((*by_group, 2, k, len(weights.cases) * p)),
         jumps=np.zeros(k),
     )
-    order = np.arange(n) if pairs.groups is None else np.argsort(pairs.groups, kind="stable")
+    order = np.arange(n) if pairs.groups is None else order_of_codes(pairs.groups)
     height = _even_size(n, max(_BLOCK_ROWS, _block_pairs(pairs) // m))
     starts, steps, not_finite = range(0, n, height), Steps.of(pairs), 0
     with np.errstate(all="ignore"):

@@ -84,12 +84,6 @@ class GroupSums:
         return np.add.reduceat(parts, self.first_pieces)
 
 
-def inner_products(left: Floats, right: Floats) -> Floats:
-    """(a, b) and (c, b) to (a, c)."""
-    pieces = (slice(first, first + PIECE) for first in range(0, left.shape[1], PIECE))
-    return np.sum([left[:, piece] @ right[:, piece].T for piece in pieces], axis=0)
-
-
 def _cycle(operation: np.ufunc, left: Floats, table: Floats, out: Floats) -> None:
     """Combine `left` with `table`, (c, R), repeated along the rows of `out`, (c, b)."""
     classes = table.shape[1]

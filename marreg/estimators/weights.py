@@ -1,11 +1,9 @@
 """An estimator's weights on a population, and the groups for which it is defined."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from marreg._notes import Note, Unavailable
-from marreg._typing import Bools, Floats
+from marreg._typing import Floats
 from marreg.double_sum.interface import Pairs, Weighting
 from marreg.estimators.definitions import ESTIMATORS
 from marreg.estimators.population import Population
@@ -156,10 +154,10 @@ class EstimatorWeights:
                 f"{'a group has' if several else 'there are'} fewer than two {units}"
                 f"{' at a setting in at=' * is_set}.{_ONE_ARM * (is_set and several)}"
             )
-            notes.append(_about(self.undefined, _unavailable_note(reason)))
+            notes.append(_unavailable_note(reason).about(self.undefined))
         few = (self.informants.units < _FEW_UNITS) & ~self.undefined
         if few.any() and self.inverse_df is not None and (clustered or self.needs_responses):
-            notes.append(_about(few, _SMALL_GROUP if clustered else _FEW_RESPONSES))
+            notes.append((_SMALL_GROUP if clustered else _FEW_RESPONSES).about(few))
         return notes
 
 
@@ -180,10 +178,6 @@ def weights_or_reason(
     except UnavailableError as reason:
         shape = (population.n_groups, width)
         return Estimate.unavailable(shape, population.fit.nobs, _unavailable_note(reason))
-
-
-def _about(groups: Bools, note: Note) -> Note:
-    return replace(note, groups=tuple(np.flatnonzero(groups).tolist()))
 
 
 def _unavailable_note(reason: object) -> Note:

@@ -16,6 +16,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from marreg._notes import Note
+from marreg._sorting import order_of_codes
 from marreg._typing import Bools, Floats, Ints
 from marreg.exceptions import InferenceWarning
 from marreg.inference.influence import Estimate, View, blocks
@@ -114,7 +115,7 @@ class StratifiedUnits:
         sizes, stratum = self._sizes.astype(np.intp), self.stratum
         slots = np.repeat(np.arange(len(sizes)), np.maximum(sizes - 1, 1))
         drawn = (np.cumsum(sizes) - sizes)[slots] + rng.integers(sizes[slots])
-        copies = np.bincount(np.argsort(stratum, kind="stable")[drawn], minlength=len(stratum))
+        copies = np.bincount(order_of_codes(stratum)[drawn], minlength=len(stratum))
         growth, root = (sizes / np.maximum(sizes - 1, 1))[stratum], np.sqrt(1 - self.fraction)
         factors = 1 + root[stratum] * (copies * growth - 1)
         if self.lonely == "center":
@@ -161,4 +162,4 @@ class StratifiedUnits:
 
     @cached_property
     def _order(self) -> Ints:
-        return np.argsort(self.psu, kind="stable")
+        return order_of_codes(self.psu)

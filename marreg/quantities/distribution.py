@@ -123,11 +123,7 @@ class Quantiles:
         too_far = (responding * np.minimum(levels, 1 - levels) < 1 - 1e-9) | (at_the_end & ~heaped)
         beyond = defined & (np.isnan(quantiles) | too_far)
         doubts = {_HEAPED: defined & heaped, (_BEYOND if needs_responses else _FAR_TAIL): beyond}
-        notes = [
-            replace(note, groups=tuple(np.flatnonzero(applies.any(axis=1)).tolist()))
-            for note, applies in doubts.items()
-            if applies.any()
-        ]
+        notes = [note.about(cells.any(axis=1)) for note, cells in doubts.items() if cells.any()]
         value = np.where(defined & ~(beyond & needs_responses), self._original(quantiles), np.nan)
         if weights.definition.takes_donors:  # the older estimators stay as they were released
             across = self._sparsity_across_heaps(weights, mixture, quantiles, at_quantiles)
