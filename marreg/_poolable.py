@@ -6,8 +6,8 @@ from typing import TypeAlias
 from marreg._messages import listed
 from marreg._notes import Note
 from marreg.functional import FunctionalResults
+from marreg.quantities.cautions import caution
 from marreg.quantities.fitted_model import FittedModel
-from marreg.report.cautions import caution
 from marreg.report.regression_summary import THETA_METHODS, model_facts
 from marreg.results import MARRegressionResults
 

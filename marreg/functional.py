@@ -20,9 +20,10 @@ from marreg.inference.delta import delta_method
 from marreg.inference.design_effect import design_effects
 from marreg.inference.intervals import t_ratios
 from marreg.inference.ratios import to_log_scale
-from marreg.inputs.deltas import Deltas, read_deltas
 from marreg.inputs.formulas.scope import Scope
-from marreg.inputs.transform_argument import read_transform
+from marreg.inputs.requests.deltas import Deltas, read_deltas
+from marreg.inputs.requests.transform_argument import read_transform
+from marreg.quantities.cautions import caution, shift_caution
 from marreg.quantities.comparison import Comparison
 from marreg.quantities.contrast import Kind, contrasted
 from marreg.quantities.fitted_model import LabelledQuantity
@@ -32,7 +33,6 @@ from marreg.quantities.sensitivity import SensitivityTable, sensitivity_table
 from marreg.quantities.specification_test import SpecificationTest, specification_test
 from marreg.report import functional_plots as plots
 from marreg.report.canvas import MOST_PANELS
-from marreg.report.cautions import caution, shift_caution
 from marreg.report.functional_summary import functional_summary, short_comparison
 from marreg.report.grid_plot import grid_column, grid_figure
 from marreg.report.sensitivity_map import sensitivity_map

@@ -16,8 +16,10 @@ from marreg.fitting.sample import Sample
 from marreg.fitting.theta import Method, Theta, ThetaMethod
 from marreg.inference.covariance import CovType
 from marreg.inputs.data.frames import snapshot
-from marreg.inputs.design_options import copied_keywords
-from marreg.inputs.fit_setup import (
+from marreg.inputs.formulas.callables import frozen, read_only
+from marreg.inputs.formulas.scope import Scope
+from marreg.inputs.specification.design_options import copied_keywords
+from marreg.inputs.specification.fit_setup import (
     FitOptions,
     checked_curve,
     is_row_wise,
@@ -25,11 +27,9 @@ from marreg.inputs.fit_setup import (
     read_fit,
     read_parameters,
 )
-from marreg.inputs.formulas.callables import frozen, read_only
-from marreg.inputs.formulas.scope import Scope
-from marreg.inputs.mean_functions import MeanFunction
-from marreg.inputs.model_spec import Arguments, Specification
-from marreg.inputs.user_curves import FunctionCurve
+from marreg.inputs.specification.mean_functions import MeanFunction
+from marreg.inputs.specification.model_spec import Arguments, Specification
+from marreg.inputs.specification.user_curves import FunctionCurve
 from marreg.results import MARRegressionResults
 from marreg.storage.archive import load_results
 from marreg.storage.pickling import PicklesFunctions

@@ -16,10 +16,10 @@ from marreg.fitting.prediction import Prediction, predict
 from marreg.functional import FunctionalResults, read_given, transformed
 from marreg.inference.covariance import at_most
 from marreg.inference.influence import Estimate
-from marreg.inputs.curve_grid import CurveLayout
-from marreg.inputs.fit_setup import FitOptions, curve_on
-from marreg.inputs.mean_functions import MeanFunction
-from marreg.inputs.row_options import missing_covariates
+from marreg.inputs.requests.curve_grid import CurveLayout
+from marreg.inputs.specification.fit_setup import FitOptions, curve_on
+from marreg.inputs.specification.mean_functions import MeanFunction
+from marreg.inputs.specification.row_options import missing_covariates
 from marreg.quantities.distribution import Cdf, Quantiles
 from marreg.quantities.fitted_model import FittedModel, MeasureOn, Options
 from marreg.quantities.given import ExpectationGiven

@@ -15,10 +15,10 @@ from scipy import sparse
 
 import marreg
 from marreg import MARNonlinearRegression, _limits
+from marreg import _wide_matrix as wide_matrix
+from marreg._wide_matrix import WideMatrix
 from marreg.estimators.definitions import ESTIMATORS
 from marreg.inputs.formulas import sparse_design
-from marreg.least_squares import wide_matrix
-from marreg.least_squares.wide_matrix import WideMatrix
 
 FORMULA = "y ~ x + t + C(g)"
 
@@ -204,7 +204,7 @@ def test_means_a_summary_and_a_median_take_less_memory_than_the_dense_design(mon
     rows, levels = 50_000, 200
     data = make_data(rows, levels)
     data.loc[:2, "g"] = levels  # a rare level, for which the cases are searched
-    monkeypatch.setattr("marreg.diagnostics.verdicts.MOST_ROWS", 2000)
+    monkeypatch.setattr("marreg.inference.checks.verdicts.MOST_ROWS", 2000)
     monkeypatch.setattr(wide_matrix, "_DECOMPOSED_CELLS", 2**18)
     tracemalloc.start()
     try:

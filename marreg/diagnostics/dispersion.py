@@ -6,11 +6,11 @@ import numpy as np
 from scipy import special
 
 from marreg._notes import Note
-from marreg.diagnostics.score_tests import TOO_FEW
-from marreg.diagnostics.verdicts import NotApplicable, Test, per_fit
 from marreg.exceptions import ModelWarning
 from marreg.fitting.families import Poisson
-from marreg.fitting.fit import Fit
+from marreg.fitting.fit import Fit, per_fit
+from marreg.inference.checks.score_tests import TOO_FEW
+from marreg.inference.checks.verdicts import NotApplicable, Test
 
 FOLLOWS_FROM_MEAN = NotApplicable("A response with two values has a law that its mean decides.")
 

@@ -5,8 +5,8 @@ import numpy as np
 from scipy import special
 
 from marreg._typing import Floats, Ints
-from marreg.diagnostics.verdicts import NotApplicable, Test
 from marreg.fitting.fit import Fit
+from marreg.inference.checks.verdicts import NotApplicable, Test
 
 _NOTHING_TO_COMPARE = NotApplicable("No group has residuals that vary.")
 

@@ -7,20 +7,20 @@ import numpy as np
 from scipy import special
 
 from marreg._typing import Bools, Floats, Rows
-from marreg.diagnostics.directions import (
+from marreg._wide_matrix import columns_of
+from marreg.exceptions import UnavailableError
+from marreg.fitting.fit import Fit, per_fit
+from marreg.fitting.propensity import SeparationError
+from marreg.inference.checks.directions import (
     clipped,
     leading_covariates,
     new_directions,
     orthonormal,
     standardised,
 )
-from marreg.diagnostics.score_tests import TOO_FEW, Units, score_test
-from marreg.diagnostics.verdicts import NotApplicable, RuleOfThumb, Test, examined, per_fit
-from marreg.exceptions import UnavailableError
-from marreg.fitting.fit import Fit
-from marreg.fitting.propensity import SeparationError
+from marreg.inference.checks.score_tests import TOO_FEW, Units, score_test
+from marreg.inference.checks.verdicts import NotApplicable, RuleOfThumb, Test, examined
 from marreg.inference.influence import Subset
-from marreg.least_squares.wide_matrix import columns_of
 
 _EVENTS_PER_DIRECTION = 5
 # Weights are extreme if they cost two thirds of the sample, and too little is left to absorb it.

@@ -7,19 +7,19 @@ import numpy as np
 
 from marreg._notes import StepFallback
 from marreg._typing import Floats, Rows
-from marreg.diagnostics.directions import (
+from marreg.diagnostics.dispersion import FOLLOWS_FROM_MEAN, dispersion_check
+from marreg.fitting.families import Family
+from marreg.fitting.fit import Fit, per_fit
+from marreg.inference.checks.directions import (
     clipped,
     leading_covariates,
     new_directions,
     orthonormal,
     standardised,
 )
-from marreg.diagnostics.dispersion import FOLLOWS_FROM_MEAN, dispersion_check
-from marreg.diagnostics.error_independence import ExaminedCases, hausman_test, spread_and_shape
-from marreg.diagnostics.score_tests import TOO_FEW, Units, level_test, score_test
-from marreg.diagnostics.verdicts import NotApplicable, RuleOfThumb, Test, examined, per_fit
-from marreg.fitting.families import Family
-from marreg.fitting.fit import Fit
+from marreg.inference.checks.error_independence import ExaminedCases, hausman_test, spread_and_shape
+from marreg.inference.checks.score_tests import TOO_FEW, Units, level_test, score_test
+from marreg.inference.checks.verdicts import NotApplicable, RuleOfThumb, Test, examined
 
 # Relative to the range of the fitted values, smaller residuals can be the optimiser's or float32's.
 _NUMERICAL_NOISE = 1e-6

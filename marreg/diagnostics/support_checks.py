@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from marreg.diagnostics.verdicts import NotApplicable, RuleOfThumb, examined, per_fit
-from marreg.fitting.fit import Fit
+from marreg.fitting.fit import Fit, per_fit
+from marreg.inference.checks.verdicts import NotApplicable, RuleOfThumb, examined
 
 _MATERIAL_SHARE = 0.01
 # Under the model, the number of responses expected beyond the last is about exponential with

@@ -11,10 +11,10 @@ import pandas as pd
 from scipy import sparse
 
 from marreg._typing import Floats, Ints, Rows
+from marreg._wide_matrix import weighted_sums
 from marreg.double_sum.derivative_in_y import difference_step
 from marreg.double_sum.interface import DoubleSum, Integrand, Pairs, Weighting
 from marreg.inference.influence import group_totals
-from marreg.least_squares.wide_matrix import weighted_sums
 
 _NODES = 384
 # The tables should cost less than the evaluations of h that the rows would take otherwise.

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from marreg._typing import Bools, Floats, Ints, Rows
+from marreg._wide_matrix import select_rows
 from marreg.double_sum.interface import DoubleSum, Integrand, Pairs, SharedWeights
 from marreg.double_sum.residual_views import ResidualViews
 from marreg.double_sum.summands import General
-from marreg.least_squares.wide_matrix import select_rows
 
 
 @dataclass(frozen=True)

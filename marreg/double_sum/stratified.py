@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from marreg._typing import Floats, Ints, Rows
+from marreg._wide_matrix import weighted_sums
 from marreg.double_sum.error_budget import Pilot, ResidualProfile, allowed_errors
 from marreg.double_sum.partial_sums import Attempt, Task
 from marreg.double_sum.residual_views import ResidualViews
@@ -23,7 +24,6 @@ from marreg.double_sum.strata_derivative import (
     difference_matrix,
 )
 from marreg.double_sum.strata_design import STRATA_GOAL, Strata, contrast, design_strata
-from marreg.least_squares.wide_matrix import weighted_sums
 
 # Primes, so that the classes of rows do not fall in step with a period in the data.
 _CLASS_COUNTS = (509, 1021, 2039, 4093, 8191, 16381, 32749, 65521)

@@ -13,8 +13,8 @@ from scipy import sparse
 from marreg._typing import Floats
 from marreg.diagnostics.missingness_checks import overlap_check
 from marreg.diagnostics.residual_checks import residual_checks
-from marreg.diagnostics.verdicts import Test
 from marreg.fitting.fit import Fit
+from marreg.inference.checks.verdicts import Test
 from marreg.inference.covariance import Covariance
 from marreg.inference.influence import Estimate, difference
 

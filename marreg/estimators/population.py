@@ -10,6 +10,7 @@ import pandas as pd
 
 from marreg._sorting import rows_by
 from marreg._typing import Bools, Floats, Ints, Rows
+from marreg._wide_matrix import is_finite, select_rows
 from marreg.double_sum.distribution.cdf import SortedPairs
 from marreg.double_sum.distribution.sorted_sides import SortedRows
 from marreg.double_sum.interface import Pairs
@@ -17,7 +18,6 @@ from marreg.fitting.fit import Fit
 from marreg.inference.influence import Subset, group_totals, unit_weights
 from marreg.inference.sampling_design import SamplingDesign
 from marreg.least_squares.curve import Curve
-from marreg.least_squares.wide_matrix import is_finite, select_rows
 
 Variables: TypeAlias = dict[str, Floats | pd.Categorical]
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from marreg._notes import Note
 from marreg._typing import Floats, Rows
+from marreg._wide_matrix import select_rows
 from marreg.estimators.population import Members, Population
 from marreg.exceptions import UnavailableError
 from marreg.fitting.propensity import LogisticScores
 from marreg.inference.influence import Subset, Term, blocks
-from marreg.least_squares.wide_matrix import select_rows
 
 
 class RespondentWeighting(Protocol):

@@ -1,7 +1,11 @@
 """A fitted regression, with everything that the estimators of E h(X, Y) draw on."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -136,3 +140,19 @@ class Fit:
         """R, (p, p), such that R'R is theta's covariance under the model."""
         variances, directions = np.linalg.eigh(self.theta.model_cov)
         return (directions * np.sqrt(np.maximum(variances, 0.0))).T
+
+
+Result = TypeVar("Result")
+
+
+def per_fit(compute: Callable[[Fit], Result]) -> Callable[[Fit], Result]:
+    """Compute once for each fit. The result must not refer to the fit, or neither is freed."""
+    known: WeakKeyDictionary[Fit, Result] = WeakKeyDictionary()
+
+    @functools.wraps(compute)
+    def cached(fit: Fit) -> Result:
+        if fit not in known:
+            known[fit] = compute(fit)
+        return known[fit]
+
+    return cached

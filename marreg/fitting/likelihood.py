@@ -12,12 +12,12 @@ import numpy as np
 from marreg._messages import counted, listed
 from marreg._notes import Note
 from marreg._typing import Bools, Floats
+from marreg._wide_matrix import weighted_gram
 from marreg.exceptions import ConvergenceWarning, IdentificationError
 from marreg.fitting.families import Family, LinkedCurve
 from marreg.least_squares.curve import Bounds, Curve
 from marreg.least_squares.orthonormal_basis import Basis, orthonormal_basis
 from marreg.least_squares.solve import LeastSquares, bound_notes, least_squares
-from marreg.least_squares.wide_matrix import weighted_gram
 
 _MOST_STEPS, _MOST_HALVINGS = 200, 50
 _SETTLED = 1e-11  # a gain in the mean log-likelihood; one more step then reaches rounding

@@ -12,9 +12,9 @@ import numpy as np
 from scipy.special import expit, logit
 
 from marreg._typing import Floats
+from marreg._wide_matrix import centred_columns, scaled_and_mapped, weighted_gram
 from marreg.exceptions import UnavailableError
 from marreg.fitting.sample import Sample
-from marreg.least_squares.wide_matrix import centred_columns, scaled_and_mapped, weighted_gram
 
 _MOST_STEPS = 60
 _SETTLED = 1e-11  # a gain in mean log-likelihood; one more step then reaches rounding

@@ -10,13 +10,13 @@ from marreg._messages import counted
 from marreg._notes import Note
 from marreg._parallel import for_each
 from marreg._typing import Floats
+from marreg._wide_matrix import weighted_gram
 from marreg.exceptions import FallbackWarning
 from marreg.fitting.sample import Sample
 from marreg.fitting.theta import Method, Theta, estimate_theta
 from marreg.inference.replicate_design import ReplicateWeights
 from marreg.inference.sampling_design import IndependentRows
 from marreg.least_squares.curve import LinearCurve
-from marreg.least_squares.wide_matrix import weighted_gram
 
 _MOST_STEPS = 100
 _SETTLED = 1e-9  # a step's effect on the fitted values, relative to the residuals

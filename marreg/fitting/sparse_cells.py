@@ -18,11 +18,11 @@ from scipy.sparse.csgraph import connected_components
 from marreg._messages import listed
 from marreg._notes import Note
 from marreg._typing import Floats, Ints
+from marreg._wide_matrix import decomposed_ranges, row_products, weighted_gram
 from marreg.exceptions import InferenceWarning
 from marreg.fitting.sample import Sample
 from marreg.fitting.theta import Theta
 from marreg.inference.sampling_design import count_distinct
-from marreg.least_squares.wide_matrix import decomposed_ranges, row_products, weighted_gram
 
 MOST_UNITS = 10  # with more, HC3 intervals on the usual degrees of freedom cover 0.93 or more
 FEW_DEGREES = 3.5  # below this, an interval leans on the errors being normal

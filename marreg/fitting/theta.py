@@ -8,6 +8,7 @@ import numpy as np
 from marreg._limits import memory_for_fit
 from marreg._notes import Note, StepFallback
 from marreg._typing import Floats
+from marreg._wide_matrix import numbers_held, row_squares, weighted_gram
 from marreg.exceptions import ConvergenceWarning, FallbackWarning, InferenceWarning
 from marreg.fitting.families import Family, LinkedCurve
 from marreg.fitting.likelihood import Likelihood
@@ -16,7 +17,6 @@ from marreg.fitting.sample import Sample
 from marreg.inference.covariance import CovType
 from marreg.least_squares.curve import Bounds, LinearCurve
 from marreg.least_squares.solve import LeastSquares, least_squares
-from marreg.least_squares.wide_matrix import numbers_held, row_squares, weighted_gram
 
 ThetaMethod: TypeAlias = Literal["onestep", "ols", "wls", "fixed", "ml"]
 

@@ -15,8 +15,8 @@ from scipy import linalg, sparse
 
 from marreg._notes import Note
 from marreg._typing import Floats, Ints, Rows
+from marreg._wide_matrix import WideMatrix, select_rows, weighted_sums
 from marreg.inference.factored import Factored, SharedPart, joined_columns, own_group_part
-from marreg.least_squares.wide_matrix import WideMatrix, select_rows, weighted_sums
 
 # "corrected" has the small-sample correction. "conditional" is raw, but takes the sizes behind a
 # total as known. The last two are the parts of the fully imputed estimator's influence that come

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from marreg._typing import Floats, Ints
-from marreg.least_squares.wide_matrix import select_rows
+from marreg._wide_matrix import select_rows
 
 
 class Curve(Protocol):

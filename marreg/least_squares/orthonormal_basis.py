@@ -7,8 +7,8 @@ import numpy as np
 
 from marreg._messages import listed
 from marreg._typing import Floats
+from marreg._wide_matrix import decomposed_ranges, in_coordinates, weighted_gram
 from marreg.exceptions import IdentificationError
-from marreg.least_squares.wide_matrix import decomposed_ranges, in_coordinates, weighted_gram
 
 # Columns of length 1 that are exactly collinear leave a singular value near 1e-16 after rounding.
 # A quadratic in a covariate that is 1e5 standard deviations from zero still leaves 1e-11.

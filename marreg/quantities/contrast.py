@@ -15,8 +15,8 @@ from marreg._typing import Floats, Ints
 from marreg.exceptions import InferenceWarning
 from marreg.inference.delta import through_replicates
 from marreg.inference.influence import Estimate
-from marreg.inputs.by_where_at import Coordinate, Place, place_label
 from marreg.inputs.data.new_values import as_levels
+from marreg.inputs.requests.by_where_at import Coordinate, Place, place_label
 from marreg.quantities.fitted_model import LabelledQuantity
 from marreg.quantities.recipe import Transformed
 

@@ -20,8 +20,8 @@ from marreg.estimators.weights import EstimatorWeights
 from marreg.exceptions import InferenceWarning
 from marreg.inference.influence import Estimate
 from marreg.inputs.data.table import Table
-from marreg.inputs.grids import read_grid
-from marreg.inputs.response import IDENTITY, Scale
+from marreg.inputs.requests.grids import read_grid
+from marreg.inputs.specification.response import IDENTITY, Scale
 from marreg.quantities.discrete_mixture import DiscreteMixture
 from marreg.quantities.fitted_model import Axis, FittedModel, LabelledMeasure
 from marreg.quantities.recipe import Context

@@ -13,25 +13,32 @@ from marreg._messages import check_choice
 from marreg._notes import Note
 from marreg._typing import Bools, Floats
 from marreg.diagnostics.dispersion import dispersion_notes
-from marreg.diagnostics.verdicts import examined
 from marreg.estimators.definitions import ESTIMATORS
 from marreg.estimators.population import Counterfactual, Population
 from marreg.estimators.weights import FEWEST_DONORS, applies_to
 from marreg.exceptions import UnavailableError
 from marreg.fitting.fit import Fit
+from marreg.inference.checks.verdicts import examined
 from marreg.inference.covariance import Covariance, StandardErrors
 from marreg.inference.influence import Estimate
 from marreg.inference.ratios import RatioErrors
 from marreg.inference.sampling_design import same_design
-from marreg.inputs.balanced_variables import balanced_variables
-from marreg.inputs.by_where_at import Coordinate, Groups, Place, Setting, read_groups, read_settings
 from marreg.inputs.data.table import Table
-from marreg.inputs.donors import groups_but_for_setting, seen_at
-from marreg.inputs.fit_setup import curve_on
 from marreg.inputs.formulas.scope import Scope
-from marreg.inputs.mean_functions import MeanFunction
-from marreg.inputs.model_spec import Specification
-from marreg.inputs.response import IDENTITY, SQUARE_ROOT, Scale
+from marreg.inputs.requests.balanced_variables import balanced_variables
+from marreg.inputs.requests.by_where_at import (
+    Coordinate,
+    Groups,
+    Place,
+    Setting,
+    read_groups,
+    read_settings,
+)
+from marreg.inputs.requests.donors import groups_but_for_setting, seen_at
+from marreg.inputs.specification.fit_setup import curve_on
+from marreg.inputs.specification.mean_functions import MeanFunction
+from marreg.inputs.specification.model_spec import Specification
+from marreg.inputs.specification.response import IDENTITY, SQUARE_ROOT, Scale
 from marreg.quantities.recipe import Leaf, Measure, Quantity, Stacked, theta_measure
 
 

@@ -19,7 +19,7 @@ from marreg.estimators.expectation import expectations
 from marreg.exceptions import InferenceWarning
 from marreg.inference.influence import Estimate, stacked
 from marreg.inputs.data.table import Table
-from marreg.inputs.given_names import IntegrandFamily
+from marreg.inputs.requests.given_names import IntegrandFamily
 from marreg.quantities.fitted_model import FittedModel, LabelledMeasure, LabelledQuantity
 from marreg.quantities.moments import Expectation
 from marreg.quantities.recipe import OWN, Context, Stacked, applies, evaluate

@@ -17,7 +17,7 @@ from marreg.estimators.weights import EstimatorWeights
 from marreg.exceptions import DataWarning, FallbackWarning, InferenceWarning
 from marreg.inference.influence import Estimate
 from marreg.inputs.data.table import Table
-from marreg.inputs.response import Scale
+from marreg.inputs.specification.response import Scale
 from marreg.quantities.discrete_mixture import COUNTS_BINNED, DiscreteMixture
 from marreg.quantities.distribution import from_mixtures
 from marreg.quantities.fitted_model import FittedModel, LabelledMeasure

@@ -16,8 +16,8 @@ from marreg.inference.influence import Estimate
 from marreg.inputs.data.columns import read_numbers
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.scope import Scope
-from marreg.inputs.integrands import UserIntegrand, read_integrand
-from marreg.inputs.response import IDENTITY, Scale
+from marreg.inputs.requests.integrands import UserIntegrand, read_integrand
+from marreg.inputs.specification.response import IDENTITY, Scale
 from marreg.quantities.fitted_model import FittedModel, LabelledMeasure
 from marreg.quantities.recipe import Context
 

@@ -13,8 +13,8 @@ from scipy import optimize
 from marreg._notes import warn_of
 from marreg._typing import Floats, Ints
 from marreg.exceptions import UnavailableError
-from marreg.inputs.deltas import Deltas
 from marreg.inputs.formulas.scope import Scope
+from marreg.inputs.requests.deltas import Deltas
 from marreg.quantities.fitted_model import LabelledQuantity
 from marreg.quantities.recipe import AS_OBSERVED, Leaf, Scenario, evaluate
 

@@ -11,8 +11,8 @@ from marreg.fitting.families import Family
 from marreg.fitting.prediction import predict
 from marreg.inference.covariance import at_most
 from marreg.inference.intervals import critical_value
-from marreg.inputs.curve_grid import CurveLayout, categories_of
-from marreg.inputs.fit_setup import curve_on
+from marreg.inputs.requests.curve_grid import CurveLayout, categories_of
+from marreg.inputs.specification.fit_setup import curve_on
 from marreg.quantities.fitted_model import FittedModel
 from marreg.report import canvas
 from marreg.report.canvas import GREY, label

@@ -8,7 +8,9 @@ import pandas as pd
 
 from marreg.diagnostics import missingness_checks, residual_checks
 from marreg.diagnostics.dispersion import FOLLOWS_FROM_MEAN
-from marreg.diagnostics.verdicts import (
+from marreg.fitting.families import Poisson
+from marreg.fitting.fit import Fit
+from marreg.inference.checks.verdicts import (
     MATERIAL_EFFECT,
     MOST_ROWS,
     Check,
@@ -16,8 +18,6 @@ from marreg.diagnostics.verdicts import (
     RuleOfThumb,
     Test,
 )
-from marreg.fitting.families import Poisson
-from marreg.fitting.fit import Fit
 from marreg.quantities.fitted_model import FittedModel
 from marreg.report import numbers
 from marreg.report.layout import Grid

@@ -11,8 +11,8 @@ from marreg._typing import Bools, Floats
 from marreg.fitting.families import Poisson
 from marreg.fitting.fit import Fit
 from marreg.fitting.propensity import Propensity
-from marreg.inputs.curve_grid import CurveLayout, possible_axes
-from marreg.inputs.fit_setup import is_row_wise
+from marreg.inputs.requests.curve_grid import CurveLayout, possible_axes
+from marreg.inputs.specification.fit_setup import is_row_wise
 from marreg.quantities.fitted_model import FittedModel
 from marreg.report.canvas import BLUE, GREY, ORANGE, PALETTE, label, needs_logarithms, panels
 from marreg.report.curve_plot import draw_fit, fitted_curves, point_style, thinned

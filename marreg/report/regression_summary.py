@@ -6,8 +6,8 @@ from scipy import special
 
 from marreg._notes import StepFallback
 from marreg.diagnostics.residual_checks import residual_checks, step_check
-from marreg.diagnostics.verdicts import FAILING_LEVEL
 from marreg.fitting.fit import Fit
+from marreg.inference.checks.verdicts import FAILING_LEVEL
 from marreg.quantities.fitted_model import FittedModel
 from marreg.report import numbers
 from marreg.report.folding import folded

@@ -12,10 +12,10 @@ from marreg import exceptions
 from marreg._notes import Note, StepFallback
 from marreg.fitting.fit import Fit
 from marreg.fitting.theta import Theta
-from marreg.inputs.family_argument import family_to_save, saved_family
-from marreg.inputs.fit_setup import FitOptions
 from marreg.inputs.formulas.scope import Scope
-from marreg.inputs.model_spec import Arguments
+from marreg.inputs.specification.family_argument import family_to_save, saved_family
+from marreg.inputs.specification.fit_setup import FitOptions
+from marreg.inputs.specification.model_spec import Arguments
 from marreg.storage.values import Encoder, decode
 from marreg.storage.zip_file import File, name_of, read_zip, write_zip
 

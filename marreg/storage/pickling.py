@@ -4,7 +4,7 @@ from typing import Any
 
 import cloudpickle
 
-_LAYOUT = 2  # of the private classes that a pickle names; it rises when a release changes them
+_LAYOUT = 3  # of the private classes that a pickle names; it rises when a release changes them
 
 
 class PicklesFunctions:

@@ -6,7 +6,7 @@ Smooth terms cannot balance such a jump, and if the response jumps there too, bi
 import numpy as np
 
 from marreg._typing import Floats
-from marreg.diagnostics.directions import orthonormal
+from marreg.inference.checks.directions import orthonormal
 
 # The largest score over all cuts passes this by chance for a few covariates in 100.
 SCORE_LIMIT = 4.0

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from marreg._typing import Floats
+from marreg._wide_matrix import row_squares, scaled_and_mapped, weighted_gram
 from marreg.fitting.onestep.score import Score
 from marreg.fitting.onestep.ties import EffectiveSample
 from marreg.inference.influence import blocks, unit_weights
-from marreg.least_squares.wide_matrix import row_squares, scaled_and_mapped, weighted_gram
 
 # A case that alone fixes a parameter has leverage 1 and a residual of rounding error.
 LEAST_SLACK = 1e-4

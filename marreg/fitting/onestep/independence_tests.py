@@ -9,11 +9,11 @@ import numpy as np
 from scipy.special import chdtrc, chdtri
 
 from marreg._typing import Floats
-from marreg.diagnostics.directions import MOST_DIRECTIONS
-from marreg.diagnostics.error_independence import ExaminedCases, hausman_test, spread_and_shape
-from marreg.diagnostics.verdicts import FAILING_LEVEL, NotApplicable, Test
 from marreg.fitting.onestep.estimating_equation import Equation
 from marreg.fitting.onestep.ties import EffectiveSample
+from marreg.inference.checks.directions import MOST_DIRECTIONS
+from marreg.inference.checks.error_independence import ExaminedCases, hausman_test, spread_and_shape
+from marreg.inference.checks.verdicts import FAILING_LEVEL, NotApplicable, Test
 
 # A false alarm forfeits the whole gain, so the levels are small.
 _SPREAD_LEVEL = 1e-3

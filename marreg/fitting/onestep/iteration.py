@@ -6,9 +6,7 @@ import numpy as np
 
 from marreg._notes import Note, StepFallback
 from marreg._typing import Floats, Ints, Rows
-from marreg.diagnostics.error_independence import ExaminedCases
-from marreg.diagnostics.score_tests import Units
-from marreg.diagnostics.verdicts import examined
+from marreg._wide_matrix import row_squares
 from marreg.exceptions import FallbackWarning
 from marreg.fitting.onestep.estimating_equation import (
     LEAST_SLACK,
@@ -28,9 +26,11 @@ from marreg.fitting.onestep.independence_tests import (
 )
 from marreg.fitting.onestep.score import estimate_score
 from marreg.fitting.onestep.ties import EffectiveSample, describe_sample, lattice_width
+from marreg.inference.checks.error_independence import ExaminedCases
+from marreg.inference.checks.score_tests import Units
+from marreg.inference.checks.verdicts import examined
 from marreg.least_squares.curve import Bounds, Curve, LinearCurve
 from marreg.least_squares.orthonormal_basis import Basis
-from marreg.least_squares.wide_matrix import row_squares
 
 _FEWEST_CASES = 20
 _FEWEST_PER_PARAMETER = 5

@@ -17,6 +17,7 @@ import patsy
 from marreg._limits import TooLargeError, memory_for_design
 from marreg._messages import listed
 from marreg._typing import Bools, Floats
+from marreg._wide_matrix import WideMatrix
 from marreg.exceptions import IdentificationError
 from marreg.inputs.data import limits
 from marreg.inputs.data.cells import are_words
@@ -35,7 +36,6 @@ from marreg.inputs.formulas.redundant_bases import redundant_columns
 from marreg.inputs.formulas.scope import Coded, Scope
 from marreg.inputs.formulas.sparse_design import is_wide, sparse_design
 from marreg.inputs.formulas.stateful_transforms import learnt
-from marreg.least_squares.wide_matrix import WideMatrix
 
 _State: TypeAlias = tuple[list[list[str]], list[Expression], bool, Table | None]
 

@@ -1,0 +1,1 @@
+"""Tests on plain arrays, which the one-step and the diagnostics both make. Private."""

@@ -1,0 +1,52 @@
+"""The variables on which "balanced" makes the respondents resemble the population."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import logit
+
+from marreg.estimators.population import Variables
+from marreg.inputs.data.integers_and_dates import days_since_first
+from marreg.inputs.data.table import Table
+from marreg.inputs.formulas.design_matrix import DesignMatrix, Factor
+from marreg.inputs.formulas.syntax import outside_brackets
+from marreg.inputs.specification.model_spec import Specification
+
+
+def balanced_variables(spec: Specification, table: Table) -> Variables:
+    """What the model and propensity= read, and the terms that their formulas make of it.
+
+    `table` is the model's, or one with the covariates of at=.
+    """
+    found: dict[str, Any] = {}
+    for part in filter(None, (spec.mean.covariates, spec.propensity_design)):
+        is_patsy = isinstance(part, DesignMatrix)
+        for reference in part.references:
+            if not (is_patsy and reference.verbatim):  # the term says how its labels are used
+                found.setdefault(str(reference.column), reference.read(table))
+        if isinstance(part, DesignMatrix):
+            found |= dict(_transformed(part, spec.table, table))
+    if (design := spec.propensity_design) is not None:
+        columns = zip(design.column_names, design.matrix(table).T, strict=True)
+        found |= {name: values for name, values in columns if ":" in outside_brackets(name)}
+    elif not callable(spec.propensity):
+        found["logit(propensity)"] = logit(spec.propensity.clip(max=1 - 1e-3))
+    return {name: _numbers_or_levels(values) for name, values in found.items()}
+
+
+def _transformed(design: DesignMatrix, own: Table, table: Table) -> Iterator[tuple[str, Any]]:
+    """Such as log(x), I(a * b) and C(g). A spline adds nothing to the curves that x gets anyway."""
+    for factor in (Factor(part) for part in design.expressions if not part.is_column):
+        values = factor.evaluate(own)  # where it learns its centres and levels
+        if values.ndim == 1:
+            yield factor.name, values if table is own else factor.evaluate(table)
+
+
+def _numbers_or_levels(values: Any) -> Any:
+    if isinstance(values, pd.Categorical):
+        return values
+    if values.dtype.kind in "Mm":
+        values = days_since_first(values)
+    return np.asarray(values, float) if values.dtype.kind in "fiub" else pd.Categorical(values)

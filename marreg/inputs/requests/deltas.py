@@ -1,0 +1,94 @@
+"""The argument of sensitivity(): by how much, and on which rows, missing responses are shifted."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from marreg._notes import Note
+from marreg._typing import Floats, Ints
+from marreg.estimators.shifts import Shift
+from marreg.exceptions import DataWarning
+from marreg.inputs.data.columns import read_numbers
+from marreg.inputs.data.table import Table
+from marreg.inputs.formulas.scope import Scope
+from marreg.inputs.requests.by_where_at import read_condition
+from marreg.inputs.requests.grids import read_grid
+from marreg.inputs.specification.model_spec import Specification
+
+_AS_LONG_AS_THE_DATA = Note(
+    "deltas is an array as long as the data, and is read as a grid: each value in turn shifts "
+    "every missing response. For one delta a row, pass a Series; for a grid, a list.",
+    DataWarning,
+)
+
+
+@dataclass(frozen=True)
+class Deltas:
+    """A grid of deltas for each condition. The first is the one along which results may tip."""
+
+    conditions: list[Any]  # empty for all rows
+    grids: list[Floats]
+    by_row: Floats | None = None  # then the one grid is [1], and multiplies these
+    notes: Sequence[Note] = ()
+
+    @property
+    def names(self) -> list[str]:
+        numbered = enumerate(self.conditions, 1)
+        return [c if isinstance(c, str) else f"condition {k}" for k, c in numbered]
+
+    def refined(self) -> "Deltas":
+        """With 0 and enough points between for a smooth plot."""
+        if self.by_row is not None or len(self.grids) > 2:
+            raise ValueError(
+                "The plot takes a list of deltas, or a dict of them for one or two conditions. "
+                "Use sensitivity() for the table."
+            )
+        grids = [np.union1d(grid, [0.0]) for grid in self.grids]
+        if len(grids) == 2 and min(map(len, grids)) < 2:
+            raise ValueError("A map needs a delta other than 0 for each of its two conditions.")
+        count = 13 if len(grids) == 1 else 7
+        fine = [np.union1d(grid, np.linspace(grid[0], grid[-1], count)) for grid in grids]
+        return replace(self, grids=fine)
+
+    def cells(self, spec: Specification, table: Table, scope: Scope) -> Ints:
+        """The position of the condition that each row meets; one past the last for none."""
+        cells = np.full(len(table), len(self.conditions))
+        for k, (condition, name) in enumerate(zip(self.conditions, self.names, strict=True)):
+            meets = read_condition(spec, condition, scope, table)
+            if not (meets.any() or read_condition(spec, condition, scope, spec.table).any()):
+                raise ValueError(f"No row meets {name!r}, so nothing would be shifted. Widen it.")
+            if (twice := meets & (cells < k)).any():
+                raise ValueError(
+                    f"{name!r} and an earlier condition both hold on {table.describe(twice)}. "
+                    "Give each row one delta, by conditions that exclude each other."
+                )
+            cells[meets] = k
+        return cells
+
+    def shift(self, point: Sequence[float], cells: Ints) -> Shift:
+        deltas = np.append(point, 0.0)[cells]
+        return Shift(deltas if self.by_row is None else deltas * self.by_row, cells)
+
+
+def read_deltas(deltas: Any, table: Table) -> Deltas:
+    if isinstance(deltas, Mapping):
+        if not deltas or not all(isinstance(key, str) or callable(key) for key in deltas):
+            raise TypeError(
+                "A dict of deltas needs conditions as its keys, as in {\"arm == 'T'\": [0, 1, 2]}."
+            )
+        grids = [read_grid(deltas[key], f"deltas[{key!r}]", finite=True) for key in deltas]
+        return Deltas(list(deltas), grids)
+    is_as_long = getattr(deltas, "shape", ()) in ((len(table),), (len(table.source_index),))
+    if is_as_long and isinstance(deltas, pd.Series):
+        by_row = read_numbers(table.side(deltas, "deltas"), "deltas")
+        if not np.isfinite(by_row).all():
+            raise ValueError(
+                f"deltas is missing or infinite on {table.describe(~np.isfinite(by_row))}. "
+                "Give every row a delta; 0 leaves it as it is."
+            )
+        return Deltas([], [np.ones(1)], by_row)
+    grid = read_grid(deltas, "deltas", finite=True)
+    return Deltas([], [grid], notes=[_AS_LONG_AS_THE_DATA] * is_as_long)

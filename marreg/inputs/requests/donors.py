@@ -1,0 +1,56 @@
+"""Which rows show what happens at a setting of at=."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from marreg._typing import Bools, Ints
+from marreg.inputs.data.table import Table
+from marreg.inputs.formulas.expressions import Reference
+from marreg.inputs.formulas.scope import Scope
+from marreg.inputs.requests.by_where_at import Groups, read_condition, read_groups
+from marreg.inputs.specification.model_spec import Specification
+
+_MOST_ARMS = 10  # of the target, on whose values where= is tried
+
+
+def seen_at(spec: Specification, table: Table) -> Bools:
+    """The rows that `table`, a setting's, leaves as they were."""
+    seen = np.ones(len(table), dtype=bool)
+    for name in table.changed_from(spec.table):
+        is_number = Reference(name, verbatim=False) in spec.mean.covariates.references
+        actual, given = (Reference(name, not is_number).read(t) for t in (spec.table, table))
+        seen &= np.asarray(pd.Series(np.asarray(actual)).eq(np.asarray(given)), dtype=bool)
+    return seen
+
+
+def groups_but_for_setting(
+    spec: Specification, table: Table, groups: Groups, by: Any, where: Any, scope: Scope
+) -> Ints | None:
+    """For rows that where= leaves out only for the covariates in at=: their group by by=.
+
+    For "treated == 1 and age > 40" they are the controls over 40. A mask says nothing of its
+    reasons, so it must select whole arms. None if not, or if the options cannot be read there.
+    """
+    assert groups.codes is not None
+    chosen, names = groups.codes >= 0, table.changed_from(spec.table)
+    arms = pd.DataFrame({k: spec.table.raw(name) for k, name in enumerate(names)})
+    try:
+        if isinstance(where, str) or callable(where):
+            comparable = np.zeros(len(table), dtype=bool)
+            for row in arms[chosen].drop_duplicates().sort_values(list(arms)).index[:_MOST_ARMS]:
+                everywhere = np.full(len(table), row)
+                as_arm = {name: spec.table.raw(name)[everywhere] for name in names}
+                comparable |= read_condition(spec, where, scope, spec.table.with_columns(as_arm))
+        elif len(arms.assign(chosen=chosen).drop_duplicates()) == len(arms.drop_duplicates()):
+            comparable = ~chosen
+        else:
+            return None
+        wider = read_groups(spec, by, chosen | comparable, scope)
+    except ValueError:
+        return None
+    assert wider.codes is not None
+    renumbered = np.full(len(wider.places) + 1, -1)  # the last is for the code -1
+    renumbered[wider.codes[chosen]] = groups.codes[chosen]
+    return np.where(chosen, -1, renumbered[wider.codes])

@@ -1,0 +1,1 @@
+"""Reads what is given to the model and to fit(). Private."""

@@ -1,0 +1,239 @@
+"""When the data contradict what an estimate assumes: the warning, which its summary repeats."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from marreg._notes import Note
+from marreg._typing import Floats
+from marreg.diagnostics import missingness_checks
+from marreg.diagnostics.dispersion import dispersion_check
+from marreg.diagnostics.group_checks import group_mean_check, group_spread_check
+from marreg.diagnostics.residual_checks import residual_checks, step_check
+from marreg.diagnostics.support_checks import heap_check, support_check
+from marreg.estimators.definitions import ESTIMATORS
+from marreg.exceptions import ModelWarning
+from marreg.fitting.fit import Fit
+from marreg.inference.checks.verdicts import FAILING_LEVEL, MOST_ROWS, Check, RuleOfThumb, Test
+from marreg.inference.influence import Estimate
+from marreg.inputs.specification.response import IDENTITY
+from marreg.quantities.estimator_gap import Gap, measure_gap
+from marreg.quantities.fitted_model import LabelledQuantity
+from marreg.quantities.moments import Expectation, Moment
+from marreg.quantities.recipe import FOR_CHECKS, Leaf, Quantity, Stacked, applies, evaluate
+from marreg.quantities.totals import Total
+
+# A bias of half a standard error leaves a 95% interval covering 92%.
+_HARMLESS_BIAS = 0.5
+_TRIVIAL_SHARE = 0.01  # of a single row's standard deviation
+_UNSEEN = 6.0  # three responses, each two standard deviations from what was seen
+_ROWS_PER_GROUP = 200  # balancing a group takes at least as long as so many rows do
+_REMEDY = 'report estimator="balanced"'
+_NO_REMEDY = 'estimator="balanced" needs respondents at the settings in at=, so improve the model'
+_NONROBUST = Note(
+    "Caution: the errors' spread is not as the model says, which nonrobust standard errors "
+    'ignore; refit with cov_type="robust".',
+    ModelWarning,
+)
+_SHIFTED_BY_LAW = Note(
+    "Caution: with every estimator, how far delta moves a share, quantile or variance comes from "
+    "Poisson's law, which these counts do not follow, so the shifted values may be far off. Shift "
+    'a mean, or model the event itself, as in I(y > 0) ~ ... with family="binomial".',
+    ModelWarning,
+)
+
+
+def caution(labelled: LabelledQuantity, *, thorough: bool = False) -> Note | None:
+    """One sentence, or none. A stack that mixes estimators, fits or at= is judged part by part.
+
+    On large data the estimate is compared with "balanced" only if a test of the residuals gives
+    cause, or if the caller is `thorough` because it needs that estimate anyway.
+    """
+    quantity, checked = labelled.quantity, [m.fit for m in labelled.fitted_models if m.check]
+    alike: dict[tuple[str, Fit, bool], list[Leaf]] = {}
+    for leaf in quantity.leaves:
+        if not leaf.is_theta and leaf.population.fit in checked:
+            key = (leaf.estimator, leaf.population.fit, leaf.population.counterfactual is None)
+            alike.setdefault(key, []).append(leaf)
+    parts = [
+        _Judged(quantity if leaves == quantity.leaves else Stacked(leaves), name, fit, thorough)
+        for (name, fit, _), leaves in alike.items()
+    ]
+    if findings := list(dict.fromkeys(text for part in parts for text in part.findings())):
+        remedy = _REMEDY if applies("balanced", quantity) else _NO_REMEDY
+        consequence = "so this estimate may be biased and its interval may miss"
+        return Note(f"Caution: {_joined(findings)}, {consequence}; {remedy}.", ModelWarning)
+    return _NONROBUST if any(part.misuses_nonrobust for part in parts) else None
+
+
+def shift_caution(labelled: LabelledQuantity) -> Note | None:
+    """A family's shift comes from its law, even where the estimate itself does without it."""
+    fits = {leaf.population.fit for leaf in labelled.quantity.leaves if not _is_mean(leaf)}
+    checked = [model.fit for model in labelled.fitted_models if model.check and model.fit in fits]
+    return _SHIFTED_BY_LAW if any(dispersion_check(fit).fails for fit in checked) else None
+
+
+@dataclass(frozen=True)
+class _Judged:
+    """A quantity with one estimator and one fit."""
+
+    quantity: Quantity
+    estimator: str
+    fit: Fit
+    thorough: bool
+
+    def findings(self) -> Iterator[str]:
+        definition = ESTIMATORS[self.estimator]
+        if definition.takes_donors:  # its own notes say where it leans on the model
+            return
+        if definition.weighting or definition.between:
+            yield from self._of_weighting()
+        elif not definition.imputes:
+            if missingness_checks.dependence_check(self.fit).fails and not self._is_close:
+                yield "who responds depends on the covariates"
+            return
+        else:
+            yield from [] if self._faults and self._is_vouched_for else self._faults
+            yield from self._extrapolation()
+        if self._is_worth_comparing and self._differs:
+            yield "the balanced estimate differs by more than chance"
+
+    @property
+    def misuses_nonrobust(self) -> bool:
+        is_used = self.fit.method.cov_type == "nonrobust" and self._estimate.theta_share is not None
+        return is_used and residual_checks(self.fit).spread.fails
+
+    def _of_weighting(self) -> Iterator[str]:
+        overlap = missingness_checks.overlap_check(self.fit)
+        if isinstance(overlap, RuleOfThumb) and overlap.fails:
+            yield f"the weights are extreme, and keep {overlap.value:.0%} of the effective sample"
+        elif missingness_checks.propensity_check(self.fit).fails:
+            if not ESTIMATORS[self.estimator].imputes:
+                yield "the propensity model misses a pattern in who responds"
+            elif self._faults:
+                yield "both the regression and the propensity model fail their checks"
+
+    def _extrapolation(self) -> Iterator[str]:
+        # On a smaller share of rows, a miss by a whole residual is under one standard error.
+        material = len(self.fit.residuals) ** -0.5
+        for population in dict.fromkeys(leaf.population for leaf in self.quantity.leaves):
+            if population.counterfactual is None:
+                outside = missingness_checks.range_check(self.fit, population.rows.subset)
+                if isinstance(outside, RuleOfThumb) and outside.fails and outside.value > material:
+                    yield f"{outside.value:.0%} of the rows lie beyond all complete cases"
+                    return
+
+    @cached_property
+    def _assumptions(self) -> list[tuple[Check, str]]:
+        """The checks of what this quantity takes from the regression, and what a failure means."""
+        fit, leaves, residuals = self.fit, self.quantity.leaves, residual_checks(self.fit)
+        groupings = {id(c): c for leaf in leaves if (c := leaf.population.codes) is not None}
+        omitted = "the model leaves out how the groups of by= or where= differ"
+        unequal = "the errors' spread differs between the groups of by= or where="
+        checks: list[tuple[Check, str]] = [(residuals.mean, "the mean function misses a pattern")]
+        checks += [(group_mean_check(fit, codes), omitted) for codes in groupings.values()]
+        # A mean from least squares holds whatever the errors' distribution is.
+        is_mean = all(map(_is_mean, leaves))
+        if fit.method.family is not None and not is_mean:
+            checks.append((residuals.spread, "the counts do not vary as the Poisson family says"))
+        elif fit.theta.improved or not (is_mean or fit.law.is_discrete):
+            part = "spread" if residuals.spread.fails or not residuals.shape.fails else "shape"
+            checks.append(
+                (getattr(residuals, part), f"the errors' {part} depends on the covariates")
+            )
+        if not is_mean and not fit.law.is_discrete:
+            checks += [(group_spread_check(fit, codes), unequal) for codes in groupings.values()]
+        ends = [heap_check(fit)]
+        if not is_mean or fit.sample.case_response.min() >= 0:  # a floor at 0 bends the mean too
+            ends.append(support_check(fit))
+        return checks + [(c, c.text) for c in ends if isinstance(c, RuleOfThumb) and c.fails][:1]
+
+    @cached_property
+    def _faults(self) -> list[str]:
+        faults = [meaning for check, meaning in self._assumptions if check.fails]
+        if not faults and step_check(self.fit).fails:
+            return ["the one-step estimate of theta disagrees with least squares"]
+        return faults
+
+    @property
+    def _is_worth_comparing(self) -> bool:
+        populations = [leaf.population for leaf in self.quantity.leaves]
+        overhead = _ROWS_PER_GROUP * sum(population.n_groups for population in populations)
+        if self.thorough or overhead + sum(len(p.rows.subset) for p in populations) <= MOST_ROWS:
+            return True
+        if self._faults:  # which "balanced" could clear, but hardly for every one of many groups
+            return overhead <= MOST_ROWS
+        return any(isinstance(c, Test) and c.pvalue < FAILING_LEVEL for c, _ in self._assumptions)
+
+    @cached_property
+    def _differs(self) -> bool:
+        """Whether a gap is neither chance nor harmless, nor tiny beside the spread of rows."""
+        if not self._has_balanced or self._is_close:
+            return False
+        gap, populations = self._gap, [leaf.population for leaf in self.quantity.leaves]
+        critical = -special.ndtri(FAILING_LEVEL / 2 / max(gap.testable.sum(), 1))  # Bonferroni
+        # What a few rare responses would change, had a small group happened to hold them.
+        cases = np.median(np.concatenate([p.with_donors.respondents.counts for p in populations]))
+        unseen = _UNSEEN * np.sqrt(self.fit.covariance.variances(self._observed) / max(cases, 1))
+        rows = min(population.rows.counts.min() for population in populations)
+        material = self._harmless * max(_TRIVIAL_SHARE * np.sqrt(rows) / _HARMLESS_BIAS, 1)
+        is_large = np.abs(gap.estimate.value) > np.fmax(material, unseen)
+        return bool(np.any(is_large & (np.abs(gap.scores) > critical)))
+
+    @property
+    def _is_vouched_for(self) -> bool:
+        """Whether the balanced estimate rules out a bias that matters."""
+        if not (self._is_worth_comparing and self._is_close):
+            return False
+        gap = self._gap
+        bounded = np.abs(gap.estimate.value) + 2 * gap.std_err <= self._harmless
+        return bool(np.all(gap.identical | (gap.testable & bounded)))
+
+    @cached_property
+    def _estimate(self) -> Estimate:
+        return evaluate(self.quantity, [self.estimator], FOR_CHECKS)[0]
+
+    @cached_property
+    def _balanced(self) -> Estimate:
+        return evaluate(self.quantity, ["balanced"], FOR_CHECKS)[0]
+
+    @cached_property
+    def _observed(self) -> Estimate:
+        return evaluate(self.quantity, ["complete_case"], FOR_CHECKS)[0]
+
+    @property
+    def _has_balanced(self) -> bool:
+        return applies("balanced", self.quantity) and not np.isnan(self._balanced.value).all()
+
+    @cached_property
+    def _harmless(self) -> Floats:
+        std_errs = np.sqrt(self.fit.covariance.variances(self._estimate))
+        return _HARMLESS_BIAS * std_errs + 1e-13 * np.abs(self._estimate.value)
+
+    @cached_property
+    def _is_close(self) -> bool:
+        """Whether the balanced estimate of every quantity is within a harmless distance."""
+        if not self._has_balanced:
+            return False
+        return bool(np.all(np.abs(self._estimate.value - self._balanced.value) <= self._harmless))
+
+    @cached_property
+    def _gap(self) -> Gap:
+        return measure_gap(self._estimate, self._balanced, self._observed, [self.fit], ())
+
+
+def _is_mean(leaf: Leaf) -> bool:
+    """Of the formula's left side."""
+    measure = leaf.measure
+    if isinstance(measure, Total):
+        measure = measure.mean
+    if isinstance(measure, Moment):
+        return measure.power == 1 and measure.scale is IDENTITY
+    return isinstance(measure, Expectation) and measure.h.is_response
+
+
+def _joined(clauses: Sequence[str]) -> str:
+    return ", and ".join(filter(None, [", ".join(clauses[:-1]), clauses[-1]]))
