@@ -58,7 +58,9 @@ class BootstrapResults:
         )
         self._facts = functional_facts(labelled)
         self._units = labelled.covariance.design.unit
-        self._notes = self._failure_notes() + [_NOT_REGULAR] * ("adaptive" in labelled.estimators)
+        self._notes = self._failure_notes()
+        if "adaptive" in labelled.estimators:
+            self._notes.append(_NOT_REGULAR)
         warn_of(self._notes)
 
     def conf_int(self, alpha: float = 0.05, method: IntervalMethod = "studentized") -> pd.DataFrame:

@@ -61,7 +61,8 @@ def shared_weights(weightings: Sequence[Weighting]) -> SharedWeights:
 
     def place(array: Floats, known: list[Floats], same: Callable[..., bool]) -> int:
         found = next((k for k, other in enumerate(known) if same(array, other)), len(known))
-        known += [array] * (found == len(known))
+        if found == len(known):
+            known.append(array)
         return found
 
     uses = [(place(w.rows, rows, np.array_equal), place(w.cases, cases, is_)) for w in weightings]

@@ -50,13 +50,17 @@ class SparseCells:
     def notes(self, slopes: Floats, names: Sequence[str], unit: str) -> list[Note]:
         inverse, labels = self.inverse_df(slopes), np.array(names, dtype=object)
         hidden, few = np.isinf(inverse), np.isfinite(inverse) & (inverse > 1 / FEW_DEGREES)
-        texts = [
-            f"No standard error can be given for {listed(labels[hidden])}: single {unit} determine "
-            "them, as with a dummy for each, and then the residuals hide the error."
-        ] * bool(hidden.any()) + [
-            f"Only a few {unit} inform {listed(labels[few])}, so those intervals are wide and "
-            "cannot be trusted far. Merge rare levels."
-        ] * bool(few.any())
+        texts = []
+        if hidden.any():
+            texts.append(
+                f"No standard error can be given for {listed(labels[hidden])}: single {unit} "
+                "determine them, as with a dummy for each, and then the residuals hide the error."
+            )
+        if few.any():
+            texts.append(
+                f"Only a few {unit} inform {listed(labels[few])}, so those intervals are wide and "
+                "cannot be trusted far. Merge rare levels."
+            )
         return [Note(text, InferenceWarning) for text in texts]
 
     def _shares(self, slopes: Floats) -> Floats:

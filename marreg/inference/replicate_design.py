@@ -67,11 +67,13 @@ class ReplicateWeights:
     @property
     def facts(self) -> list[tuple[str, str]]:
         design_df = max(self._rank, 1)
-        return [
+        facts = [
             ("Replicate Weights", f"{len(self):,} ({self.method})"),
             ("Design Df", f"{design_df:,}"),
-            *[("Df with Responses", f"{self._degrees:,}")] * (self._degrees != design_df),
         ]
+        if self._degrees != design_df:
+            facts.append(("Df with Responses", f"{self._degrees:,}"))
+        return facts
 
     @property
     def signature(self) -> list[object]:

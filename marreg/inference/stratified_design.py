@@ -30,8 +30,8 @@ _FEW_DEGREES = 8  # below which the National Center for Health Statistics has es
 
 def few_degrees_notes(df: float) -> list[Note]:
     text = (
-        f"The PSUs with a response leave only {df:.0f} degree{'s' * (df != 1)} of freedom. With "
-        f"fewer than {_FEW_DEGREES}, standard errors and intervals are unreliable."
+        f"The PSUs with a response leave only {df:.0f} degree{'' if df == 1 else 's'} of freedom. "
+        f"With fewer than {_FEW_DEGREES}, standard errors and intervals are unreliable."
     )
     return [Note(text, InferenceWarning)] if df < _FEW_DEGREES else []
 
@@ -62,18 +62,22 @@ class StratifiedUnits:
     def notes(self) -> list[Note]:
         notes, count = few_degrees_notes(self._degrees), int(self._is_lonely.sum())
         rule = "centred at the mean of all PSUs" if self.lonely == "center" else "adds no variance"
-        return notes + [Note(f"Strata with a single PSU: {count:,}; each is {rule}.")] * (count > 0)
+        if count:
+            notes.append(Note(f"Strata with a single PSU: {count:,}; each is {rule}."))
+        return notes
 
     @property
     def facts(self) -> list[tuple[str, str]]:
-        return [
+        design_df = len(self.stratum) - len(self.fraction)
+        facts = [
             ("No. Strata", f"{len(self.fraction):,}"),
             ("No. PSUs", f"{len(self.stratum):,}"),
-            ("Design Df", f"{len(self.stratum) - len(self.fraction):,}"),
-            *[("Df with Responses", f"{self._degrees:,}")]
-            * (self._degrees != len(self.stratum) - len(self.fraction)),
-            ("Finite Population", "corrected" if self.fraction.any() else "not corrected"),
+            ("Design Df", f"{design_df:,}"),
         ]
+        if self._degrees != design_df:
+            facts.append(("Df with Responses", f"{self._degrees:,}"))
+        facts.append(("Finite Population", "corrected" if self.fraction.any() else "not corrected"))
+        return facts
 
     @property
     def signature(self) -> list[object]:

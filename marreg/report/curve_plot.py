@@ -128,7 +128,7 @@ def _remarks(fitted_model: FittedModel, layout: CurveLayout) -> list[str]:
         words = [f"{name} at its {'mode' if name in categories else 'median'}" for name in held]
         if len(held) > 3:
             words = [f"{len(held)} other covariates at their medians or modes"]
-        remarks.append(", ".join(words) + " in each group" * (len(layout.groups) > 1))
+        remarks.append(", ".join(words) + (" in each group" if len(layout.groups) > 1 else ""))
     if (shown := sum(map(len, _shown(layout, observed)))) < observed.sum():
         remarks.append(f"{shown:,} of {counted(observed.sum(), 'response')} shown")
     return ["; ".join(remarks)] if remarks else []

@@ -74,7 +74,7 @@ def functional_facts(labelled: LabelledQuantity) -> list[tuple[str, str]]:
         *dict.fromkeys(
             fact for each in labelled.fitted_models for fact in regression_summary.model_facts(each)
         ),
-        *[("Estimator", estimators)] * bool(estimators),
+        *([("Estimator", estimators)] if estimators else []),
         *regression_summary.sample_facts(labelled.fitted_models[0]),
     ]
 

@@ -74,7 +74,8 @@ def _lines(
         place = labelled.places[qualifier]
         along = [one for one in place if one.name == column and one.number is not None][-1]
         x.append(along.number)
-        words = [kind] * share_a_panel + [one.text for one in place if one is not along]
+        words = [kind] if share_a_panel else []
+        words += [one.text for one in place if one is not along]
         seen[kind, qualifier] += 1
         if seen[kind, qualifier] > 1:  # a stack of the same quantity by two estimators, say
             words.append(f"({seen[kind, qualifier]})")

@@ -91,8 +91,11 @@ def _family_facts(fitted_model: FittedModel) -> list[tuple[str, str]]:
     facts = [("Family", f"{family.name}, {link}")]
     if labels is not None:
         facts.append(("Counts as 1", f"{labels.yes!r}, against {labels.no!r}"))
-    elif pd.api.types.infer_dtype(spec.table.raw(spec.left.columns[0])) == "boolean":
-        facts += [("Counts as 1", "True")] * (spec.left.expression is None)
+    elif (
+        spec.left.expression is None
+        and pd.api.types.infer_dtype(spec.table.raw(spec.left.columns[0])) == "boolean"
+    ):
+        facts.append(("Counts as 1", "True"))
     return facts
 
 

@@ -13,7 +13,9 @@ _HALF = (WIDTH - 3) // 2
 def render(title: str, facts: Facts, grids: Sequence[Grid], notes: Sequence[str]) -> str:
     lines = [title.center(WIDTH).rstrip(), "=" * WIDTH, *_facts(facts)]
     for grid in grids:
-        lines += ["=" * WIDTH] * (lines[-1] != "=" * WIDTH) + list(_grid(grid))
+        if lines[-1] != "=" * WIDTH:
+            lines.append("=" * WIDTH)
+        lines += _grid(grid)
     lines.append("=" * WIDTH)
     if notes:
         lines += ["", "Notes:"]

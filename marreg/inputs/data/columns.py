@@ -89,7 +89,7 @@ def read_numbers(column: Column, name: str, advice: str = "", *, if_words: str =
         has_separators = any(re.search(r"\d[,.'\u2019 ]\d", str(value)) for value in unread[:100])
         raise ValueError(
             f"{name} holds text that is not a number: {listed(unread)}. Correct these values or "
-            f"set them to missing{_SEPARATORS * has_separators}.{advice}"
+            f"set them to missing{_SEPARATORS if has_separators else ''}.{advice}"
         )
     return np.array([*numbers, np.nan], dtype=np.float64)[codes]
 

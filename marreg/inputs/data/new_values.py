@@ -98,7 +98,7 @@ def _in_zone(column: Column, known: pd.Series, name: str) -> Column:
             times = local
     except (TypeError, ValueError) as error:
         reason = re.split(r"\.(?:\s|$)", str(error))[0]  # the rest is about pandas' own options
-        offset = ' or, with the offset from UTC, "2021-11-07 01:30-05:00"' * (zone is not None)
+        offset = "" if zone is None else ' or, with the offset from UTC, "2021-11-07 01:30-05:00"'
         raise ValueError(
             f"{name} holds dates in the model's data, and its new values could not be read as "
             f'such: {reason}. Write them all as "2021-11-07 01:30"{offset}.'

@@ -91,4 +91,4 @@ def read_deltas(deltas: Any, table: Table) -> Deltas:
             )
         return Deltas([], [np.ones(1)], by_row)
     grid = read_grid(deltas, "deltas", finite=True)
-    return Deltas([], [grid], notes=[_AS_LONG_AS_THE_DATA] * is_as_long)
+    return Deltas([], [grid], notes=[_AS_LONG_AS_THE_DATA] if is_as_long else [])
