@@ -1,5 +1,6 @@
 """Cautions that travel with a result, so that each is both warned of and printed."""
 
+import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -8,8 +9,18 @@ from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from types import FrameType
 
-from marreg._warning_filters import overridden_action
+from statsmodels.tools import sm_exceptions
+
 from marreg.exceptions import MarregWarning
+
+# Importing statsmodels adds "always" for its warning classes, ahead of -W and of every filter set
+# before. marreg's ConvergenceWarning derives from one of them, and would escape those filters.
+# Kept by identity: the user's own "always" for the same class is an equal tuple, but a new one.
+_STATSMODELS_FILTERS = [
+    entry
+    for entry in warnings.filters
+    if entry[0] == "always" and entry[2].__module__ == sm_exceptions.__name__
+]
 
 
 @dataclass(frozen=True)
@@ -75,7 +86,7 @@ def warn_of(notes: Iterable[Note]) -> None:
 
 def _warn(warning: MarregWarning) -> None:
     frame, depth = outside_caller()
-    action = overridden_action(warning, frame)
+    action = _overridden_action(warning, frame)
     if action == "error":
         raise warning
     if action != "ignore":
@@ -92,3 +103,26 @@ def outside_caller() -> tuple[FrameType, int]:
 
 def package_of(frame: FrameType) -> str:
     return str(frame.f_globals.get("__name__")).partition(".")[0]
+
+
+def _overridden_action(warning: Warning, caller: FrameType) -> str | None:
+    """The action of the first filter that matches, if one of statsmodels' would pre-empt it."""
+    is_overridden = False
+    for entry in list(warnings.filters):
+        action, message, category, module, line = entry
+        if (
+            isinstance(warning, category)
+            and _matches(message, str(warning))
+            and _matches(module, caller.f_globals.get("__name__", ""))
+            and line in (0, caller.f_lineno)
+        ):
+            if not any(entry is theirs for theirs in _STATSMODELS_FILTERS):
+                return action if is_overridden else None
+            is_overridden = True
+    return None
+
+
+def _matches(pattern: re.Pattern[str] | str | None, text: str) -> bool:
+    if isinstance(pattern, re.Pattern):
+        return pattern.match(text) is not None
+    return pattern in (None, text)

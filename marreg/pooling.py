@@ -1,6 +1,7 @@
 """Results from imputed copies of the data, combined by Rubin's rules."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,6 @@ from marreg.functional import FunctionalResults
 from marreg.inference import hypotheses, intervals
 from marreg.inference.covariance import StandardErrors
 from marreg.inference.ratios import from_log_scale, to_log_scale
-from marreg.inference.rubin import Combined, combine
 from marreg.report.pooled_summary import pooled_summary
 from marreg.report.summary import Summary
 
@@ -24,6 +24,16 @@ _IDENTICAL = Note(
     "Check that each result comes from its own imputed copy of the data.",
     DataWarning,
 )
+
+
+@dataclass(frozen=True)
+class _Combined:
+    """Each array is (q,)."""
+
+    value: Floats
+    std_errs: Floats
+    df: Floats
+    missing_information: Floats
 
 
 class PooledResults:
@@ -218,7 +228,30 @@ def pool(results: Iterable[Poolable]) -> PooledResults:
     return pooled
 
 
-def _combined(values: Floats, errors: Sequence[StandardErrors], ratios: Bools) -> Combined:
+def _combined(values: Floats, errors: Sequence[StandardErrors], ratios: Bools) -> _Combined:
     """Ratios are pooled as logarithms."""
     values, std_errs = to_log_scale(values, np.array([each.std_errs for each in errors]), ratios)
-    return combine(values, std_errs**2, np.array([each.df for each in errors]))
+    return _rubins_rules(values, std_errs**2, np.array([each.df for each in errors]))
+
+
+def _rubins_rules(values: Floats, variances: Floats, complete_df: Floats) -> _Combined:
+    """Combine M imputations of q quantities; each argument is (M, q).
+
+    With W the mean of the variances and B the variance of the values, the total variance is
+    T = W + (1 + 1/M) B, and the imputations' share of it is s = 1 - W / T. Then
+
+        1 / df = s^2 / (M - 1) + (v + 3) / [(v + 1) v (1 - s)],
+
+    where v is the degrees of freedom of one imputed copy, which may be infinite. The fraction of
+    missing information is s + 2 (1 - s) / (df + 3). See Barnard and Rubin (1999).
+    """
+    copies = len(values)
+    between = (1 + 1 / copies) * values.var(axis=0, ddof=1)
+    total = variances.mean(axis=0) + between
+    inverse = (1 / complete_df).mean(axis=0)  # 1 / v
+    with np.errstate(divide="ignore", invalid="ignore"):
+        share = np.where(total == 0, 0.0, between / total)
+        # Where no copy has any error of its own, the spread between them is all there is.
+        observed = np.where(share < 1, inverse * (1 + 3 * inverse) / (1 + inverse) / (1 - share), 0)
+        df = 1 / (share**2 / (copies - 1) + observed)
+    return _Combined(values.mean(axis=0), np.sqrt(total), df, share + 2 * (1 - share) / (df + 3))

@@ -1,5 +1,9 @@
 """The summary of a fit, and the parts that other summaries share with it."""
 
+import itertools
+import re
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -10,7 +14,6 @@ from marreg.fitting.fit import Fit
 from marreg.inference.checks.verdicts import FAILING_LEVEL
 from marreg.quantities.fitted_model import FittedModel
 from marreg.report import numbers
-from marreg.report.folding import folded
 from marreg.report.layout import Grid
 from marreg.report.summary import Summary
 
@@ -21,6 +24,8 @@ THETA_METHODS = {
     "fixed": "fixed (known)",
     "ml": "maximum likelihood",
 }
+_FEWEST_FOLDED = 100
+_LEVEL = re.compile(r"\[.*?\](?=:|$)")  # as in C(firm)[T.7]:x and Vm[treated]
 
 
 def regression_summary(fitted_model: FittedModel, table: pd.DataFrame, alpha: float) -> Summary:
@@ -50,7 +55,7 @@ def regression_summary(fitted_model: FittedModel, table: pd.DataFrame, alpha: fl
             "The errors are skewed, so the one-step is biased if their spread depends on the "
             'covariates, even by less than tests can see. If it may, use theta_method="ols".'
         )
-    grid = folded(estimate_grid(table, "coef", alpha))
+    grid = _folded(estimate_grid(table, "coef", alpha))
     return Summary("MAR Regression Results", facts, [grid], notes)
 
 
@@ -136,3 +141,15 @@ def estimate_grid(table: pd.DataFrame, heading: str, alpha: float) -> Grid:
     ]
     header = ["", heading, "std err", ratio, f"P>|{ratio}|", *limit_headers(alpha)]
     return Grid([*header, *table.columns[6:]], rows)
+
+
+def _folded(grid: Grid) -> Grid:
+    """The grid of estimates, with hundreds of coefficients of one term shown as one line."""
+    rows: list[list[str]] = []
+    for term, run in itertools.groupby(grid.rows, key=lambda row: _LEVEL.sub("", row[0])):
+        members = list(run)
+        if len(members) < _FEWEST_FOLDED:
+            rows += members
+        else:
+            rows.append([f"{term}: {len(members):,} coefficients; see them in summary_frame()"])
+    return replace(grid, short_rows=rows)

@@ -3,13 +3,17 @@
 A dtype that cannot be built when the file is read leaves the same values in a plainer column.
 """
 
+import datetime as dt
+import re
 from collections.abc import Callable
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 
-from marreg.storage.time_zones import in_zone, plain_zone
+from marreg._notes import Note, warn_of
+from marreg.exceptions import DataWarning
 
 _MASKED = (pd.arrays.IntegerArray, pd.arrays.FloatingArray, pd.arrays.BooleanArray)
 # pyarrow's errors derive from these too.
@@ -45,7 +49,7 @@ def _array_parts(array: Any) -> dict[str, Any]:
             "ordered": bool(array.ordered),
         }
     if isinstance(array.dtype, pd.DatetimeTZDtype):
-        return {"utc": array.tz_convert(None).to_numpy(), "zone": plain_zone(array.tz)}
+        return {"utc": array.tz_convert(None).to_numpy(), "zone": _plain_zone(array.tz)}
     if isinstance(array, _MASKED):
         return {"filled": array.to_numpy(array.dtype.numpy_dtype, na_value=0), "mask": array.isna()}
     if isinstance(array, pd.arrays.PeriodArray):
@@ -105,7 +109,7 @@ def _array(parts: dict[str, Any]) -> Any:
         case {"codes": codes, "categories": categories, "ordered": ordered}:
             return pd.Categorical.from_codes(codes, categories, ordered=ordered)
         case {"utc": moments, "zone": zone}:
-            return in_zone(pd.DatetimeIndex(moments, tz="UTC"), zone).array
+            return _in_zone(pd.DatetimeIndex(moments, tz="UTC"), zone).array
         case {"filled": values, "mask": mask}:
             return _MASKED[{"f": 1, "b": 2}.get(values.dtype.kind, 0)](values, mask)
         case {"periods": ordinals, "dtype": dtype}:
@@ -142,3 +146,50 @@ def _arrow_array(values: Any, schema: np.ndarray) -> Any:
 def _extension_array(items: np.ndarray, dtype: str) -> Any:
     resolved = pd.api.types.pandas_dtype(dtype)
     return items if isinstance(resolved, np.dtype) else pd.array(items, dtype=resolved)
+
+
+def _plain_zone(zone: dt.tzinfo) -> Any:
+    """A name, or (seconds east of UTC, name), or else the zone itself.
+
+    Its text, str(zone), often cannot be read back.
+    """
+    if isinstance(zone, ZoneInfo) and zone.key:
+        return zone.key
+    if isinstance(name := getattr(zone, "zone", None), str):  # pytz
+        return name
+    if (offset := zone.utcoffset(None)) is not None:
+        return offset.total_seconds(), zone.tzname(None)
+    return _dateutil_name(str(zone)) or zone
+
+
+def _in_zone(utc: pd.DatetimeIndex, saved: Any) -> pd.DatetimeIndex:
+    """`saved` is from `_plain_zone`, or in version 1 the zone's text."""
+    try:
+        return utc.tz_convert(_zone(saved))
+    except (LookupError, ValueError, OSError):
+        text = (
+            f"The saved data have the time zone {saved!r}, which is unknown here. The times are "
+            "the same instants, shown in UTC."
+        )
+        warn_of([Note(text, DataWarning)])
+        return utc
+
+
+def _zone(saved: Any) -> Any:
+    if isinstance(saved, tuple):
+        unnamed = dt.timezone(dt.timedelta(seconds=saved[0]))
+        is_named = saved[1] not in (None, unnamed.tzname(None))
+        return dt.timezone(unnamed.utcoffset(None), saved[1]) if is_named else unnamed
+    if not isinstance(saved, str):
+        return saved
+    if found := re.fullmatch(r"tzoffset\(.*, (-?\d+)\)|pytz.FixedOffset\((-?\d+)\)", saved):
+        seconds, minutes = found.groups("0")
+        return dt.timezone(dt.timedelta(seconds=int(seconds), minutes=int(minutes)))
+    name = "UTC" if saved == "tzutc()" else _dateutil_name(saved) or saved
+    return pd.DatetimeTZDtype(tz=name).tz
+
+
+def _dateutil_name(text: str) -> str | None:
+    """dateutil shows the path of a zone's file, which ends in its name."""
+    found = re.fullmatch(r"tzfile\('(?:.*zoneinfo[^/]*/)?(\w[\w/+-]*)'\)", text)
+    return found[1] if found else None

@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from marreg.fitting.onestep import score as score_module
-from marreg.fitting.onestep.kernel import Windows, kernel_scores
-from marreg.fitting.onestep.score import estimate_score
+from marreg.fitting.onestep.score import Windows, estimate_score, kernel_scores
 from marreg.fitting.onestep.ties import EffectiveSample, describe_sample, lattice_width
 
 WINDOWS = Windows(np.array([[0.0], [-1.0]]), np.array([[2.0], [0.5]]), np.array([[0.2], [0.4]]))

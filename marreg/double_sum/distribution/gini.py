@@ -14,10 +14,9 @@ import numpy as np
 
 from marreg._sorting import sort_with_order
 from marreg._typing import Floats, Ints
-from marreg.double_sum.distribution.compression import compressed
 from marreg.double_sum.distribution.pair_ranks import OuterSum, mean_difference
 from marreg.double_sum.distribution.quantile import Mixture
-from marreg.double_sum.distribution.segments import cumulated, search_keys
+from marreg.double_sum.distribution.segments import cumulated, search_keys, tail_bin_starts
 
 # Up to this many distinct pairs, over all groups, are listed.
 _MOST_LISTED = 1 << 15
@@ -214,7 +213,7 @@ def _sides_by_group(mixture: Mixture, listed: bool) -> Iterator[tuple[_Side, _Si
         yield from [(nothing, nothing)] * mixture.pairs.n_groups
         return
     residuals = cases.residuals, imputed.case_mass.weights
-    residual_rule = cache(partial(compressed, *residuals))
+    residual_rule = cache(partial(_compressed, *residuals))
     residual_deviation = _deviation(*residuals)
     for group, group_size in enumerate(np.diff(rows.runs.bounds[rows.bounds])):
         part = slice(*rows.bounds[group:][:2])
@@ -226,7 +225,7 @@ def _sides_by_group(mixture: Mixture, listed: bool) -> Iterator[tuple[_Side, _Si
             continue
         pairs = _PAIRS_KEPT[bisect(_GROUP_SIZES, group_size)]
         size = _row_points(pairs, _deviation(fitted, weights), residual_deviation, len(cases))
-        fitted, weights = compressed(fitted, weights, size)
+        fitted, weights = _compressed(fitted, weights, size)
         # Powers of 2 let groups share a rule.
         yield (fitted, weights), residual_rule(2 ** round(np.log2(pairs / len(fitted))))
 
@@ -238,7 +237,7 @@ def _sorted_pairs(rows: _Side, cases: _Side, to_original: Callable[[Floats], Flo
 
 def _thinned(side: _Side) -> _Side:
     order, values = sort_with_order(side[0])
-    return compressed(values, side[1][order], max(len(values) // _THINNING, _FEWEST_POINTS // 2))
+    return _compressed(values, side[1][order], max(len(values) // _THINNING, _FEWEST_POINTS // 2))
 
 
 def _energy(values: Floats, gaps: Floats) -> float:
@@ -258,3 +257,50 @@ def _row_points(pairs: int, row_deviation: float, residual_deviation: float, n_c
     most = pairs // min(_FEWEST_POINTS, n_cases)
     even = np.sqrt(pairs * row_deviation / residual_deviation) if residual_deviation else most
     return int(min(max(even, pairs // n_cases, _FEWEST_POINTS), most))
+
+
+def _compressed(values: Floats, weights: Floats, size: int) -> tuple[Floats, Floats]:
+    """About `size` weighted points for the sorted `values`, for each sign of nonzero `weights`.
+
+    The values are cut into bins that are fine in the tails, and each bin is replaced by its
+    two-point Gauss rule. That keeps three moments in every bin, so that neither the spread of the
+    values nor the curvature of a function of them is lost.
+    """
+    positive = weights > 0
+    if positive.all():
+        return _compressed_positive(values, weights, size)
+    plus = _compressed_positive(values[positive], weights[positive], size)
+    minus = _compressed_positive(values[~positive], -weights[~positive], size)
+    return np.append(plus[0], minus[0]), np.append(plus[1], -minus[1])
+
+
+def _compressed_positive(values: Floats, weights: Floats, size: int) -> tuple[Floats, Floats]:
+    if len(values) <= size:
+        return values, weights
+    below, above = cumulated(weights)[:-1], cumulated(weights[::-1])[-2::-1]
+    width = 4 * np.log(len(values)) / size  # log odds span 2 log(len), and a bin gives 2 points
+    starts = tail_bin_starts(below, above, weights, width)
+    # No bin spans a gap that makes up much of the mean difference, as between two heaps.
+    gaps = np.diff(values) * below[1:] * above[:-1]
+    starts[1:] |= gaps > 4 * gaps.sum() / size
+    return _gauss_rules(values, weights, np.flatnonzero(starts))
+
+
+def _gauss_rules(values: Floats, weights: Floats, firsts: Ints) -> tuple[Floats, Floats]:
+    """Two points for each bin, with the bin's mass, mean, variance and skewness."""
+    sizes = np.diff(firsts, append=len(values))
+    mass = np.add.reduceat(weights, firsts)
+    shares = weights / np.repeat(mass, sizes)
+    start, length = values[firsts], values[firsts + sizes - 1] - values[firsts]
+    places = (values - np.repeat(start, sizes)) / np.repeat(np.where(length > 0, length, 1), sizes)
+    mean = np.add.reduceat(shares * places, firsts)
+    places -= np.repeat(mean, sizes)
+    squares = shares * places**2
+    variance, third = np.add.reduceat(squares, firsts), np.add.reduceat(squares * places, firsts)
+    varied = variance > 0
+    # The offsets from the mean are the roots of u^2 - (third / variance) u - variance.
+    middle = third[varied] / variance[varied] / 2
+    radius = np.sqrt(middle**2 + variance[varied])
+    nodes = start[varied] + length[varied] * (mean[varied] + middle + np.outer([-1, 1], radius))
+    masses = mass[varied] * (1 + np.outer([1, -1], middle / radius)) / 2
+    return np.append(nodes, start[~varied]), np.append(masses, mass[~varied])

@@ -16,7 +16,7 @@ from scipy.special import ndtri
 
 from marreg._typing import Bools, Floats, Ints, Rows
 from marreg.fitting.balancing.ranked_columns import Bins, RankedColumns
-from marreg.fitting.balancing.steps import SCORE_LIMIT, find_cuts
+from marreg.inference.checks.directions import orthonormal
 
 # In standard deviations. Odds that are exponential in a long-tailed covariate fall on its few
 # extreme donors, and the regression carries the straight line out there anyway.
@@ -38,6 +38,10 @@ STEP_SIZE = 4.0
 LEVEL_SIZE = 2.0
 # Time grows with the cube of the number of levels, so only the commonest get a term.
 MOST_LEVELS = 1500
+# The largest score over all cuts passes this by chance for a few covariates in 100.
+SCORE_LIMIT = 4.0
+# Enough for a band with two edges and one more rule.
+MOST_STEPS = 3
 
 
 @dataclass(frozen=True)
@@ -150,7 +154,7 @@ def _choose_steps(
     for j in curved.tolist():
         bins, filled = columns.bins[j].astype(np.intp), columns.counts[j].nonzero()[0]
         totals = [np.bincount(bins, each)[filled] for each in (weights, wanted)]
-        steps += [(j, filled[cut]) for cut in find_cuts(smooth[:, filled], *totals)]
+        steps += [(j, filled[cut]) for cut in _find_cuts(smooth[:, filled], *totals)]
     return steps
 
 
@@ -163,3 +167,33 @@ def _level_terms(factors: list[Ints], n: int) -> tuple[Ints, Floats]:
     kept = counts > (np.sort(counts)[-MOST_LEVELS - 1] if len(counts) > MOST_LEVELS else 0)
     place = np.where(kept, kept.cumsum() - 1, kept.sum())
     return place[levels], np.append(np.full(kept.sum(), LEVEL_SIZE), 0.0)
+
+
+def _find_cuts(smooth: Floats, total: Floats, recipients: Floats) -> list[int]:
+    """The bins after which a step adds most to a regression of "is a recipient" on ``smooth``.
+
+    The share of recipients may jump along a covariate, as at an age of eligibility. Smooth terms
+    cannot balance such a jump, and if the response jumps there too, bias is left.
+
+    ``smooth`` (terms, bins) holds a constant; ``total`` and ``recipients`` are each bin's weights.
+    With r the regression's residuals, s a step and M s what the regression leaves of it, the
+    score is s'r / sqrt(p (1 - p) s'M s), where p is the share of recipients.
+    """
+    share = recipients.sum() / total.sum()
+    cuts: list[int] = []
+    while len(cuts) < MOST_STEPS:
+        squared = _squared_scores(smooth, total, recipients) / (share * (1 - share))
+        if squared.max() < SCORE_LIMIT**2:
+            break
+        best = np.flatnonzero(squared >= squared.max() * (1 - 1e-9))  # ties favour no direction
+        cuts.extend(best.tolist())
+        smooth = np.vstack([smooth, np.arange(len(total)) <= best[:, None]])
+    return cuts
+
+
+def _squared_scores(smooth: Floats, total: Floats, recipients: Floats) -> Floats:
+    """(s'r)^2 / (s'M s + 1) for every step s. The 1 silences steps that are already spanned."""
+    basis = orthonormal(smooth, total, tolerance=1e-9)
+    residuals = recipients - total * (basis @ recipients @ basis)
+    spanned = np.square((basis * total).cumsum(axis=1)).sum(axis=0)
+    return residuals.cumsum() ** 2 / (total.cumsum() - spanned + 1)

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from marreg._typing import Floats
+from marreg.fitting.balancing.ranked_columns import MOST_BINS, Bins
 from marreg.fitting.balancing.term_blocks import TermBlocks
-from marreg.fitting.balancing.thinning import inclusion_chances
 
 # Counted in rows: a standardised term is balanced halfway with this many recipients.
 PENALTY = 40.0
@@ -22,6 +22,10 @@ TOLERANCE = 1e-6
 MOST_PASSES = 200
 # Keeps a wild trial step finite, and every donor's odds above 0.
 LOG_ODDS_RANGE = np.array([-200.0, 200.0])
+# Odds fitted on this many donors are within a few per cent; the ridge step then balances all.
+ENOUGH_DONORS = 20_000
+_SCRAMBLED = np.random.RandomState(0).randint(2**31, size=MOST_BINS).astype(np.intp)
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,7 @@ class Tilt:
 
 def fit_odds(donors: TermBlocks, weights: Floats, wanted: Floats) -> Tilt:
     """The odds that bring the donors' totals near ``wanted``. Many donors are thinned first."""
-    chances = inclusion_chances(donors.basis.bins, donors.basis.waves.shape[1] // 2, weights)
+    chances = _inclusion_chances(donors.basis.bins, donors.basis.waves.shape[1] // 2, weights)
     if chances.min() == 1:
         return _minimise(donors, weights, wanted, PENALTY)
     rows = chances.nonzero()[0]
@@ -72,3 +76,23 @@ def _tilt(donors: TermBlocks, weights: Floats, g: Floats, log_range: Floats) -> 
         odds[block.rows] = np.exp(block.times(g).clip(*log_range))
         block.add_gram(gram, weights[block.rows] * odds[block.rows])
     return Tilt(g, odds, gram)
+
+
+def _inclusion_chances(bins: Bins, half: int, weights: Floats) -> Floats:
+    """Each sampled donor's chance of being so, and 0 for the others.
+
+    The sample depends on the donors' values, not on their order.
+
+    Donors fall into buckets by a hash of their ranks' distances from the middle, which no change
+    of units or sign moves. Buckets are taken whole, with chances in proportion to their weight,
+    so a combination of values that many donors share is always kept.
+    """
+    m = len(weights)
+    if m <= 2 * ENOUGH_DONORS:
+        return np.ones(m)
+    scrambled = _SCRAMBLED[np.abs(np.arange(-half, half + 1))]
+    buckets = sum((scrambled.take(row) for row in bins), np.zeros(m, np.intp)) % m
+    # A donor shares its bucket with one other on average, which doubles its chance.
+    chances = np.bincount(buckets, weights)[buckets] * (ENOUGH_DONORS / 2 / weights.sum())
+    draws = (buckets + 1) * _GOLDEN_RATIO
+    return np.where(draws - np.floor(draws) < chances, chances.clip(max=1), 0)

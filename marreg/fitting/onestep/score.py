@@ -7,7 +7,6 @@ import numpy as np
 from scipy.optimize import nnls
 
 from marreg._typing import Floats, Ints
-from marreg.fitting.onestep.kernel import Windows, kernel_scores
 from marreg.fitting.onestep.ties import EffectiveSample
 
 # The constants here are set by simulation; docs/method/onestep.md says what each is for.
@@ -27,6 +26,25 @@ _LEVELS = np.array([0.05, 0.1, 0.25, 0.35, 0.5, 0.65, 0.75, 0.9, 0.95])
 # Just below and just above each level, so that a level which falls between two cases gets their
 # midpoint however the cumulative masses round.
 _BRACKETS = _LEVELS + np.array([[-1e-9], [1e-9]])
+# Linear binning at a third of a bandwidth widens the kernel by about half a percent.
+_NODES_PER_BANDWIDTH = 3
+# Twelve bandwidths out, the kernel is 2e-5 of its peak: far below the floor on the density.
+_REACH = 12 * _NODES_PER_BANDWIDTH
+_TANH = np.tanh(np.arange(-_REACH, _REACH + 1) / (2 * _NODES_PER_BANDWIDTH))
+_KERNEL = (1 - _TANH**2) / 4
+_DERIVATIVES = (_KERNEL, -_TANH * _KERNEL, (3 * _TANH**2 - 1) / 2 * _KERNEL)
+
+
+@dataclass(frozen=True)
+class Windows:
+    """k variable-width smoothers, each a fixed `bandwidth` on asinh((e - centre) / scale).
+
+    The width in e is bandwidth * hypot(scale, e - centre). Each field is (k, 1).
+    """
+
+    centre: Floats
+    scale: Floats
+    bandwidth: Floats
 
 
 @dataclass(frozen=True)
@@ -173,3 +191,52 @@ def _blend(
     pull = (slope_deviations - values * (shares @ values))[used]
     optimism = np.linalg.solve(curvature[used][:, used], pull @ weighted_deviations[used].T).trace()
     return shares / error, max(float(optimism), 0.0)
+
+
+def kernel_scores(
+    points: Floats, mass: Floats, own: Floats, windows: Windows, floor: float
+) -> tuple[Floats, Floats]:
+    """The score -f'/(b + f) and its derivative at each of n points, both (k, n).
+
+    They are leave-one-out estimates with a logistic kernel, computed in linear time.
+
+    `mass` (n,) is the points' share of the sample, and `own` (n,) the part of it that is left
+    out of the density at that point. b is the peak density of a point whose mass is `floor`.
+    """
+    offset = points - windows.centre
+    radius = np.sqrt(offset * offset + windows.scale**2)
+    position = np.arcsinh(offset / windows.scale) / windows.bandwidth
+    density, first, second = _densities(position, mass, own)
+    density = np.maximum(density, 0) + floor * _KERNEL[_REACH]
+    ratio = first / density
+    # The change of variable adds the score of its Jacobian, offset / radius^2.
+    sine = offset / radius
+    inner = sine - ratio / windows.bandwidth
+    curvature = (ratio * ratio - second / density) / windows.bandwidth**2
+    return inner / radius, (curvature + 1 - sine * (sine + inner)) / (radius * radius)
+
+
+def _densities(position: Floats, mass: Floats, own: Floats) -> tuple[Floats, Floats, Floats]:
+    """Kernel sums and their two derivatives at `position` (k, n), which is in bandwidths."""
+    position = position * _NODES_PER_BANDWIDTH
+    below = np.floor(position)
+    upper = position - below
+    lower = 1 - upper
+    # The k grids lie end to end, a kernel's reach apart, so one convolution serves them all.
+    lowest, highest = below.min(axis=1), below.max(axis=1)
+    ends = np.cumsum(highest - lowest + (_REACH + 2))
+    left = (below + (ends - highest - (_REACH + 2))[:, None]).astype(np.intp)
+    right = left + 1
+    size = int(ends[-1]) + _REACH
+    grid = np.bincount(left.ravel(), (lower * mass).ravel(), size)
+    grid += np.bincount(right.ravel(), (upper * mass).ravel(), size)
+    sums = []
+    for kernel in _DERIVATIVES:
+        smooth = np.convolve(grid, kernel, "same")
+        sums.append(smooth[left] * lower + smooth[right] * upper)
+    # A point meets itself at lags 0 and 1 of the grid. In the odd first derivative these cancel.
+    straddle = 2 * lower * upper
+    for order in (0, 2):
+        peak, beside = _DERIVATIVES[order][_REACH : _REACH + 2]
+        sums[order] -= own * (peak + (beside - peak) * straddle)
+    return sums[0], sums[1], sums[2]

@@ -32,7 +32,6 @@ from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.expressions import Expression, Reference
 from marreg.inputs.formulas.name_resolution import parse
 from marreg.inputs.formulas.patsy_terms import IF_NONLINEAR, parse_terms
-from marreg.inputs.formulas.redundant_bases import redundant_columns
 from marreg.inputs.formulas.scope import Coded, Scope
 from marreg.inputs.formulas.sparse_design import is_wide, sparse_design
 from marreg.inputs.formulas.stateful_transforms import learnt
@@ -177,7 +176,7 @@ class DesignMatrix:
                 f"Could not build the design: {reason}. Check the contrasts and levels in C()."
             ) from error
         if is_first and not self._aliased:
-            self._redundant = redundant_columns(matrix, self._info.column_names, values)
+            self._redundant = _redundant_columns(matrix, self._info.column_names, values)
         if not self._redundant:
             return matrix
         return matrix.take(np.delete(np.arange(matrix.shape[1]), self._redundant), axis=1)
@@ -270,3 +269,23 @@ def _require_observed_levels(name: str, value: Any, observed: Bools) -> None:
             "that effect cannot be estimated. Merge the level with another, or leave its rows "
             "out with subset=."
         )
+
+
+def _redundant_columns(matrix: Floats, names: list[str], factors: dict[str, Any]) -> list[int]:
+    """The first columns of bases that sum to 1, where the other columns span them.
+
+    A basis such as cr(x, df=4) holds an intercept of its own. Its first column is left out, as a
+    category's first level is, and the fitted means are the same without it.
+    """
+    firsts = [f"{name}[0]" for name, values in factors.items() if _sums_to_one(values)]
+    candidates = [k for k, name in enumerate(names) if any(first in name for first in firsts)]
+    if not candidates or len(matrix) < len(names):
+        return []
+    others = [k for k in range(len(names)) if k not in candidates]
+    triangle = np.linalg.qr(matrix[:, [*others, *candidates]], mode="r")
+    is_spanned = np.abs(np.diag(triangle)) <= 1e-10 * np.linalg.norm(triangle, axis=0)
+    return [k for k, spanned in zip(candidates, is_spanned[len(others) :], strict=True) if spanned]
+
+
+def _sums_to_one(values: Any) -> bool:
+    return values.ndim == 2 and values.shape[1] > 1 and np.allclose(values.sum(axis=1), 1, 1e-12, 0)

@@ -1,6 +1,8 @@
 """Give Python's scalar syntax the row-by-row meaning that an analyst intends."""
 
 import ast
+import functools
+import inspect
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
@@ -9,7 +11,10 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from marreg.inputs.formulas.numpy_calls import may_name_an_output, needs_floats, on_inputs
+_ASSOCIATIVE = {
+    *(np.minimum, np.maximum, np.fmin, np.fmax, np.add, np.multiply, np.hypot, np.logaddexp),
+    *(np.logical_and, np.logical_or, np.logical_xor, np.bitwise_and, np.bitwise_or),
+}
 
 
 def _counted(value: Any) -> Any:
@@ -83,6 +88,20 @@ def _fillable(column: Any) -> Any:
     return SimpleNamespace(fillna=fillna)
 
 
+def _on_inputs(function: Any, /, *args: Any, **options: Any) -> Any:
+    """Call it with every argument as an input: minimum(a, b, c) is the least of the three."""
+    name, count = function.__name__, _input_count(function)
+    assert count is not None
+    if "out" in options or (isinstance(function, np.ufunc) and "where" in options):
+        raise TypeError(f"{name}() cannot take out= or where= here; write where(condition, a, b)")
+    if len(args) <= count:
+        return function(*args, **options)
+    if function not in _ASSOCIATIVE:
+        allowed = "one argument" if count == 1 else f"at most {count} arguments"
+        raise TypeError(f"{name}() takes {allowed}, and got {len(args)}")
+    return functools.reduce(functools.partial(function, **options), args)
+
+
 def _scores(value: Any) -> Any:
     """Words are read as a Categorical, which map() would keep even where it gives numbers."""
     levels = getattr(value.dtype, "categories", None)
@@ -106,7 +125,7 @@ HELPERS: dict[str, Any] = {
     "_scores": _scores,
     "_fillable": _fillable,
     "_comparable": _comparable,
-    "_on_inputs": on_inputs,
+    "_on_inputs": _on_inputs,
 }
 
 
@@ -208,8 +227,36 @@ class _Rewriter(ast.NodeTransformer):
             case ast.Call(func=ast.Attribute(value=owner, attr="fillna") as method):
                 method.value = _call("_fillable", owner)
         computes = isinstance(call.func, ast.Name) and call.func.id not in ("C", "I")
-        if needs_floats(function) or (self.long_integers and computes):
+        if _needs_floats(function) or (self.long_integers and computes):
             call.args = list(map(_as_float, call.args))
-        if may_name_an_output(function, call):
+        if _may_name_an_output(function, call):
             call.func, call.args = ast.Name("_on_inputs", ast.Load()), [call.func, *call.args]
         return call
+
+
+def _may_name_an_output(function: Any, call: ast.Call) -> bool:
+    """NumPy's functions take an extra argument as the place to write their result."""
+    count = _input_count(function)
+    is_starred = any(isinstance(argument, ast.Starred) for argument in call.args)
+    return count is not None and (len(call.args) > count or is_starred or bool(call.keywords))
+
+
+def _needs_floats(function: Any) -> bool:
+    """Whether it would take truth values in float16, or let narrow integers overflow."""
+    if not isinstance(function, np.ufunc):
+        return False
+    has_exact_loop = any(loop[0] in "?bM" for loop in function.types)
+    return function in (np.power, np.square) or (function.nin == 1 and not has_exact_loop)
+
+
+def _input_count(function: Any) -> int | None:
+    """How many arguments come before `out`; None if it is not such a function of NumPy's."""
+    if isinstance(function, np.ufunc):
+        return function.nin
+    if str(getattr(function, "__module__", "")).partition(".")[0] != "numpy":
+        return None
+    try:
+        parameters = inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return None
+    return list(parameters).index("out") if "out" in parameters else None
