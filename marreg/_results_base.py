@@ -1,4 +1,4 @@
-"""What the two results classes share: statsmodels' members, from an estimate and a covariance."""
+"""What the results classes share: statsmodels' members, from an estimate and a covariance."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -22,9 +22,11 @@ from marreg.storage.pickling import PicklesFunctions
 _FEW_DEGREES = 10
 
 
-class ResultsBase(PicklesFunctions, ABC):
-    def __init__(self, estimate: Estimate, covariance: Covariance, names: list[str]) -> None:
-        self._estimate, self._covariance, self._names = estimate, covariance, names
+class EstimateTable(ABC):
+    """The members that show estimates with their standard errors, tests and intervals."""
+
+    _SHOWN: tuple[str, ...] = ("estimate", "std_err", "ci_lower", "ci_upper")
+    _names: list[str]
 
     @abstractmethod
     def summary(self, alpha: float = 0.05) -> Summary: ...
@@ -32,7 +34,7 @@ class ResultsBase(PicklesFunctions, ABC):
     @property
     def params(self) -> Any:
         """The estimates, one for each parameter or quantity."""
-        return self._vector(self._estimate.value)
+        return self._vector(self._value)
 
     @property
     def bse(self) -> Any:
@@ -46,8 +48,90 @@ class ResultsBase(PicklesFunctions, ABC):
 
     @property
     def pvalues(self) -> Any:
-        """Two-sided p-values, for the null hypothesis that each quantity is 0."""
-        return self._vector(intervals.p_values(self._ratios, self._errors.df))
+        """Two-sided p-values, for the null hypothesis that each quantity is 0, or a ratio 1."""
+        return self._vector(self._p_values)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the estimates.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each estimate, with the columns ``estimate``, ``std_err``, ``t`` or ``z``,
+            ``pvalue``, ``ci_lower`` and ``ci_upper``. Pooled results add ``df`` and
+            ``frac_miss_info``.
+        """
+        lower, upper = self._limits(alpha).T
+        columns = {
+            "estimate": self._value,
+            "std_err": self._std_errs,
+            self._statistic: self._ratios,
+            "pvalue": self._p_values,
+            "ci_lower": lower,
+            "ci_upper": upper,
+            **self._further_columns,
+        }
+        return pd.DataFrame(columns, index=self._names)
+
+    def __repr__(self) -> str:
+        table = self.summary_frame()[list(self._SHOWN)]
+        return f"{type(self).__name__}; see summary()\n{table}"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    @property
+    @abstractmethod
+    def _value(self) -> Floats: ...
+
+    @property
+    @abstractmethod
+    def _std_errs(self) -> Floats: ...
+
+    @property
+    @abstractmethod
+    def _ratios(self) -> Floats:
+        """The test statistics."""
+
+    @property
+    @abstractmethod
+    def _p_values(self) -> Floats: ...
+
+    @abstractmethod
+    def _limits(self, alpha: float) -> Floats:
+        """The confidence limits, (k, 2)."""
+
+    @property
+    def _statistic(self) -> str:
+        return "t"
+
+    @property
+    def _further_columns(self) -> dict[str, Floats]:
+        return {}
+
+    @property
+    def _is_labelled(self) -> bool:
+        return True
+
+    def _vector(self, values: Floats) -> Any:
+        return pd.Series(values, self._names, copy=True) if self._is_labelled else values.copy()
+
+    def _matrix(self, values: Floats, columns: list[Any], index: list[str] | None = None) -> Any:
+        if not self._is_labelled:
+            return values.copy()
+        return pd.DataFrame(values, index or self._names, columns, copy=True)
+
+
+class ResultsBase(PicklesFunctions, EstimateTable):
+    """A table that rests on influence values, from which any contrast can be tested."""
+
+    def __init__(self, estimate: Estimate, covariance: Covariance, names: list[str]) -> None:
+        self._estimate, self._covariance, self._names = estimate, covariance, names
 
     @property
     def nobs(self) -> int:
@@ -189,31 +273,6 @@ class ResultsBase(PicklesFunctions, ABC):
         cov, design = self._covariance.matrix(contrast), self._covariance.design
         return hypotheses.wald_test(contrast.value, cov, null, df[0], design)
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Tabulate the estimates.
-
-        Parameters
-        ----------
-        alpha : float, default 0.05
-            One minus the level of the intervals.
-
-        Returns
-        -------
-        DataFrame
-            A row for each estimate, with the columns ``estimate``, ``std_err``, ``t`` or ``z``,
-            ``pvalue``, ``ci_lower`` and ``ci_upper``.
-        """
-        lower, upper = self._limits(alpha).T
-        columns = {
-            "estimate": self._estimate.value,
-            "std_err": self._std_errs,
-            "t" if self.use_t else "z": self._ratios,
-            "pvalue": np.asarray(self.pvalues),
-            "ci_lower": lower,
-            "ci_upper": upper,
-        }
-        return pd.DataFrame(columns, index=self._names)
-
     def _summary_table(self, alpha: float) -> pd.DataFrame:
         """With the degrees of freedom, where they are few and not simply the residuals'."""
         table, has_error = self.summary_frame(alpha), self._std_errs > 0
@@ -221,13 +280,6 @@ class ResultsBase(PicklesFunctions, ABC):
         if np.any((df.round() <= _FEW_DEGREES) & (df < self._covariance.df_resid)):
             table["df"] = np.where(has_error, self._errors.df, np.nan)
         return table
-
-    def __repr__(self) -> str:
-        table = self.summary_frame()[["estimate", "std_err", "ci_lower", "ci_upper"]]
-        return f"{type(self).__name__}; see summary()\n{table}"
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
     @cached_property
     def _cov(self) -> Floats:
@@ -238,6 +290,18 @@ class ResultsBase(PicklesFunctions, ABC):
     @cached_property
     def _errors(self) -> StandardErrors:
         return self._errors_of(self._estimate)
+
+    @property
+    def _value(self) -> Floats:
+        return self._estimate.value
+
+    @property
+    def _p_values(self) -> Floats:
+        return intervals.p_values(self._ratios, self._errors.df)
+
+    @property
+    def _statistic(self) -> str:
+        return "t" if self.use_t else "z"
 
     @property
     def _std_errs(self) -> Floats:
@@ -311,18 +375,6 @@ class ResultsBase(PicklesFunctions, ABC):
         if key not in self._names:
             raise unknown_name(key, self._names)
         return self._names.index(key)
-
-    @property
-    def _is_labelled(self) -> bool:
-        return True
-
-    def _vector(self, values: Floats) -> Any:
-        return pd.Series(values, self._names, copy=True) if self._is_labelled else values.copy()
-
-    def _matrix(self, values: Floats, columns: list[Any], index: list[str] | None = None) -> Any:
-        if not self._is_labelled:
-            return values.copy()
-        return pd.DataFrame(values, index or self._names, columns, copy=True)
 
 
 register_with_stargazer(ResultsBase)

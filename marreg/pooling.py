@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from marreg._notes import Note, warn_of
 from marreg._poolable import Poolable, analysis_facts, notes_of, require_one_analysis
+from marreg._results_base import EstimateTable
 from marreg._typing import Bools, Floats
 from marreg.exceptions import DataWarning
 from marreg.functional import FunctionalResults
@@ -36,47 +36,33 @@ class _Combined:
     missing_information: Floats
 
 
-class PooledResults:
-    """What `marreg.pool` returns. Its members are labelled as those of the pooled results are."""
+class PooledResults(EstimateTable):
+    """What `marreg.pool` returns. Its members are labelled as those of the pooled results are.
+
+    The estimates are the means of the copies' estimates, or geometric means for ratios from
+    ``contrast``. Their standard errors come from the variance within and between the copies.
+    """
+
+    _SHOWN = (*EstimateTable._SHOWN, "df")
 
     def __init__(self, results: Sequence[Poolable]) -> None:
         self._results, self._first = results, results[0]
         self._values = np.array([each._estimate.value for each in results])
         ratios = results[0]._labelled.ratios if isinstance(results[0], FunctionalResults) else None
-        self._ratios = np.zeros(self._values.shape[1], bool) if ratios is None else ratios
-        self._pooled = _combined(self._values, [each._errors for each in results], self._ratios)
-        self._value = from_log_scale(self._pooled.value, self._ratios)
+        self._is_ratio = np.zeros(self._values.shape[1], bool) if ratios is None else ratios
+        self._pooled = _combined(self._values, [each._errors for each in results], self._is_ratio)
+        self._names = self._first._names
         self._notes = [_IDENTICAL] if (self._values == self._values[0]).all() else []
-
-    @property
-    def params(self) -> Any:
-        """The means of the copies' estimates; for ratios from ``contrast``, geometric means."""
-        return self._first._vector(self._value)
-
-    @property
-    def bse(self) -> Any:
-        """Their standard errors, from the variance within and between the copies."""
-        return self._first._vector(self.summary_frame()["std_err"].to_numpy())
-
-    @property
-    def tvalues(self) -> Any:
-        """Estimates over standard errors."""
-        return self._first._vector(self.summary_frame()["t"].to_numpy())
-
-    @property
-    def pvalues(self) -> Any:
-        """Two-sided, for the null hypothesis that each quantity is 0, or a ratio 1."""
-        return self._first._vector(self.summary_frame()["pvalue"].to_numpy())
 
     @property
     def df(self) -> Any:
         """Barnard and Rubin's degrees of freedom, one for each estimate."""
-        return self._first._vector(self._pooled.df)
+        return self._vector(self._pooled.df)
 
     @property
     def frac_miss_info(self) -> Any:
         """The fraction of the information about each quantity that the imputed values lack."""
-        return self._first._vector(self._pooled.missing_information)
+        return self._vector(self._pooled.missing_information)
 
     def cov_params(self) -> Any:
         """The covariance of the estimates.
@@ -86,13 +72,13 @@ class PooledResults:
         DataFrame or ndarray
             The mean covariance within the M copies, plus 1 + 1/M times that between them.
         """
-        logs, slopes = to_log_scale(self._values, np.ones_like(self._values), self._ratios)
+        logs, slopes = to_log_scale(self._values, np.ones_like(self._values), self._is_ratio)
         copies = zip(self._results, slopes, strict=True)
         within = np.mean([each._cov * np.outer(slope, slope) for each, slope in copies], axis=0)
         total = within + (1 + 1 / len(logs)) * np.cov(logs, rowvar=False)
-        back = np.where(self._ratios, self._value, 1.0)
+        back = np.where(self._is_ratio, self._value, 1.0)
         total *= np.outer(back, back)
-        return self._first._matrix(total, self._first._names)
+        return self._matrix(total, self._names)
 
     def conf_int(self, alpha: float = 0.05) -> Any:
         """Confidence intervals from Student's t.
@@ -107,8 +93,7 @@ class PooledResults:
         DataFrame or ndarray
             The lower and upper limits, in columns 0 and 1.
         """
-        limits = self.summary_frame(alpha)[["ci_lower", "ci_upper"]]
-        return self._first._matrix(limits.to_numpy(), [0, 1])
+        return self._matrix(self._limits(alpha), [0, 1])
 
     def t_test(self, r_matrix: Any) -> ContrastResults:
         """Test linear constraints one by one, each pooled with its own degrees of freedom.
@@ -130,34 +115,6 @@ class PooledResults:
         )
         return hypotheses.t_test(pooled.value, pooled.std_errs, nulls[0], pooled.df)
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The table of estimates.
-
-        Parameters
-        ----------
-        alpha : float
-            The intervals have level 1 - alpha.
-
-        Returns
-        -------
-        DataFrame
-            The columns of a single result's table, then ``df`` and ``frac_miss_info``.
-        """
-        pooled = self._pooled
-        ratios = intervals.t_ratios(pooled.value, pooled.std_errs)
-        reach = intervals.critical_value(alpha, pooled.df) * pooled.std_errs
-        columns = {
-            "estimate": self._value,
-            "std_err": pooled.std_errs * np.where(self._ratios, self._value, 1.0),
-            "t": ratios,
-            "pvalue": intervals.p_values(ratios, pooled.df),
-            "ci_lower": from_log_scale(pooled.value - reach, self._ratios),
-            "ci_upper": from_log_scale(pooled.value + reach, self._ratios),
-            "df": pooled.df,
-            "frac_miss_info": pooled.missing_information,
-        }
-        return pd.DataFrame(columns, index=self._first._names)
-
     def summary(self, alpha: float = 0.05) -> Summary:
         """The pooled estimates, what the imputations cost, and the copies' own warnings.
 
@@ -175,12 +132,34 @@ class PooledResults:
         facts = list(analysis_facts(self._first).items())
         return pooled_summary(self.summary_frame(alpha), facts, self._notes, carried, alpha)
 
-    def __repr__(self) -> str:
-        table = self.summary_frame()[["estimate", "std_err", "ci_lower", "ci_upper", "df"]]
-        return f"{type(self).__name__}; see summary()\n{table}"
+    @property
+    def _value(self) -> Floats:
+        return from_log_scale(self._pooled.value, self._is_ratio)
 
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
+    @property
+    def _std_errs(self) -> Floats:
+        return self._pooled.std_errs * np.where(self._is_ratio, self._value, 1.0)
+
+    @property
+    def _ratios(self) -> Floats:
+        return intervals.t_ratios(self._pooled.value, self._pooled.std_errs)
+
+    @property
+    def _p_values(self) -> Floats:
+        return intervals.p_values(self._ratios, self._pooled.df)
+
+    def _limits(self, alpha: float) -> Floats:
+        reach = intervals.critical_value(alpha, self._pooled.df) * self._pooled.std_errs
+        ends = (self._pooled.value - reach, self._pooled.value + reach)
+        return np.column_stack([from_log_scale(end, self._is_ratio) for end in ends])
+
+    @property
+    def _further_columns(self) -> dict[str, Floats]:
+        return {"df": self._pooled.df, "frac_miss_info": self._pooled.missing_information}
+
+    @property
+    def _is_labelled(self) -> bool:
+        return self._first._is_labelled
 
 
 def pool(results: Iterable[Poolable]) -> PooledResults:
