@@ -83,7 +83,7 @@ class FunctionalResults(ResultsBase):
             raise UnavailableError(reasons(estimate.notes))
         super().__init__(estimate, labelled.covariance, labelled.names)
         self._labelled = labelled
-        self.model = _Labels(labelled.fitted_models[0].response_name, list(labelled.names))
+        self.model = _Labels(labelled.units.response_name, list(labelled.names))
         # What the results that this one is made from have said is not said again.
         self._said = {note for parent in parents for note in getattr(parent, "_said", ())}
         self._warn_of([*labelled.notes, *estimate.notes])
@@ -120,18 +120,18 @@ class FunctionalResults(ResultsBase):
         That sample is without replacement if the design has an ``fpc``. A float for one quantity,
         a Series for several.
         """
-        weights = self._labelled.fitted_models[0].spec.weights
+        weights = self._labelled.units.weights
         return self._float_or_series(design_effects(self._estimate, self._covariance, weights))
 
     @property
     def nobs_observed(self) -> int:
         """The number of complete cases."""
-        return len(self._labelled.fitted_models[0].fit.residuals)
+        return self._labelled.units.n_cases
 
     @cached_property
     def influence(self) -> pd.DataFrame:
         """Rows by quantities; the estimation error is about the mean of each column."""
-        index = self._labelled.fitted_models[0].spec.table.index
+        index = self._labelled.units.table.index
         return pd.DataFrame(self._influence_values(), index, self._names, copy=False)
 
     def comparison(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -343,7 +343,7 @@ class FunctionalResults(ResultsBase):
         10.3
         """
         self._require_functional("sensitivity()")
-        deltas = read_deltas(deltas, self._labelled.fitted_models[0].spec.table)
+        deltas = read_deltas(deltas, self._labelled.units.table)
         return self._shifted(deltas, alpha, null)
 
     def plot(self, alpha: float = 0.05, *, ax: Any = None) -> "Figure":
@@ -402,7 +402,7 @@ class FunctionalResults(ResultsBase):
                 f"At most {MOST_PANELS} quantities fit in one figure. Plot fewer at a time."
             )
         self._require_functional("plot_sensitivity()")
-        given = read_deltas(deltas, self._labelled.fitted_models[0].spec.table)
+        given = read_deltas(deltas, self._labelled.units.table)
         table = self._shifted(given.refined(), alpha, null)
         if len(given.grids) == 2:
             return sensitivity_map(table, self._labelled, alpha, ax)

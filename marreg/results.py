@@ -130,7 +130,7 @@ class MARRegressionResults(ResultsBase):
     @property
     def nobs_observed(self) -> int:
         """The number of complete cases."""
-        return len(self._fitted.fit.residuals)
+        return self._fitted.fit.n_cases
 
     @property
     def df_resid(self) -> int:

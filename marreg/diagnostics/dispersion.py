@@ -7,7 +7,6 @@ from scipy import special
 
 from marreg._notes import Note
 from marreg.exceptions import ModelWarning
-from marreg.fitting.families import Poisson
 from marreg.fitting.fit import Fit, per_fit
 from marreg.inference.checks.score_tests import TOO_FEW
 from marreg.inference.checks.verdicts import NotApplicable, Test
@@ -23,9 +22,9 @@ def dispersion_check(fit: Fit) -> Test | NotApplicable:
     Its sum, with weights 1 / (1 + r), is referred to the gamma law with those moments. The effect
     is the relative error in the standard deviation.
     """
-    if not isinstance(fit.method.family, Poisson):
+    if "Poisson dispersion" not in fit.law.assumptions:
         return FOLLOWS_FROM_MEAN
-    mean, shrinkage = fit.case_fitted, fit.df_resid / len(fit.residuals)
+    mean, shrinkage = fit.case_fitted, fit.df_resid / fit.n_cases
     weights = fit.plain_masses / (1 + mean)
     variance = 2 * weights**2 @ mean**2 / shrinkage
     if shrinkage < 1 / 2 or not variance > 0:

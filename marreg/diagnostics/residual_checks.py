@@ -8,7 +8,6 @@ import numpy as np
 from marreg._notes import StepFallback
 from marreg._typing import Floats, Rows
 from marreg.diagnostics.dispersion import FOLLOWS_FROM_MEAN, dispersion_check
-from marreg.fitting.families import Family
 from marreg.fitting.fit import Fit, per_fit
 from marreg.inference.checks.directions import (
     clipped,
@@ -41,7 +40,7 @@ def _examined_cases(fit: Fit, rows: Rows) -> ExaminedCases:
     clusters = sample.cases.of(sample.design.clusters)
     is_fixed = fit.method.theta_method == "fixed"
     return ExaminedCases(
-        Units.of(len(fit.residuals), rows, sample.case_weights, clusters),
+        Units.of(fit.n_cases, rows, sample.case_weights, clusters),
         fit.residuals[rows],
         fit.case_fitted[rows],
         sample.case_curve.covariates()[rows],
@@ -54,29 +53,16 @@ def residual_checks(fit: Fit) -> ResidualChecks:
     noise = _NUMERICAL_NOISE * np.ptp(fit.case_fitted)
     if fit.is_perfect or np.abs(fit.residuals).max() <= noise:
         return ResidualChecks(_PERFECT, _PERFECT, _PERFECT)
-    rows, variance = examined(len(fit.residuals)), fit.relative_variance
+    rows, variance = examined(fit.n_cases), fit.relative_variance
     cases = _examined_cases(fit, rows)
-    estimated = len(fit.residuals) - fit.df_resid
-    if cases.units.most_directions == 0 or len(fit.residuals) < 3 * estimated:
+    estimated = fit.n_cases - fit.df_resid
+    if cases.units.most_directions == 0 or fit.n_cases < 3 * estimated:
         return ResidualChecks(TOO_FEW, TOO_FEW, TOO_FEW)
     precision = 1 / variance[rows] if isinstance(variance, np.ndarray) else None
-    if (family := fit.method.family) is not None:
-        weights = family.variance(cases.fitted)
-        mean = _mean_form(_on_canonical_scale(cases, family), weights, estimated > 0)
-        return ResidualChecks(mean, dispersion_check(fit), FOLLOWS_FROM_MEAN)
-    return ResidualChecks(_mean_form(cases, precision, estimated > 0), *spread_and_shape(cases))
-
-
-def _on_canonical_scale(cases: ExaminedCases, family: Family) -> ExaminedCases:
-    """The working residuals of a GLM, so that the test adds its terms to the log odds or rate."""
-    variance = family.variance(cases.fitted)
-    index = family.link.index(cases.fitted.clip(variance, family.highest - variance))
-    return replace(
-        cases,
-        residuals=cases.residuals / variance,
-        fitted=index,
-        gradient=cases.gradient / variance,
-    )
+    mean = _mean_form(*fit.law.working_cases(cases, precision), estimated > 0)
+    if "additive errors" in fit.law.assumptions:
+        return ResidualChecks(mean, *spread_and_shape(cases))
+    return ResidualChecks(mean, dispersion_check(fit), FOLLOWS_FROM_MEAN)
 
 
 def _mean_form(
@@ -116,7 +102,7 @@ def step_check(fit: Fit) -> Test | NotApplicable:
     if not fit.theta.improved:
         reasons = [note.text for note in fit.theta.notes if isinstance(note, StepFallback)]
         return NotApplicable(" ".join(reasons) or "The step is zero, so the two are the same.")
-    rows, weights = examined(len(fit.residuals)), fit.sample.case_weights
+    rows, weights = examined(fit.n_cases), fit.sample.case_weights
     influence = fit.theta.influence[rows].T / (1.0 if weights is None else weights[rows])
     return hausman_test(_examined_cases(fit, rows), influence, fit.theta.to_params)
 

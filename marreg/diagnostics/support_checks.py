@@ -16,7 +16,7 @@ _OTHER_LAW = NotApplicable("The responses are not imputed from residuals.")
 @per_fit
 def support_check(fit: Fit) -> RuleOfThumb | NotApplicable:
     """The share of the complete cases' imputations beyond the least or the greatest response."""
-    if fit.law.is_discrete:
+    if "independent errors" not in fit.law.assumptions:
         return _OTHER_LAW
     responses = fit.sample.case_response
     rows, lowest, highest = examined(len(responses)), responses.min(), responses.max()
@@ -35,9 +35,9 @@ def support_check(fit: Fit) -> RuleOfThumb | NotApplicable:
 @per_fit
 def heap_check(fit: Fit) -> RuleOfThumb | NotApplicable:
     """The share of the responses at an end of their range, or in a spike at zero."""
-    if fit.law.is_discrete:
+    if "independent errors" not in fit.law.assumptions:
         return _OTHER_LAW
-    responses = fit.sample.case_response[examined(len(fit.residuals))]
+    responses = fit.sample.case_response[examined(fit.n_cases)]
     values, counts = np.unique(responses, return_counts=True)
     is_spike = (values == 0) & (counts > 2 * counts[values != 0].max(initial=0))
     is_spike[[0, -1]] = True

@@ -1,11 +1,11 @@
 """The balanced estimator's weights, found within each group, and its influence values.
 
 `fitting.balancing` gives each donor j its odds, so that the donors resemble the target. Its ridge
-regression of the surprise h - chi on the covariates is folded into those odds. The estimate is
-then the doubly robust one, and to its influence values the regression adds
+regression of h - chi, the residual of h, on the covariates is folded into those odds. The estimate
+is then the doubly robust one, and to its influence values the regression adds
 
     (its fit)_i                                  on the target's rows that are no donors,
-    odds_j (left-out residual - surprise)_j      on the donors.
+    odds_j (left-out residual - h + chi)_j     on the donors.
 """
 
 from collections.abc import Callable, Iterator
@@ -22,7 +22,7 @@ from marreg.exceptions import OverlapWarning
 from marreg.fitting.balancing import UNMATCHED_LIMIT, Balanced, CovariateColumns, balance
 from marreg.inference.influence import Term
 
-_MOST_CELLS = 2**22  # of surprises that are regressed at a time
+_MOST_CELLS = 2**22  # of residuals of h that are regressed at a time
 
 
 @dataclass(frozen=True)
@@ -58,8 +58,10 @@ class BalancingOdds:
         )
         return [Note(text, OverlapWarning, concerned)]
 
-    def terms(self, surprise: Callable[[Rows], Floats], mass: Floats, bessel: Floats) -> list[Term]:
-        pattern = _PatternTerm(self.rows, self.groups, surprise, mass, bessel)
+    def terms(
+        self, h_residual: Callable[[Rows], Floats], mass: Floats, bessel: Floats
+    ) -> list[Term]:
+        pattern = _PatternTerm(self.rows, self.groups, h_residual, mass, bessel)
         return [Term(self.rows.subset, pattern.values, self.rows.groups)] if self.groups else []
 
 
@@ -69,7 +71,7 @@ class _PatternTerm:
 
     rows: Members
     groups: list[_BalancedGroup]
-    surprise: Callable[[Rows], Floats]
+    h_residual: Callable[[Rows], Floats]
     mass: Floats
     bessel: Floats
 
@@ -79,18 +81,18 @@ class _PatternTerm:
 
     @cached_property
     def _table(self) -> Floats:
-        surprises = self.surprise(slice(None))
-        table = np.zeros((len(self.rows.subset), surprises.shape[1]))
+        h_residuals = self.h_residual(slice(None))
+        table = np.zeros((len(self.rows.subset), h_residuals.shape[1]))
         for group in self.groups:
             places = np.arange(len(table)) if isinstance(group.rows, slice) else group.rows
             donors, others = np.flatnonzero(group.is_donor), np.flatnonzero(~group.is_donor)
             step = max(_MOST_CELLS // len(places), 1)
             for start in range(0, table.shape[1], step):
                 columns = slice(start, start + step)
-                surprise = surprises[group.donors, columns]
-                pattern, odds = group.solution.pattern(surprise), group.solution.odds[:, None]
+                h_residual = h_residuals[group.donors, columns]
+                pattern, odds = group.solution.pattern(h_residual), group.solution.odds[:, None]
                 table[places[others], columns] = pattern.fitted(others)
-                table[places[donors], columns] = odds * (pattern.left_out - surprise)
+                table[places[donors], columns] = odds * (pattern.left_out - h_residual)
         table *= self.rows.subset.size * self.rows.shares(self.mass)[:, None]
         return table
 

@@ -25,6 +25,12 @@ class EstimatorDefinition:
     centred: bool = True  # whether the residuals get the empirical-likelihood weights
     is_ratio: bool = False  # divided by the sum of b_i Z_i (1 + odds_i) instead
     takes_donors: bool = False  # whether its weights can carry respondents over to at=
+    rearranges: bool = False  # whether its cdf and quantiles are sorted, so that they rise
+    spans_heaps: bool = False  # whether a quantile's interval holds Woodruff's on rounded data
+    bandwidth_from_respondents: bool = False  # a quantile's, from the group's own count of them
+    # The most by which HC3 inflates its residuals on average; None for no limit.
+    most_inflation: float | None = None
+    is_cautioned: bool = True  # False where its own notes say when it rests on the model
     between: tuple[str, str] | None = None  # no weights of its own: see `adaptive`
 
 
@@ -53,5 +59,16 @@ ESTIMATORS = {
         is_ratio=True,
     ),
     "adaptive": EstimatorDefinition("adaptive", between=("full", "aipw")),
-    "balanced": EstimatorDefinition("balanced", weighting=BalancingOdds, takes_donors=True),
+    "balanced": EstimatorDefinition(
+        "balanced",
+        weighting=BalancingOdds,
+        takes_donors=True,
+        rearranges=True,
+        spans_heaps=True,
+        bandwidth_from_respondents=True,
+        # A donor's residual is already left out of a fit, so HC3 is only a margin for long tails.
+        # Without a limit, that margin would grow with the number of parameters.
+        most_inflation=0.05,
+        is_cautioned=False,
+    ),
 }

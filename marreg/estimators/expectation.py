@@ -8,8 +8,8 @@ empirical-likelihood weights w_j. Mueller's estimator (1.2) imputes every row:
 With hbar(e) = (1/n) sum_i h(X_i, r_i + e), Theorem 3.3 says that its error is about the mean of
 
     psi_i = [chi_i - kappa]                                   `_covariate_term`
-          + Z_i (n/m) w_i [hbar(e_i) - kappa - rho e_i]       `_residual_term`
-          + D_w' phi_i,                                       `_theta_term`
+          + Z_i (n/m) w_i [hbar(e_i) - kappa - rho e_i]       the law's `terms`
+          + D_w' phi_i,                                       `Fit.theta_term`
 
 where rho = E[e hbar(e)] / sigma^2, and phi_i is the influence of row i on theta.
 
@@ -39,7 +39,6 @@ from marreg.inference.influence import (
     LinearTerm,
     Term,
     TermSum,
-    ThetaShare,
     blocks,
     difference,
 )
@@ -47,10 +46,6 @@ from marreg.inference.influence import (
 # h(X, Y), (b, k), on a block of the population's respondents, by whether Y is shifted
 Observed: TypeAlias = dict[bool, Callable[[Rows], Floats]]
 
-_MOST_TABULATED = 2
-# A donor's residual is already left out of a fit, so HC3 on top of that is only a margin for long
-# tails. It is held to this on average, or it would grow with the number of parameters.
-_DONORS_MARGIN = 0.05
 _NOT_CONVERGED = Note(
     "The fast double sum stopped before its error was negligible; see numerical_error, or pass "
     'algorithm="exact".',
@@ -98,7 +93,7 @@ def _estimate(
         sums, term = weights.missing_share.mixed(sums, weights.mass)
         terms.append(term)
 
-    def surprise(j: Rows, shifted: bool = weights.deltas is not None) -> Floats:
+    def h_residual(j: Rows, shifted: bool = weights.deltas is not None) -> Floats:
         """Respondents' h, less what the estimator would put in its place."""
         i, h = population.respondents_among_rows[j], observed[shifted](j)
         if weights.missing_share is not None:
@@ -108,18 +103,18 @@ def _estimate(
             return h - sums.chi(i)
         return h - respondents.per_member(kappa, j) if definition.is_ratio else h
 
-    share = None
+    slopes = None
     if not definition.is_ratio:
         terms.append(_covariate_term(weights, sums, kappa))
     if sums is not None:
-        sums = _tabulated(sums, len(fit.residuals))
-        rho = _rho(weights, sums)
-        theta_term, share = _theta_term(weights, sums, rho)
-        terms += [_residual_term(weights, sums, rho), theta_term]
+        assert weights.double_sum is not None
+        law = fit.law.terms(fit, sums, weights.double_sum.cases, centred=definition.centred)
+        slopes = (law.gradient.reshape(kappa.size, -1) @ fit.theta.to_params).T
+        terms += [*law.terms, fit.theta_term(slopes)]
     if weights.direct:
-        terms.append(_response_term(weights, observed, surprise))
+        terms.append(_response_term(weights, observed, h_residual))
     if weights.weighting is not None:
-        terms += weights.weighting.terms(surprise, weights.mass, weights.bessel)
+        terms += weights.weighting.terms(h_residual, weights.mass, weights.bessel)
 
     inverse_df = weights.inverse_df
     estimate = Estimate(
@@ -128,13 +123,15 @@ def _estimate(
         fit.nobs,
         (np.zeros_like(kappa) if sums is None else sums.error).ravel(),
         (*([] if sums is None or sums.converged else [_NOT_CONVERGED]), *weights.notes),
-        # Theorem 5.2 gives the variance under the model for (1.2) alone.
-        share if definition.centred and not definition.keeps_responses else None,
         inverse_df=None if inverse_df is None else np.repeat(inverse_df, width),
     )
-    if fit.cells is None or sums is None or weights.needs_responses:
+    if slopes is None:
         return estimate
-    return limited_by_cells(estimate, fit, theta_term.slopes * len(fit.residuals) / fit.nobs)
+    if fit.cells is not None and not weights.needs_responses:
+        return limited_by_cells(estimate, fit, slopes, alone=False)
+    if definition.centred and not definition.keeps_responses:  # Theorem 5.2 is about (1.2) alone
+        return replace(estimate, in_theta=fit.under_the_model(slopes))
+    return estimate
 
 
 def _covariate_term(weights: EstimatorWeights, sums: DoubleSum | None, kappa: Floats) -> Term:
@@ -150,72 +147,23 @@ def _covariate_term(weights: EstimatorWeights, sums: DoubleSum | None, kappa: Fl
     return Term(rows.subset, values, rows.groups, "covariates")
 
 
-def _residual_term(weights: EstimatorWeights, sums: DoubleSum, rho: Floats) -> Term | LinearTerm:
-    """Z_i (n/m) w_i [hbar(e_i) - E hbar - rho e_i]: what sampling the errors adds."""
-    fit = weights.population.fit
-    assert weights.double_sum is not None
-    scale, e = fit.nobs * weights.double_sum.cases, fit.residuals
-    if sums.hbar_slope is not None:  # for the mean, the bracket is a multiple of e_i - E e
-        raw = (scale * (e - weights.double_sum.cases @ e))[:, None]
-        corrected, slopes = (
-            raw * fit.theta.inflation[:, None],
-            (sums.hbar_slope - rho).reshape(1, -1),
-        )
-        return LinearTerm(fit.sample.cases, raw, corrected, slopes, "residuals")
-
-    def values(j: Rows, corrected: bool) -> Floats:
-        factor = scale[j] * fit.theta.inflation[j] if corrected else scale[j]
-        return factor[:, None, None] * (sums.hbar(j) - sums.total - rho * e[j, None, None])
-
-    return Term(fit.sample.cases, values, part="residuals")
-
-
-def _rho(weights: EstimatorWeights, sums: DoubleSum) -> Floats:
-    """E[e hbar(e)] / sigma^2, (G, k): the part of hbar that the constraint E e = 0 removes."""
-    fit, rho = weights.population.fit, np.zeros_like(sums.total)
-    if not weights.definition.centred or fit.law.centring is None:
-        return rho
-    if sums.hbar_slope is not None:
-        return sums.hbar_slope
-    weighted = fit.law.masses * fit.law.centring * fit.residuals
-    for j in blocks(len(weighted), rho.size):
-        rho += np.tensordot(weighted[j], sums.hbar(j) - sums.total, 1)
-    return rho / (weighted @ fit.residuals)
-
-
-def _theta_term(
-    weights: EstimatorWeights, sums: DoubleSum, rho: Floats
-) -> tuple[LinearTerm, ThetaShare]:
-    """D_w' phi_i, with D_w = D + rho E[J | Z = 1]: what estimating theta adds.
-
-    D is the double sum's derivative in theta, and J the gradient of r.
-    """
-    fit = weights.population.fit
-    assert weights.double_sum is not None
-    theta, cases = fit.theta, fit.sample.cases
-    d_w = sums.gradient + rho[:, :, None] * (weights.double_sum.cases @ fit.case_gradient)
-    slopes = (d_w.reshape(rho.size, -1) @ theta.to_params).T
-    term = LinearTerm(cases, theta.influence, theta.corrected, slopes * fit.nobs / len(cases))
-    return term, ThetaShare(fit.model_root @ slopes, theta)
-
-
 def _response_term(
-    weights: EstimatorWeights, observed: Observed, surprise: Callable[[Rows, bool], Floats]
+    weights: EstimatorWeights, observed: Observed, h_residual: Callable[[Rows, bool], Floats]
 ) -> Term:
     """(1 - a_i) h(X_i, Y_i), less kappa in a ratio: what the observed responses add."""
     population = weights.population
     respondents, fit = population.respondents, population.fit
     excess = population.of_respondents(fit.theta.inflation) - 1
-    if weights.definition.takes_donors:
-        typical = len(fit.residuals) / max(fit.df_resid, 1) - 1
-        excess *= _DONORS_MARGIN / max(typical, _DONORS_MARGIN)
+    if (most := weights.definition.most_inflation) is not None:
+        typical = fit.n_cases / max(fit.df_resid, 1) - 1
+        excess *= most / max(typical, most)
 
     def values(j: Rows, corrected: bool) -> Floats:
         total = np.zeros(1)
         for shifted, shares in weights.direct:
-            h = surprise(j, shifted) if weights.definition.is_ratio else observed[shifted](j)
+            h = h_residual(j, shifted) if weights.definition.is_ratio else observed[shifted](j)
             if corrected and weights.double_sum and (weights.missing_share or not shifted):
-                h = h + excess[j, None] * surprise(j, shifted)
+                h = h + excess[j, None] * h_residual(j, shifted)
             total = total + shares[j, None] * h
         bessel = respondents.per_member(weights.bessel, j)[:, None] if corrected else 1.0
         return fit.nobs * bessel * total
@@ -239,11 +187,3 @@ def _observed(h: Summand, weights: EstimatorWeights, shifted: bool) -> Callable[
             "is not defined. Change h, or restrict the rows with where=."
         )
     return values.__getitem__
-
-
-def _tabulated(sums: DoubleSum, cases: int) -> DoubleSum:
-    """Every pass over the influence values reads hbar, so a narrow one is worth keeping."""
-    if sums.total.size > _MOST_TABULATED or sums.hbar_slope is not None:
-        return sums
-    table = np.concatenate([sums.hbar(j) for j in blocks(cases, sums.total.size)])
-    return replace(sums, hbar=table.__getitem__)

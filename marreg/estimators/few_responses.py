@@ -1,4 +1,4 @@
-"""The degrees of freedom of an estimate that leans on a sparse cell of the model."""
+"""The degrees of freedom of an estimate that rests on a sparse cell of the model."""
 
 from dataclasses import replace
 from functools import partial
@@ -27,27 +27,32 @@ _HIDDEN = Note(
 )
 
 
-def leaning_on(fit: Fit, slopes: Floats, *, alone: bool) -> ThetaSlopes:
-    return ThetaSlopes(np.nan_to_num(slopes), fit, alone, partial(_limited, fit))
+def limited_by_cells(estimate: Estimate, fit: Fit, slopes: Floats, *, alone: bool) -> Estimate:
+    """The estimate with the degrees of freedom that its `slopes` in theta, (p, q), allow.
+
+    It is `alone` if it is a function of theta and nothing else.
+    """
+    in_theta = ThetaSlopes(np.nan_to_num(slopes), fit, limit=partial(_limited, fit), alone=alone)
+    # The fit itself says which of its parameters have no standard error.
+    return replace(estimate, in_theta=in_theta) if alone else _limited(fit, estimate, in_theta)
 
 
-def limited_by_cells(estimate: Estimate, fit: Fit, slopes: Floats) -> Estimate:
-    """`slopes`, (p, q), are an imputed estimate's in theta."""
-    return _limited(fit, estimate, leaning_on(fit, slopes, alone=False))
-
-
-def _limited(fit: Fit, estimate: Estimate, leaning: ThetaSlopes) -> Estimate:
+def _limited(fit: Fit, estimate: Estimate, in_theta: ThetaSlopes) -> Estimate:
     assert fit.cells is not None
-    estimate = replace(estimate, leaning=replace(leaning, inverse_df=estimate.inverse_df))
-    if not leaning.alone:
-        return _by_thetas_share(estimate, fit, leaning.slopes)
-    inverse_df = fit.cells.inverse_df(leaning.slopes)
-    notes = (*estimate.notes, *[_HIDDEN] * bool(np.isinf(inverse_df).any()))
-    return replace(estimate, inverse_df=inverse_df, notes=tuple(dict.fromkeys(notes)))
+    estimate = replace(estimate, in_theta=replace(in_theta, inverse_df=estimate.inverse_df))
+    if not in_theta.alone:
+        return _limited_in_part(estimate, fit, in_theta.slopes)
+    inverse_df = fit.cells.inverse_df(in_theta.slopes)
+    if np.isinf(inverse_df).any():
+        estimate = estimate.with_note(_HIDDEN)
+    return replace(estimate, inverse_df=inverse_df)
 
 
-def _by_thetas_share(estimate: Estimate, fit: Fit, slopes: Floats) -> Estimate:
-    """Few responses that happen to agree hide that share, so the model's own figure is a floor."""
+def _limited_in_part(estimate: Estimate, fit: Fit, slopes: Floats) -> Estimate:
+    """The estimate with Satterthwaite's degrees of freedom, from theta's share of its variance.
+
+    That share is at least what the model says, since a few responses may agree by chance.
+    """
     assert fit.cells is not None
     inverse_df = fit.cells.satterthwaite(slopes)
     if inverse_df.max(initial=0.0) * fit.df_resid <= 1:
@@ -60,7 +65,8 @@ def _by_thetas_share(estimate: Estimate, fit: Fit, slopes: Floats) -> Estimate:
     )
     whole = np.maximum(np.nan_to_num(rows.variances(estimate)), theta)
     inverse_df *= np.divide(theta, whole, out=np.zeros(len(whole)), where=whole > 0) ** 2
-    notes = (*estimate.notes, *[_FEW] * bool(inverse_df.max() > 1 / FEW_DEGREES))
+    if inverse_df.max() > 1 / FEW_DEGREES:
+        estimate = estimate.with_note(_FEW)
     if estimate.inverse_df is not None:
         inverse_df = np.maximum(inverse_df, estimate.inverse_df)
-    return replace(estimate, inverse_df=inverse_df, notes=tuple(dict.fromkeys(notes)))
+    return replace(estimate, inverse_df=inverse_df)

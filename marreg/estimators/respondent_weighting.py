@@ -23,11 +23,13 @@ class RespondentWeighting(Protocol):
     @property
     def notes(self) -> Sequence[Note]: ...
 
-    def terms(self, surprise: Callable[[Rows], Floats], mass: Floats, bessel: Floats) -> list[Term]:
+    def terms(
+        self, h_residual: Callable[[Rows], Floats], mass: Floats, bessel: Floats
+    ) -> list[Term]:
         """What estimating the odds adds to the influence values.
 
-        `surprise` gives h less what would replace it, (b, k), on a block of respondents. `mass` is
-        each group's divisor and `bessel` its small-sample factor, both (G,).
+        `h_residual` gives h less what would replace it, (b, k), on a block of respondents. `mass`
+        is each group's divisor and `bessel` its small-sample factor, both (G,).
         """
 
 
@@ -36,27 +38,31 @@ class KnownOdds:
     odds: Floats
     notes = ()
 
-    def terms(self, surprise: Callable[[Rows], Floats], mass: Floats, bessel: Floats) -> list[Term]:
+    def terms(
+        self, h_residual: Callable[[Rows], Floats], mass: Floats, bessel: Floats
+    ) -> list[Term]:
         return []
 
 
 @dataclass(frozen=True)
 class LogisticOdds:
-    """odds = exp(-x'gamma), so the estimate's slope in gamma is -sum_j odds_j surprise_j x_j."""
+    """odds = exp(-x'gamma), so the estimate's slope in gamma is -sum_j odds_j h_residual_j x_j."""
 
     odds: Floats
     respondents: Members
     logistic: LogisticScores
     notes = ()
 
-    def terms(self, surprise: Callable[[Rows], Floats], mass: Floats, bessel: Floats) -> list[Term]:
+    def terms(
+        self, h_residual: Callable[[Rows], Floats], mass: Floats, bessel: Floats
+    ) -> list[Term]:
         respondents, design, score = self.respondents, self.logistic.design, self.logistic.score
         weights, members = respondents.shares(mass) * self.odds, respondents.subset.members
         covariates = design if members is None else select_rows(design, members)
-        width = surprise(slice(0)).shape[1]
+        width = h_residual(slice(0)).shape[1]
         gradient = np.zeros((len(mass), width, design.shape[1]))
         for block in blocks(len(weights), width):
-            for component, column in enumerate(surprise(block).T):
+            for component, column in enumerate(h_residual(block).T):
                 gradient[:, component] -= respondents.totals(
                     weights[block] * column, select_rows(covariates, block), block
                 )

@@ -10,7 +10,6 @@ from marreg.estimators.population import Population
 from marreg.estimators.respondent_weighting import RespondentWeighting
 from marreg.estimators.shifts import MissingShare, Shift, side_by_side
 from marreg.exceptions import InferenceWarning, OverlapWarning, UnavailableError
-from marreg.fitting.fit import Fit
 from marreg.inference.influence import Estimate
 
 FEWEST_DONORS = 5  # at a setting of at=; with fewer, their spread is hardly known
@@ -35,7 +34,7 @@ class EstimatorWeights:
     """
 
     def __init__(self, population: Population, estimator: str, shift: Shift | None) -> None:
-        self.population, self._arguments = population, (estimator, shift)
+        self.population, self.estimator = population, estimator
         self.definition = definition = ESTIMATORS[estimator]
         fit, rows, respondents = population.fit, population.rows, population.respondents
         self.weighting: RespondentWeighting | None = None
@@ -78,10 +77,6 @@ class EstimatorWeights:
         self.informants = respondents if self.needs_responses else rows
         # One unit gives a mean, but nothing to measure its error by.
         self.undefined = (self.informants.units < 2) & self.needs_responses
-
-    def under(self, fit: Fit) -> "EstimatorWeights":
-        """With another fit to the same rows."""
-        return EstimatorWeights(self.population.under(fit), *self._arguments)
 
     def _direct(self, odds: Floats | float) -> list[tuple[bool, Floats]]:
         """The respondents' weights on their own h, each with whether Y is shifted in it."""
@@ -150,10 +145,10 @@ class EstimatorWeights:
         if self.undefined.any():
             units = "clusters with an observed response" if clustered else "observed responses"
             is_set, several = self.population.counterfactual is not None, rows.n_groups > 1
-            reason = (
-                f"{'a group has' if several else 'there are'} fewer than two {units}"
-                f"{' at a setting in at=' * is_set}.{_ONE_ARM * (is_set and several)}"
-            )
+            reason = f"{'a group has' if several else 'there are'} fewer than two {units}"
+            reason += " at a setting in at=." if is_set else "."
+            if is_set and several:
+                reason += _ONE_ARM
             notes.append(_unavailable_note(reason).about(self.undefined))
         few = (self.informants.units < _FEW_UNITS) & ~self.undefined
         if few.any() and self.inverse_df is not None and (clustered or self.needs_responses):

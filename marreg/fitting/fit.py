@@ -12,15 +12,14 @@ import numpy as np
 from marreg._notes import Note
 from marreg._typing import Floats
 from marreg.exceptions import UnavailableError
-from marreg.fitting.discrete_laws import FamilyLaw, TwoValuedLaw, two_values
+from marreg.fitting.laws.law_table import law_of
 from marreg.fitting.propensity import Propensity, estimate_propensity
 from marreg.fitting.replicate_fits import ReplicateThetas, replicate_thetas, reweighted
-from marreg.fitting.response_law import ResidualLaw, ResponseLaw
 from marreg.fitting.sample import Sample
 from marreg.fitting.sparse_cells import SparseCells, find_cells
 from marreg.fitting.theta import Method, Theta, estimate_theta
 from marreg.inference.covariance import Covariance
-from marreg.inference.influence import Estimate, LinearTerm, TermSum, ThetaShare
+from marreg.inference.influence import Estimate, LinearTerm, TermSum, ThetaSlopes
 from marreg.inference.replicate_design import ReplicateWeights
 from marreg.inference.sampling_design import Resample
 
@@ -32,6 +31,7 @@ class Fit:
 
     def __init__(self, sample: Sample, method: Method, theta: Theta | None = None) -> None:
         self.sample, self.method, self.nobs = sample, method, len(sample)
+        self.n_cases = len(sample.cases)
         self.theta = theta = theta or estimate_theta(sample, method)
         self.fitted = sample.curve.values(theta.params)  # r_i, (n,)
         self.gradient = sample.curve.jacobian(theta.params)  # J_i, (n, p)
@@ -39,8 +39,8 @@ class Fit:
         self.case_gradient = sample.case_curve.jacobian(theta.params)
         self.residuals = residuals = sample.case_response - self.case_fitted  # e_j, (m,)
         self.is_perfect = bool(np.abs(residuals).max() <= _ROUNDING * abs(self.case_fitted).max())
-        self.law = self._law()
-        self.df_resid = len(residuals) - len(theta.params) * (method.theta_method != "fixed")
+        self.law = law_of(self)
+        self.df_resid = self.n_cases - len(theta.params) * (method.theta_method != "fixed")
         self.covariance = Covariance(method.cov_type, sample.design, self.df_resid)
 
     @cached_property
@@ -52,14 +52,6 @@ class Fit:
             unit = "responses" if self.sample.design.clusters is None else self.sample.design.unit
             notes += self.cells.notes(self.theta.to_params.T, self.method.names, unit)
         return notes
-
-    def _law(self) -> ResponseLaw:
-        if self.method.family is not None:
-            return FamilyLaw(self.method.family, self.plain_masses)
-        weights, values = self.sample.case_weights, two_values(self.sample.case_response)
-        if values is None or self.is_perfect:
-            return ResidualLaw.of(self.residuals, weights, is_perfect=self.is_perfect)
-        return replace(TwoValuedLaw.of(self.residuals, weights, is_perfect=False), values=values)
 
     def refitted(self, resample: Resample) -> "Fit":
         """Starting from this fit."""
@@ -106,7 +98,7 @@ class Fit:
     @cached_property
     def plain_masses(self) -> Floats:
         """The complete cases' shares of their survey weight."""
-        weights, cases = self.sample.case_weights, len(self.residuals)
+        weights, cases = self.sample.case_weights, self.n_cases
         return np.full(cases, 1 / cases) if weights is None else weights / cases
 
     @cached_property
@@ -117,18 +109,24 @@ class Fit:
         except UnavailableError as error:
             return type(error)(*error.args)  # without the traceback, which holds large arrays
 
+    def theta_term(self, slopes: Floats) -> LinearTerm:
+        """What estimating theta adds to a quantity with these slopes in its coordinates, (p, q)."""
+        theta, scaled = self.theta, slopes * self.nobs / self.n_cases
+        return LinearTerm(self.sample.cases, theta.influence, theta.corrected, scaled)
+
+    def under_the_model(self, slopes: Floats) -> ThetaSlopes | None:
+        """The same for "nonrobust" standard errors, if those are the fit's."""
+        is_used = self.method.cov_type == "nonrobust"
+        return ThetaSlopes(slopes, self.theta, self.model_root) if is_used else None
+
     def linear_in_theta(self, value: Floats, slopes: Floats) -> Estimate:
         """A function of theta alone, whose gradient in `theta`'s coordinates is (p, q)."""
-        theta, cases = self.theta, self.sample.cases
-        term = LinearTerm(cases, theta.influence, theta.corrected, slopes * self.nobs / len(cases))
-        share = ThetaShare(self.model_root @ slopes, theta)
-        influence = TermSum([term], (1, len(value)))
         return Estimate(
             value,
-            influence,
+            TermSum([self.theta_term(slopes)], (1, len(value))),
             self.nobs,
             np.zeros(len(value)),
-            theta_share=share,
+            in_theta=self.under_the_model(slopes),
             inverse_df=None if self.cells is None else self.cells.inverse_df(slopes),
             replicates=None
             if self.replicate_thetas is None

@@ -102,8 +102,9 @@ class Covariance:
 
     def _roots_of(self, estimate: Estimate, view: View | None) -> Iterable[Floats]:
         if view is None:
-            assert estimate.theta_share is not None
-            return [estimate.theta_share.root]
+            root = estimate.model_root
+            assert root is not None
+            return [root]
         return self.design.roots(estimate, view)
 
     def _parts(self, estimate: Estimate) -> Iterator[tuple[Estimate, View | None]]:
@@ -111,7 +112,7 @@ class Covariance:
         if estimate.bias_bound is not None:
             yield from self._parts(estimate.bias_bound)
         views: list[View | None] = ["raw" if self.cov_type in ("HC0", "survey") else "corrected"]
-        if self.cov_type == "nonrobust" and estimate.theta_share is not None:
+        if self.cov_type == "nonrobust" and estimate.model_root is not None:
             views = [None, "covariates", "residuals"]  # Theorem 5.2: the three are uncorrelated
         yield from ((estimate, view) for view in views)
 

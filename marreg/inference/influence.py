@@ -24,7 +24,6 @@ from marreg.inference.factored import Factored, SharedPart, joined_columns, own_
 View: TypeAlias = Literal["raw", "corrected", "conditional", "covariates", "residuals"]
 
 _BLOCK_CELLS = 2**16
-_MOST_SCATTERED = 4
 _MOST_CELLS = 2**23  # in a block of very many quantities
 
 
@@ -137,13 +136,8 @@ class TermSum:
             values = term.values(members, _is_corrected(view))
             if term.groups is not None:
                 total[np.arange(size)[where], term.groups[members]] += values
-            elif isinstance(where, slice) or total[0].size > _MOST_SCATTERED:
+            else:
                 total[where] += values.reshape(-1, *self.shape)
-            else:  # scattering vectors is several times quicker than scattering short rows
-                for column, own in zip(
-                    total.reshape(size, -1).T, values.reshape(len(where), -1).T, strict=True
-                ):
-                    column[where] += own
         return total.reshape(size, -1)
 
     def factored(self, view: View) -> Factored | None:
@@ -215,24 +209,19 @@ class _Difference:
 
 
 @dataclass(frozen=True)
-class ThetaShare:
-    """What theta adds to the covariance under the model: root' root, root being (p, q)."""
-
-    root: Floats
-    source: object  # shares of the same theta can be joined
-
-
-@dataclass(frozen=True)
 class ThetaSlopes:
-    """How quantities lean on a theta with parts that few units inform.
+    """The slopes of quantities in theta, kept for the two cases that need them.
 
-    A combination is judged anew: an effect may rest on such a part although neither arm does.
+    Under "nonrobust" they carry theta's covariance under the model. Otherwise they find the degrees
+    of freedom where few units inform parts of theta. Those are found anew for each combination,
+    since an effect may rest on such a part although neither arm does.
     """
 
     slopes: Floats  # (p, q)
     source: object  # slopes in the same theta can be joined
-    alone: bool  # whether the quantities are functions of theta and nothing else
-    limit: Callable[["Estimate", "ThetaSlopes"], "Estimate"]  # sets the degrees of freedom
+    model_root: Floats | None = None  # R, (p, p), where R'R is that covariance
+    limit: Callable[["Estimate", "ThetaSlopes"], "Estimate"] | None = None  # sets those degrees
+    alone: bool = False  # whether the quantities are functions of theta and nothing else
     inverse_df: Floats | None = None  # the quantities', before that limit
 
 
@@ -245,13 +234,12 @@ class Estimate:
     nobs: int
     error: Floats  # numerical error of `value`
     notes: tuple[Note, ...] = ()
-    theta_share: ThetaShare | None = None  # where the model gives a variance formula
+    in_theta: ThetaSlopes | None = None
     bias_bound: "Estimate | None" = None  # its covariance is added, to allow for a bounded bias
     # 1 / degrees of freedom, where few units limit them; infinite if nothing measures the error.
     inverse_df: Floats | None = None
     # With replicate weights: how far each set moves the value, (R, q).
     replicates: Floats | None = None
-    leaning: ThetaSlopes | None = None
     # By the rule for standard errors. A summary and its checks ask for them several times.
     power_sums: dict[Any, Floats] = field(default_factory=dict, init=False)
 
@@ -260,10 +248,21 @@ class Estimate:
         size = shape[0] * shape[1]
         return cls(np.full(size, np.nan), TermSum((), shape), nobs, np.zeros(size), notes)
 
+    @property
+    def model_root(self) -> Floats | None:
+        """A root, (p, q), of what theta adds to the covariance, if the model's formula is used."""
+        own = self.in_theta
+        return None if own is None or own.model_root is None else own.model_root @ own.slopes
+
+    def with_note(self, note: Note) -> "Estimate":
+        return self if note in self.notes else replace(self, notes=(*self.notes, note))
+
     def mapped(self, value: Floats, jacobian: Any, notes: Sequence[Note] = ()) -> "Estimate":
         """The delta method: a smooth function with this value and Jacobian, (new q, q)."""
-        share, leaning = self.theta_share, self.leaning
-        inverse_df = (leaning or self).inverse_df
+        in_theta = self.in_theta and replace(
+            self.in_theta, slopes=self.in_theta.slopes @ jacobian.T
+        )
+        inverse_df = (in_theta if in_theta and in_theta.limit else self).inverse_df
         if inverse_df is not None:
             inverse_df = _largest_among_inputs(jacobian, inverse_df)
         result = Estimate(
@@ -272,14 +271,12 @@ class Estimate:
             self.nobs,
             abs(jacobian) @ self.error,
             (*self.notes, *notes),
-            share and ThetaShare(share.root @ jacobian.T, share.source),
+            in_theta,
             self.bias_bound and self.bias_bound.mapped(value, jacobian),
             inverse_df,
             None if self.replicates is None else self.replicates @ jacobian.T,
         )
-        if leaning is None:
-            return result
-        return leaning.limit(result, replace(leaning, slopes=leaning.slopes @ jacobian.T))
+        return in_theta.limit(result, in_theta) if in_theta and in_theta.limit else result
 
     def mapped_by_group(
         self, value: Floats, slopes: Floats, notes: Sequence[Note] = ()
@@ -294,30 +291,29 @@ class Estimate:
 def stacked(parts: Sequence[Estimate]) -> Estimate:
     if len(parts) == 1:
         return parts[0]
-    shares = [part.theta_share for part in parts if part.theta_share]
     replicates = [part.replicates for part in parts if part.replicates is not None]
-    joint = len(shares) == len(parts) and all(s.source is shares[0].source for s in shares)
     return Estimate(
         np.concatenate([part.value for part in parts]),
         _SideBySide([part.influence for part in parts]),
         parts[0].nobs,
         np.concatenate([part.error for part in parts]),
         tuple(dict.fromkeys(note for part in parts for note in part.notes)),
-        ThetaShare(np.hstack([s.root for s in shares]), shares[0].source) if joint else None,
+        _joined_slopes(parts),
         inverse_df=_joined_inverse_df(parts, [part.inverse_df for part in parts]),
         replicates=np.hstack(replicates) if len(replicates) == len(parts) else None,
-        leaning=_joined_leaning(parts),
     )
 
 
-def _joined_leaning(parts: Sequence[Estimate]) -> ThetaSlopes | None:
-    found = [part.leaning for part in parts if part.leaning]
+def _joined_slopes(parts: Sequence[Estimate]) -> ThetaSlopes | None:
+    found = [part.in_theta for part in parts if part.in_theta]
     if not found or any(each.source is not found[0].source for each in found):
         return None
+    if found[0].limit is None and len(found) < len(parts):  # the model has no formula for the rest
+        return None
     size = len(found[0].slopes)
-    slopes = [p.leaning.slopes if p.leaning else np.zeros((size, len(p.value))) for p in parts]
+    slopes = [p.in_theta.slopes if p.in_theta else np.zeros((size, len(p.value))) for p in parts]
     alone = len(found) == len(parts) and all(each.alone for each in found)
-    before = [p.leaning if p.leaning and not p.leaning.alone else p for p in parts]
+    before = [p.in_theta if p.in_theta and not p.in_theta.alone else p for p in parts]
     inverse_df = _joined_inverse_df(parts, [each.inverse_df for each in before])
     return replace(found[0], slopes=np.hstack(slopes), alone=alone, inverse_df=inverse_df)
 

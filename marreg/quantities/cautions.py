@@ -59,7 +59,7 @@ def caution(labelled: LabelledQuantity, *, thorough: bool = False) -> Note | Non
             key = (leaf.estimator, leaf.population.fit, leaf.population.counterfactual is None)
             alike.setdefault(key, []).append(leaf)
     parts = [
-        _Judged(quantity if leaves == quantity.leaves else Stacked(leaves), name, fit, thorough)
+        _Assessment(quantity if leaves == quantity.leaves else Stacked(leaves), name, fit, thorough)
         for (name, fit, _), leaves in alike.items()
     ]
     if findings := list(dict.fromkeys(text for part in parts for text in part.findings())):
@@ -77,7 +77,7 @@ def shift_caution(labelled: LabelledQuantity) -> Note | None:
 
 
 @dataclass(frozen=True)
-class _Judged:
+class _Assessment:
     """A quantity with one estimator and one fit."""
 
     quantity: Quantity
@@ -87,7 +87,7 @@ class _Judged:
 
     def findings(self) -> Iterator[str]:
         definition = ESTIMATORS[self.estimator]
-        if definition.takes_donors:  # its own notes say where it leans on the model
+        if not definition.is_cautioned:
             return
         if definition.weighting or definition.between:
             yield from self._of_weighting()
@@ -96,14 +96,14 @@ class _Judged:
                 yield "who responds depends on the covariates"
             return
         else:
-            yield from [] if self._faults and self._is_vouched_for else self._faults
+            yield from [] if self._faults and self._bias_is_ruled_out else self._faults
             yield from self._extrapolation()
         if self._is_worth_comparing and self._differs:
             yield "the balanced estimate differs by more than chance"
 
     @property
     def misuses_nonrobust(self) -> bool:
-        is_used = self.fit.method.cov_type == "nonrobust" and self._estimate.theta_share is not None
+        is_used = self.fit.method.cov_type == "nonrobust" and self._estimate.model_root is not None
         return is_used and residual_checks(self.fit).spread.fails
 
     def _of_weighting(self) -> Iterator[str]:
@@ -118,7 +118,7 @@ class _Judged:
 
     def _extrapolation(self) -> Iterator[str]:
         # On a smaller share of rows, a miss by a whole residual is under one standard error.
-        material = len(self.fit.residuals) ** -0.5
+        material = self.fit.n_cases**-0.5
         for population in dict.fromkeys(leaf.population for leaf in self.quantity.leaves):
             if population.counterfactual is None:
                 outside = missingness_checks.range_check(self.fit, population.rows.subset)
@@ -137,14 +137,15 @@ class _Judged:
         checks += [(group_mean_check(fit, codes), omitted) for codes in groupings.values()]
         # A mean from least squares holds whatever the errors' distribution is.
         is_mean = all(map(_is_mean, leaves))
-        if fit.method.family is not None and not is_mean:
+        assumed = frozenset() if is_mean else fit.law.assumptions
+        if "Poisson dispersion" in assumed:
             checks.append((residuals.spread, "the counts do not vary as the Poisson family says"))
-        elif fit.theta.improved or not (is_mean or fit.law.is_discrete):
+        elif fit.theta.improved or "independent errors" in assumed:
             part = "spread" if residuals.spread.fails or not residuals.shape.fails else "shape"
             checks.append(
                 (getattr(residuals, part), f"the errors' {part} depends on the covariates")
             )
-        if not is_mean and not fit.law.is_discrete:
+        if "independent errors" in assumed:
             checks += [(group_spread_check(fit, codes), unequal) for codes in groupings.values()]
         ends = [heap_check(fit)]
         if not is_mean or fit.sample.case_response.min() >= 0:  # a floor at 0 bends the mean too
@@ -184,7 +185,7 @@ class _Judged:
         return bool(np.any(is_large & (np.abs(gap.scores) > critical)))
 
     @property
-    def _is_vouched_for(self) -> bool:
+    def _bias_is_ruled_out(self) -> bool:
         """Whether the balanced estimate rules out a bias that matters."""
         if not (self._is_worth_comparing and self._is_close):
             return False

@@ -1,6 +1,5 @@
 """The distribution function and its quantiles."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,21 +10,19 @@ from scipy import special
 from marreg._limits import check_points, require_memory
 from marreg._notes import Note, Unavailable
 from marreg._typing import Bools, Floats
-from marreg.double_sum.distribution.cdf import SortedPairs
-from marreg.double_sum.distribution.quantile import Atoms, Mixture
+from marreg.double_sum.distribution.quantile import Mixture
 from marreg.double_sum.summands import AtMost
 from marreg.estimators.definitions import ESTIMATORS
 from marreg.estimators.expectation import expectations
+from marreg.estimators.mixtures import from_mixtures
 from marreg.estimators.weights import EstimatorWeights
 from marreg.exceptions import InferenceWarning
 from marreg.inference.influence import Estimate
 from marreg.inputs.data.table import Table
 from marreg.inputs.requests.grids import read_grid
 from marreg.inputs.specification.response import IDENTITY, Scale
-from marreg.quantities.discrete_mixture import DiscreteMixture
 from marreg.quantities.fitted_model import Axis, FittedModel, LabelledMeasure
 from marreg.quantities.recipe import Context
-from marreg.quantities.replication import with_replicates
 
 _HEAPED = Note(
     "A quantile sits on a heap of equal values, where its standard error means little. Estimate "
@@ -104,28 +101,24 @@ class Quantiles:
         quantiles = mixture.quantiles(levels)
         shares = AtMost(np.nan_to_num(quantiles), population.rows.groups, mixture.pairs)
         (at_quantiles,) = expectations(shares, [weights])
-        if context.has_replicates:  # of the share, as Woodruff does: the jackknife fails on steps
-            fixed = replace(shares, sorted_pairs=None)
-            (at_quantiles,) = with_replicates(
-                [at_quantiles],
-                population.fit,
-                lambda fit: expectations(fixed, [weights.under(fit)]),
-            )
+        # Replicates are those of the share, as Woodruff has it: the jackknife fails on steps.
+        fixed = replace(shares, sorted_pairs=None)
+        (at_quantiles,) = replace(context, estimators=[weights.estimator]).with_replicates(
+            [at_quantiles], lambda each: expectations(fixed, each.weights(fixed.width))
+        )
         sparsity = self._sparsity(weights, mixture, levels, quantiles)
         defined = ~np.isnan(at_quantiles.value.reshape(levels.shape))
         heaped = self._on_a_heap(weights, quantiles)
         at_the_end = (sparsity == 0) | (at_quantiles.value.reshape(levels.shape) > 1 - 1e-9)
         responding = (
-            population.respondents.counts[:, None]
-            if needs_responses
-            else len(population.fit.residuals)
+            population.respondents.counts[:, None] if needs_responses else population.fit.n_cases
         )
         too_far = (responding * np.minimum(levels, 1 - levels) < 1 - 1e-9) | (at_the_end & ~heaped)
         beyond = defined & (np.isnan(quantiles) | too_far)
         doubts = {_HEAPED: defined & heaped, (_BEYOND if needs_responses else _FAR_TAIL): beyond}
         notes = [note.about(cells.any(axis=1)) for note, cells in doubts.items() if cells.any()]
         value = np.where(defined & ~(beyond & needs_responses), self._original(quantiles), np.nan)
-        if weights.definition.takes_donors:  # the older estimators stay as they were released
+        if weights.definition.spans_heaps:
             across = self._sparsity_across_heaps(weights, mixture, quantiles, at_quantiles)
             sparsity = np.fmax(sparsity, across)
         return at_quantiles.mapped_by_group(
@@ -141,7 +134,7 @@ class Quantiles:
         """
         sample = weights.population.fit.sample
         cases = weights.population.rows.counts[:, None] * len(sample.cases) / len(sample)
-        if weights.definition.takes_donors:
+        if weights.definition.bandwidth_from_respondents:
             cases = np.maximum(weights.population.respondents.counts[:, None], 1.0)
         score, reach = special.ndtri(levels), np.minimum(2.4 * cases ** (-1 / 3), 1.0)
         ends = mixture.quantiles(
@@ -206,10 +199,7 @@ class Quantiles:
 def _rearranged(
     context: Context, estimates: list[Estimate], points: Floats, limits: tuple[float, float]
 ) -> list[Estimate]:
-    """Weights of both signs can make a curve dip, or pass its limits. Sorting it cannot add error.
-
-    The older doubly robust estimators stay as they were released.
-    """
+    """Sorted curves, which cannot add error: weights of both signs can make a curve dip."""
     order = np.argsort(points, kind="stable")
 
     def increasing(estimate: Estimate) -> Estimate:
@@ -220,41 +210,10 @@ def _rearranged(
         return replace(estimate, value=curves.ravel())
 
     return [
-        increasing(estimate) if ESTIMATORS[name].takes_donors else estimate
+        increasing(estimate) if ESTIMATORS[name].rearranges else estimate
         for name, estimate in zip(context.estimators, estimates, strict=True)
     ]
 
 
 def _curve(axis: Axis) -> Axis | None:
     return axis if len(axis.points) >= _FEWEST_FOR_A_CURVE else None
-
-
-def from_mixtures(
-    estimators: Sequence[EstimatorWeights | Estimate],
-    compute: Callable[[EstimatorWeights, Mixture], Estimate],
-) -> list[Estimate]:
-    """Each estimator has its own distribution of Y. Those on the same rows share their sorting."""
-    estimates = []
-    for each in estimators:
-        if isinstance(each, EstimatorWeights):
-            is_shifted = each.pairs is not each.population.pairs
-            pairs = SortedPairs(each.pairs) if is_shifted else each.population.sorted_pairs
-            if each.population.fit.law.is_discrete:
-                each = compute(each, DiscreteMixture(pairs, each))
-            else:
-                each = compute(each, Mixture(pairs, each.double_sum, _atoms(each)))
-        estimates.append(each)
-    return estimates
-
-
-def _atoms(weights: EstimatorWeights) -> Atoms | None:
-    values, groups = weights.population.responses, weights.population.respondents.groups
-    if not weights.direct or len(values) == 0:
-        return None
-    if weights.deltas is None:
-        return Atoms(values, weights.direct[0][1], groups, weights.population.sorted_responses)
-    return Atoms(
-        np.concatenate([weights.responses(shifted) for shifted, _ in weights.direct]),
-        np.concatenate([shares for _, shares in weights.direct]),
-        None if groups is None else np.tile(groups, len(weights.direct)),
-    )

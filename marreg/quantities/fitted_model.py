@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, Literal, TypeAlias, TypedDict
 
-import numpy as np
 import pandas as pd
 
 from marreg._messages import check_choice
@@ -18,7 +17,6 @@ from marreg.estimators.population import Counterfactual, Population
 from marreg.estimators.weights import FEWEST_DONORS, applies_to
 from marreg.exceptions import UnavailableError
 from marreg.fitting.fit import Fit
-from marreg.inference.checks.verdicts import examined
 from marreg.inference.covariance import Covariance, StandardErrors
 from marreg.inference.influence import Estimate
 from marreg.inference.ratios import RatioErrors
@@ -76,6 +74,18 @@ class LabelledMeasure:
 MeasureOn: TypeAlias = Callable[["FittedModel", Table], LabelledMeasure]
 
 
+@dataclass(frozen=True, eq=False)
+class SampledUnits:
+    """The units that influence values belong to, and how they were sampled."""
+
+    table: Table
+    weights: Floats | None
+    weights_name: str | None  # of their column
+    covariance: Covariance
+    response_name: str
+    n_cases: int
+
+
 @dataclass(frozen=True)
 class LabelledQuantity:
     """A quantity with what a report says about it."""
@@ -94,8 +104,13 @@ class LabelledQuantity:
         return _distinct([f"{kind}[{rows}]" if rows else kind for kind, rows in self.labels])
 
     @property
+    def units(self) -> SampledUnits:
+        """Those of the first model; the others have the same rows and design."""
+        return self.fitted_models[0].units
+
+    @property
     def covariance(self) -> Covariance:
-        return self.fitted_models[0].fit.covariance
+        return self.units.covariance
 
     def standard_errors(self, estimate: Estimate) -> StandardErrors:
         errors = self.covariance.standard_errors(estimate)
@@ -123,6 +138,14 @@ class FittedModel:
         doubts = dispersion_notes(self.fit) if self.check else []
         return [*self.spec.notes, *self.fit.notes, *doubts]
 
+    @cached_property
+    def units(self) -> SampledUnits:
+        spec, fit, given = self.spec, self.fit, self.spec.arguments.sample_weights
+        name = given if isinstance(given, str) else None
+        return SampledUnits(
+            spec.table, spec.weights, name, fit.covariance, self.response_name, fit.n_cases
+        )
+
     @property
     def scale(self) -> Scale:
         return self.spec.left.scale or IDENTITY
@@ -146,12 +169,7 @@ class FittedModel:
     @cached_property
     def share_below_zero(self) -> float:
         """Of the imputed responses, on the scale of the left side."""
-        if self.fit.law.is_discrete:
-            return float(np.mean(self.fit.sample.case_response < 0))
-        residuals, fitted = (
-            np.sort(each[examined(len(each))]) for each in (self.fit.residuals, self.fit.fitted)
-        )
-        return float(residuals.searchsorted(-fitted).mean() / len(residuals))
+        return self.fit.law.share_below_zero(self.fit)
 
     def require_same_sample(self, other: "FittedModel", use: str = "stacked") -> None:
         """Influence values can be joined only if row i is the same unit in both."""
@@ -193,7 +211,7 @@ class FittedModel:
         )
         groups, populations = self.populations(options, any_column=any_column)
         leaves, labels, notes = [], [], list(groups.notes)
-        places, condition = {}, (Coordinate(groups.condition),) * bool(groups.condition)
+        places, condition = {}, (Coordinate(groups.condition),) if groups.condition else ()
         for setting, population in populations:
             require_donors(estimator, setting, population)
             measured = measure_on(self, setting.table)

@@ -61,15 +61,14 @@ class ExpectationGiven:
         family = IntegrandFamily(h, values, model.spec, table, fit)
         std_errs = np.sqrt(fit.covariance.variances(replace(estimate, inverse_df=None)))
         windows = (
-            np.maximum(std_errs, 1e-9 * np.abs(estimate.value))
-            * _WINDOW
-            * len(fit.residuals) ** (1 / 6)
+            np.maximum(std_errs, 1e-9 * np.abs(estimate.value)) * _WINDOW * fit.n_cases ** (1 / 6)
         )
         jumps = [family.jumps(estimate.value, step) for step in np.diag(windows)]
         steps = windows * np.where(jumps, 1.0, _SMOOTH_STEP)
         measure = cls(family, quantity, steps, ESTIMATORS[estimator].between or (estimator,))
         notes = [*family.original.notes, *model.scale_notes]
-        notes += [_STEPS] * (fit.law.is_discrete and any(jumps))
+        if any(jumps) and not fit.law.has_density:
+            notes.append(_STEPS)
         return LabelledMeasure(measure, family.original.names, notes)
 
     def __call__(self, context: Context) -> list[Estimate]:

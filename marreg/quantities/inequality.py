@@ -9,17 +9,17 @@ import numpy as np
 from marreg._limits import MAX_PAIRS
 from marreg._notes import Note, Unavailable
 from marreg._typing import Floats, Rows
+from marreg.double_sum.distribution.discrete_mixture import MOST_KNOTS, DiscreteMixture
 from marreg.double_sum.distribution.gini import count_pairs, mean_distance
 from marreg.double_sum.distribution.quantile import Mixture
 from marreg.double_sum.summands import General
 from marreg.estimators.expectation import expectations
+from marreg.estimators.mixtures import from_mixtures
 from marreg.estimators.weights import EstimatorWeights
 from marreg.exceptions import DataWarning, FallbackWarning, InferenceWarning
 from marreg.inference.influence import Estimate
 from marreg.inputs.data.table import Table
 from marreg.inputs.specification.response import Scale
-from marreg.quantities.discrete_mixture import COUNTS_BINNED, DiscreteMixture
-from marreg.quantities.distribution import from_mixtures
 from marreg.quantities.fitted_model import FittedModel, LabelledMeasure
 from marreg.quantities.recipe import Context
 
@@ -29,6 +29,11 @@ _NOT_POSITIVE = Unavailable(
 _BINNED = Note(
     f"The Gini coefficient is exact up to {MAX_PAIRS:,} pairs of a row and a residual. There are "
     "more, so they are binned; see numerical_error.",
+    FallbackWarning,
+)
+_COUNTS_BINNED = Note(
+    f"The Gini coefficient is exact over a range of {MOST_KNOTS} counts. These spread further, so "
+    "they are binned; see numerical_error.",
     FallbackWarning,
 )
 
@@ -75,14 +80,16 @@ class Gini:
         half_way, level = means.value.reshape(-1, 2).T
         # Where the atoms were binned, this cancels the error of the binning to first order.
         difference = 2 * half_way - distances.value if distances.is_binned else distances.value
-        error, notes = distances.error, [_BINNED] * too_many
+        error, notes = distances.error, [_BINNED] if too_many else []
         if isinstance(mixture, DiscreteMixture) and mixture.is_coarse:
             difference, error = 2 * half_way - distances.value - mixture.binning, mixture.binning
-            notes += [COUNTS_BINNED] * exact
+            if exact:
+                notes.append(_COUNTS_BINNED)
         with np.errstate(all="ignore"):
             value = np.where(level > 0, difference / (2 * level), np.nan)
             slopes = np.column_stack([1 / level, -value / level])
             binning = np.where(level > 0, error / (2 * level), 0.0)
-        notes += [_NOT_POSITIVE] * bool((level <= 0).any())
+        if (level <= 0).any():
+            notes.append(_NOT_POSITIVE)
         estimate = means.mapped_by_group(value, slopes[:, None, :], notes)
         return replace(estimate, error=estimate.error + binning)

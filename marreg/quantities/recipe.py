@@ -15,7 +15,7 @@ from marreg._notes import Note
 from marreg._typing import Floats, Rows
 from marreg.estimators.adaptive import adapt, threshold
 from marreg.estimators.definitions import ESTIMATORS
-from marreg.estimators.few_responses import leaning_on
+from marreg.estimators.few_responses import limited_by_cells
 from marreg.estimators.population import Population
 from marreg.estimators.shifts import Shift
 from marreg.estimators.weights import EstimatorWeights, applies_to, weights_or_reason
@@ -40,6 +40,10 @@ class Scenario:
             self._refits[original] = original.refitted(self.resample)
         return self._refits.get(original, original)
 
+    def has_replicates(self, fit: Fit) -> bool:
+        """Whether estimates are made again under each set of replicate weights."""
+        return self.refits_replicates and fit.replicate_thetas is not None
+
 
 AS_OBSERVED = Scenario()
 FOR_CHECKS = Scenario(refits_replicates=False)
@@ -55,14 +59,13 @@ class Context:
     exact: bool  # whether the plain double sum was asked for
     scenario: Scenario = AS_OBSERVED
 
-    @property
-    def has_replicates(self) -> bool:
-        return self.scenario.refits_replicates and self.population.fit.replicate_thetas is not None
-
     def replicated(self, measure: "Measure") -> list[Estimate]:
         """The measure, with its replicates where the design has any and it brings none itself."""
-        estimates = measure(self)
-        if not self.has_replicates:
+        return self.with_replicates(measure(self), measure)
+
+    def with_replicates(self, estimates: list[Estimate], measure: "Measure") -> list[Estimate]:
+        """The same for `estimates` that the measure has already given."""
+        if not self.scenario.has_replicates(self.population.fit):
             return estimates
 
         def under(fit: Fit) -> list[Estimate]:
@@ -89,7 +92,7 @@ def theta_measure(context: Context) -> list[Estimate]:
     slopes = fit.theta.to_params.T
     theta = fit.linear_in_theta(fit.theta.params, slopes)
     if fit.cells is not None:  # a function may be well known although its parameters are not
-        theta = replace(theta, leaning=leaning_on(fit, slopes, alone=True))
+        theta = limited_by_cells(theta, fit, slopes, alone=True)
     return [theta] * len(context.estimators)
 
 
@@ -181,10 +184,10 @@ def evaluate(
     found = {leaf: leaf.known if is_observed else {} for leaf in quantity.leaves}
     for leaf, known in found.items():
         wanted = dict.fromkeys(end for estimator in estimators for end in leaf.ends(estimator))
-        replicated = scenario.refits_replicates and leaf.population.fit.replicate_thetas is not None
+        replicated = scenario.has_replicates(leaf.population.fit)
         new = [n for n in wanted if n not in known or (replicated and known[n].replicates is None)]
         for context in leaf.contexts(new, scenario):
-            computed = context.replicated(leaf.measure) if replicated else leaf.measure(context)
+            computed = context.replicated(leaf.measure)
             if scenario.resample is None:  # failed resamples are counted by their reason
                 computed = list(map(leaf.with_groups_named, computed))
             known.update(zip(context.estimators, computed, strict=True))

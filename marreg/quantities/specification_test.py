@@ -79,7 +79,7 @@ def specification_test(labelled: LabelledQuantity) -> SpecificationTest:
             raise UnavailableError(f"There is nothing to test. {notes[0]}")
         same = "The two estimators are identical here, so the test says nothing about the model."
         return SpecificationTest(0.0, 1.0, 0, (same,))
-    statistic, df = _wald(gap, min(len(fit.residuals) for fit in fits))
+    statistic, df = _wald(gap, min(fit.n_cases for fit in fits))
     pvalue = float(special.chdtrc(df, statistic))
     if pvalue < 0.05:
         notes.append('They differ at the 5% level: report estimator="balanced".')

@@ -50,7 +50,7 @@ class Total:
                     population.rows, weights=population.rows.weights * population.in_target
                 )
             total = _product(mean, _sizes(members, design))
-            totals.append(replace(total, notes=total.notes + (_RESPONDENTS_ONLY,) * is_partial))
+            totals.append(total.with_note(_RESPONDENTS_ONLY) if is_partial else total)
         return totals
 
 

@@ -8,7 +8,6 @@ import pandas as pd
 
 from marreg.diagnostics import missingness_checks, residual_checks
 from marreg.diagnostics.dispersion import FOLLOWS_FROM_MEAN
-from marreg.fitting.families import Poisson
 from marreg.fitting.fit import Fit
 from marreg.inference.checks.verdicts import (
     MATERIAL_EFFECT,
@@ -125,9 +124,9 @@ def diagnostics_table(fitted_model: FittedModel) -> Diagnostics:
 
 def _regression_rows(fit: Fit) -> list[Row]:
     residuals = residual_checks.residual_checks(fit)
-    if fit.method.family is not None:
+    if "additive errors" not in fit.law.assumptions:
         return _family_rows(fit, residuals)
-    if fit.law.is_discrete and not fit.theta.improved:
+    if "independent errors" not in fit.law.assumptions and not fit.theta.improved:
         residuals = replace(residuals, spread=FOLLOWS_FROM_MEAN, shape=FOLLOWS_FROM_MEAN)
     return [
         Row(
@@ -176,7 +175,7 @@ def _family_rows(fit: Fit, residuals: residual_checks.ResidualChecks) -> list[Ro
         f"means stay right, but for shares, quantiles and variances {_ROBUST}",
         residuals.spread,
     )
-    return [mean, dispersion] if isinstance(fit.method.family, Poisson) else [mean]
+    return [mean, dispersion] if "Poisson dispersion" in fit.law.assumptions else [mean]
 
 
 def _missingness_rows(fit: Fit) -> list[Row]:

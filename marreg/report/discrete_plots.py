@@ -31,7 +31,7 @@ def draw_quantile_residuals(fit: Fit, axes: Any) -> None:
 
 def draw_calibration(fit: Fit, axes: Any) -> None:
     """The mean response in bins of the fitted value, with two standard errors to each side."""
-    count = min(max(len(fit.residuals) // _CASES_PER_BIN, 2), _MOST_BINS)
+    count = min(max(fit.n_cases // _CASES_PER_BIN, 2), _MOST_BINS)
     edges = np.quantile(fit.case_fitted, np.linspace(0, 1, count + 1)[1:-1])
     found, bins = np.unique(edges.searchsorted(fit.case_fitted), return_inverse=True)
     shares = fit.plain_masses / np.bincount(bins, fit.plain_masses)[bins]

@@ -8,7 +8,6 @@ import numpy as np
 from scipy import ndimage, special
 
 from marreg._typing import Bools, Floats
-from marreg.fitting.families import Poisson
 from marreg.fitting.fit import Fit
 from marreg.fitting.propensity import Propensity
 from marreg.inputs.requests.curve_grid import CurveLayout, possible_axes
@@ -29,15 +28,15 @@ def diagnostic_figure(fitted_model: FittedModel) -> "Figure":
     fit = fitted_model.fit
     errors_vary = not fit.is_perfect and np.ptp(fit.residuals) > 0
     drawings: list[Callable[[Any], None]] = [partial(_data_and_fit, fitted_model)]
-    is_discrete = fit.law.is_discrete
+    shows_errors = "independent errors" in fit.law.assumptions
     if errors_vary and np.ptp(fit.case_fitted) > 0:
-        drawings.append(partial(draw_calibration if is_discrete else _residuals, fit))
+        drawings.append(partial(_residuals if shows_errors else draw_calibration, fit))
     propensity = None if fit.sample.observed.all() else fit.propensity
     if isinstance(propensity, Propensity) and np.ptp(propensity.probability) > 0:
         drawings.append(partial(_overlap, propensity.probability, fit.sample.observed))
-    if isinstance(fit.method.family, Poisson):
+    if "Poisson dispersion" in fit.law.assumptions:
         drawings.append(partial(draw_quantile_residuals, fit))
-    elif errors_vary and not is_discrete:
+    elif errors_vary and shows_errors:
         drawings += [*_density_and_score(fit), partial(_normal_quantiles, fit.residuals)]
     figure, grid = panels(len(drawings), 4.2, 3.4)
     for draw, axes in zip(drawings, grid, strict=True):

@@ -5,6 +5,8 @@ import sys
 from collections import Counter
 from pathlib import Path
 
+import pytest
+
 import marreg
 from tests.support import OZONE, OZONE_START, ROOT
 
@@ -66,8 +68,10 @@ def test_no_class_name_occurs_twice():
     assert repeated(n.name.lstrip("_") for n in nodes if isinstance(n, ast.ClassDef)) == []
 
 
-def test_the_way_from_a_call_to_a_standard_error_is_short(air):
-    res = marreg.MARNonlinearRegression(OZONE, data=air, start_params=OZONE_START).fit(check=False)
+@pytest.mark.parametrize(("check", "most_files", "deepest"), [(False, 30, 10), (True, 57, 22)])
+def test_the_way_from_a_call_to_a_standard_error_is_short(air, check, most_files, deepest):
+    """The checks also find the balanced estimate, to compare with."""
+    res = marreg.MARNonlinearRegression(OZONE, data=air, start_params=OZONE_START).fit(check=check)
     package, files, depths = Path(marreg.__file__).parent, set(), []
 
     def depth(frame):
@@ -85,5 +89,5 @@ def test_the_way_from_a_call_to_a_standard_error_is_short(air):
         assert res.functional("Ozone > 70").std_err > 0
     finally:
         sys.setprofile(None)
-    assert 0 < len(files) <= 30
-    assert max(depths) <= 10
+    assert 0 < len(files) <= most_files
+    assert max(depths) <= deepest

@@ -57,7 +57,7 @@ def test_gini_on_the_grid_is_the_plain_double_sum(monkeypatch, formula, options)
     monkeypatch.setattr(interpolation_grid, "_CELLS_PER_ROW", np.inf)
     original = interpolation_grid.grid_sums
     monkeypatch.setattr(
-        "marreg.fitting.response_law.grid_sums",
+        "marreg.fitting.laws.residual_law.grid_sums",
         lambda *given: used.append(original(*given)) or used[-1],
     )
     on_grid = res.gini(**options)

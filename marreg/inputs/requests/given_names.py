@@ -55,11 +55,11 @@ class IntegrandFamily:
         rows = pairs * fit.nobs // _TRIAL_PAIRS
         y = (
             fit.fitted[rows]
-            + fit.residuals[pairs * 5063 % _TRIAL_PAIRS * len(fit.residuals) // _TRIAL_PAIRS]
+            + fit.residuals[pairs * 5063 % _TRIAL_PAIRS * fit.n_cases // _TRIAL_PAIRS]
         )
 
         # Steps shrink with the cube root of the cases, but some trial pairs must lie within them.
-        reach = step * max(len(fit.residuals) / _FEW_CASES, 1) ** (1 / 3)
+        reach = step * max(fit.n_cases / _FEW_CASES, 1) ** (1 / 3)
 
         def change(move: Floats) -> Floats:
             above, below = (self.at(values + s * move).on_any(rows)(y.copy()) for s in (1, -1))

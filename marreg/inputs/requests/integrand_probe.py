@@ -25,11 +25,8 @@ class Probe:
     def of(cls, fit: Fit) -> "Probe":
         steps = np.arange(_ROWS)
         rows = steps * len(fit.fitted) // _ROWS
-        cases = (steps * 23 % _ROWS) * len(fit.residuals) // _ROWS
-        y = fit.fitted[rows] + fit.residuals[cases]
-        if fit.law.is_discrete:  # h need not be defined between the values; a rare one must be met
-            responses = fit.sample.case_response
-            y = np.append(responses[cases[2:]], [responses.min(), responses.max()])
+        cases = (steps * 23 % _ROWS) * fit.n_cases // _ROWS
+        y = fit.law.trial_responses(fit, rows, cases)
         order = np.argsort(y)
         return cls(rows[order], y[order])
 

@@ -10,7 +10,7 @@ import pandas as pd
 from marreg._notes import Note
 from marreg._typing import Bools, Floats
 from marreg.exceptions import DataWarning, OverlapWarning
-from marreg.fitting.discrete_laws import two_values
+from marreg.fitting.laws.discrete_laws import two_values
 from marreg.inputs.data.columns import holds_numbers, read_numbers
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.expressions import Reference

@@ -1,38 +1,35 @@
 """One estimator's distribution of a discrete response, from its distribution function."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 
-from marreg._notes import Note
 from marreg._typing import Floats
 from marreg.double_sum.distribution.atoms import Atoms, SortedAtoms
 from marreg.double_sum.distribution.cdf import SortedPairs
 from marreg.double_sum.distribution.quantile import Mixture
-from marreg.double_sum.summands import AtMost
-from marreg.estimators.expectation import expectations
-from marreg.estimators.weights import EstimatorWeights
-from marreg.exceptions import FallbackWarning
 
-_MOST_KNOTS = 256  # in each group; of more counts, neighbours share an atom
+MOST_KNOTS = 256  # in each group; of more counts, neighbours share an atom
 _ROUNDING = 1e-14
-
-COUNTS_BINNED = Note(
-    f"The Gini coefficient is exact over a range of {_MOST_KNOTS} counts. These spread further, so "
-    "they are binned; see numerical_error.",
-    FallbackWarning,
-)
 
 
 class DiscreteMixture(Mixture):
-    """The responses that the estimator keeps, and an atom of imputed mass at each knot."""
+    """The responses that the estimator keeps, and an atom of imputed mass at each knot.
 
-    def __init__(self, pairs: SortedPairs, weights: EstimatorWeights) -> None:
-        self._weights, self._knots = weights, _knots(weights)
-        population, knots = weights.population, self._knots
-        respondents, shares = population.respondents, sum(each for _, each in weights.direct)
-        groups = np.broadcast_to(
-            0 if respondents.groups is None else respondents.groups, len(respondents.subset)
-        )
-        kept = Atoms(population.responses, np.broadcast_to(shares, len(groups)), groups)
+    Each group has its own rising knots. `cdf` gives the distribution function at (G, k) points.
+    """
+
+    def __init__(
+        self,
+        pairs: SortedPairs,
+        kept: Atoms,
+        by_group: Sequence[Floats],
+        cdf: Callable[[Floats], Floats],
+    ) -> None:
+        width = max(map(len, by_group))
+        knots = np.array([np.pad(each, (0, width - len(each)), "edge") for each in by_group])
+        self._cdf, self._knots = cdf, knots
+        groups = np.broadcast_to(0 if kept.groups is None else kept.groups, len(kept.values))
         ordered = SortedAtoms(kept, len(knots))
         masses = np.diff(self._cdf(knots) - ordered.mass(ordered.ends(knots)), prepend=0.0)
         masses[~(np.abs(masses) > _ROUNDING)] = 0.0
@@ -62,20 +59,3 @@ class DiscreteMixture(Mixture):
             reached = self._cdf(middle) >= levels - 100 * _ROUNDING
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
         return np.where(np.isnan(rough), np.nan, high)
-
-    def _cdf(self, points: Floats) -> Floats:
-        (shares,) = expectations(
-            AtMost(points, self._weights.population.rows.groups), [self._weights]
-        )
-        return shares.value.reshape(points.shape)
-
-
-def _knots(weights: EstimatorWeights) -> Floats:
-    """(G, k), rising in each group; a short list repeats its last value."""
-    population = weights.population
-    law, each = population.fit.law, [weights, *weights.through_full]
-    # Under at=, a sensitivity analysis has every row twice.
-    means = np.vstack([w.pairs.fitted.reshape(-1, len(population.observed)) for w in each])
-    found = [law.support(means[:, rows].ravel(), _MOST_KNOTS) for rows in population.rows.by_group]
-    width = max(map(len, found))
-    return np.array([np.pad(knots, (0, width - len(knots)), "edge") for knots in found])

@@ -1,0 +1,1 @@
+"""The laws of Y given X, from which responses are imputed. Private."""
