@@ -4,6 +4,7 @@ import ast
 import math
 from collections.abc import Collection, Hashable
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -12,6 +13,7 @@ import pandas as pd
 
 from marreg._typing import Ints
 from marreg.inputs.data import limits
+from marreg.inputs.data.row_dependence import ignores_other_rows
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.expressions import Expression, bound_names, copied, names_in
 from marreg.inputs.formulas.vectorise import works_by_element
@@ -103,39 +105,21 @@ def require_row_wise(
     """Refuse a part such as x.rank() of a `changed` column, which would be learnt again."""
     skip = [reference.column for key, reference in expression.references.items() if key in varying]
     moved = {key for key, reference in expression.references.items() if reference.column in changed}
+    out_of_order = np.linspace(len(table) - 1, 0, 7).astype(np.intp)
+
+    def alone(part: ast.expr, rows: Ints) -> Any:
+        return expression.evaluate(expression.series(table.take(rows).read_like(table), skip), part)
+
     for part in expression.split(varying)[1].values():
         if not names_in(part) & moved or expression.is_elementwise(part):
             continue
         whole = expression.evaluate(expression.series(table, skip), part)
-        if np.shape(whole) == (len(table),) and not all(
-            _agrees(
-                expression, part, table.take(rows).read_like(table), skip, np.asarray(whole)[rows]
-            )
-            for rows in _selections(np.asarray(whole))
-        ):
+        if np.shape(whole) == (len(table),) and not ignores_other_rows(partial(alone, part), np.asarray(whole), out_of_order, rtol=1e-9):
             raise ValueError(
                 f"In {expression.text!r}, a row's value depends on other rows of a column that "
                 "at= sets, so it has no meaning there. Use summaries such as x.mean(), or add "
                 "that part to the data as a column."
             )
-
-
-def _selections(values: np.ndarray) -> list[Ints]:
-    """A few rows out of order; and the highest and the lowest, each in its own company."""
-    ends = (np.full(2, values.argmax()), np.full(2, values.argmin()))
-    return [np.linspace(len(values) - 1, 0, 7).astype(np.intp), *ends]
-
-
-def _agrees(
-    expression: Expression, part: ast.expr, table: Table, skip: list[Hashable], expected: Any
-) -> bool:
-    try:
-        alone = expression.evaluate(expression.series(table, skip), part)
-        return bool(
-            np.allclose(np.asarray(alone, float), np.asarray(expected, float), 1e-9, 0, True)
-        )
-    except ValueError:
-        return False
 
 
 def _stateful_calls(expression: Expression) -> list[tuple[ast.Call, Any]]:

@@ -6,11 +6,12 @@ from typing import Any, get_args
 import numpy as np
 
 from marreg._messages import check_choice, counted, listed
-from marreg._typing import Floats
+from marreg._typing import Floats, Ints
 from marreg.fitting.fit import Fit
 from marreg.fitting.sample import Sample
 from marreg.fitting.theta import Method, ThetaMethod
 from marreg.inference.covariance import CovType
+from marreg.inputs.data.row_dependence import ignores_other_rows
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.callables import SignatureCurve
 from marreg.inputs.specification import row_options
@@ -152,19 +153,15 @@ def is_row_wise(spec: Specification, mean: MeanFunction, params: Floats, values:
         return False
     candidates = np.unique(np.linspace(0, len(values) - 1, _PROBE_ROWS).astype(np.intp))
     ranked = candidates[np.argsort(-values[candidates])]
-    # Any few rows may hold the maximum or minimum of x, but a single row cannot hold both.
-    selections = (ranked[: len(ranked) // 3 + 1], ranked[[0, 0]], ranked[[-1, -1]])
+    highest = ranked[: len(ranked) // 3 + 1]
     # float32 arithmetic passes; in float64, a large constant must not hide a difference.
     is_single = mean.func is not None and np.array_equal(values, values.astype(np.float32))
     tolerance = 1e-6 * np.ptp(values) + (1e-6 if is_single else 1e-9) * np.abs(values).max()
-    for chosen in selections:
-        try:
-            alone = mean.curve(spec.table.take(chosen).read_like(spec.table), None).values(params)
-        except Exception:
-            return False
-        if not np.all(np.abs(alone - values[chosen]) <= tolerance):
-            return False
-    return True
+
+    def alone(rows: Ints) -> Floats:
+        return mean.curve(spec.table.take(rows).read_like(spec.table), None).values(params)
+
+    return ignores_other_rows(alone, values, highest, atol=tolerance)
 
 
 def _check(options: FitOptions) -> None:

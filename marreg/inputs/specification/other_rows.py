@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from marreg._typing import Floats, Ints
+from marreg.inputs.data.row_dependence import ignores_other_rows
 from marreg.least_squares.curve import Curve
 
 
@@ -29,13 +30,13 @@ class WholeCurve:
         return self.curve.covariates()[self.rows]
 
 
-def following_rows(curve: Curve, rows: int, parameters: int) -> Curve:
-    """The curve itself, if a trial shows that a row has the same mean in any company."""
+def safe_to_subset(curve: Curve, rows: int, parameters: int) -> Curve:
+    """The curve itself, if a trial shows that a row has the same mean without the other rows."""
     try:
         for trial in _trials(curve, parameters):
             values = curve.values(trial)
             if np.isfinite(values).all() and np.ptp(values) > 0:
-                if _same_in_any_company(curve, trial, values):
+                if _is_row_wise_at(curve, trial, values):
                     return curve
                 break
     except ValueError:
@@ -52,10 +53,7 @@ def _trials(curve: Curve, parameters: int) -> Iterator[Floats]:
             yield from (numbers * size, numbers / size)
 
 
-def _same_in_any_company(curve: Curve, trial: Floats, values: Floats) -> bool:
-    everyone = np.arange(len(values))
-    selections = (np.full(2, values.argmin()), np.full(3, values.argmax()), everyone[::-2])
-    return all(
-        np.allclose(curve.take(chosen).values(trial), values[chosen], rtol=1e-12, atol=0)
-        for chosen in selections
-    )
+def _is_row_wise_at(curve: Curve, trial: Floats, values: Floats) -> bool:
+    """The trial is strict, since a curve that fails it is only evaluated more slowly."""
+    half = np.arange(len(values))[::-2]
+    return ignores_other_rows(lambda rows: curve.take(rows).values(trial), values, half, rtol=1e-12)
