@@ -77,7 +77,7 @@ def _refined_sums(h: Integrand, pairs: Pairs, weights: SharedWeights) -> list[Do
             raise NotFiniteError(_share_not_finite(h, pairs)) from None
 
 
-class _Ledger:
+class _PartialResult:
     """The patches so far, and the entries of the whole sum that none has settled."""
 
     def __init__(self, whole: Task) -> None:
@@ -99,52 +99,52 @@ class _Ledger:
 
 
 def _fast_sums(whole: Task) -> list[DoubleSum]:
-    ledger = _Ledger(whole)
-    _settle_smooth(ledger)
-    if not ledger.open.any():
-        return join(whole, ledger.patches, converged=True)
+    result = _PartialResult(whole)
+    _settle_smooth(result)
+    if not result.open.any():
+        return join(whole, result.patches, converged=True)
     first, *others = whole.weights.cases
-    if not _is_small(ledger.remainder()) and not all(
+    if not _is_small(result.remainder()) and not all(
         can_share_draws(whole.cases, first, other) for other in others
     ):
         return _sums_apart(whole)
-    converged = _settle_rough(ledger)
-    return join(whole, ledger.patches, converged)
+    converged = _settle_rough(result)
+    return join(whole, result.patches, converged)
 
 
-def _settle_smooth(ledger: _Ledger) -> None:
-    task, pilot = ledger.whole, None
+def _settle_smooth(result: _PartialResult) -> None:
+    task, pilot = result.whole, None
     for _ in range(_SMOOTH_PASSES):
         attempt = smooth_attempt(task, pilot)
         if attempt is None:
             return
-        short = ledger.settle(attempt.task, attempt.sums, attempt.excess <= 1)
+        short = result.settle(attempt.task, attempt.sums, attempt.excess <= 1)
         if not short.any():
             return
         task, pilot = next_pilot(attempt, short, SMOOTH_GOAL, SMOOTH_PILOT_ROWS)
 
 
-def _settle_rough(ledger: _Ledger) -> bool:
+def _settle_rough(result: _PartialResult) -> bool:
     """Settle all that is open; return whether every error is negligible."""
-    task = ledger.remainder()
+    task = result.remainder()
     pilot: Pilot | None = None
     fewest = 0.0
     rng = np.random.default_rng(0)  # a fixed table of draws: results repeat exactly
-    budget = max(_EVALUATIONS_PER_ROW * ledger.whole.size, _FEWEST_EVALUATIONS)
+    budget = max(_EVALUATIONS_PER_ROW * result.whole.size, _FEWEST_EVALUATIONS)
     for _ in range(_STRATA_PASSES):
         if _is_small(task):
-            ledger.settle(task, exact_sums(task.h, task.pairs, task.weights), True)
+            result.settle(task, exact_sums(task.h, task.pairs, task.weights), True)
             return True
         most = _most_strata(task, budget // _FIRST_PASS_PART if pilot is None else budget)
         attempt, fewest = strata_attempt(task, pilot, (1.5 * fewest, most), rng)
         budget -= attempt.evaluations * task.size
-        short = ledger.settle(task, attempt.sums, attempt.excess <= 1)
+        short = result.settle(task, attempt.sums, attempt.excess <= 1)
         if not short.any():
             return True
         task, pilot = next_pilot(attempt, short, STRATA_GOAL, STRATA_PILOT_ROWS)
         if not _is_small(task) and _most_strata(task, budget) <= attempt.evaluations:
             break
-    ledger.settle(attempt.task, attempt.sums, True)
+    result.settle(attempt.task, attempt.sums, True)
     return False
 
 

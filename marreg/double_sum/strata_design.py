@@ -141,20 +141,20 @@ class _Activity:
 
     def count_for(self, noise: float) -> float:
         """The number of strata that should leave this much noise."""
-        widths = self._ladder()
+        widths = self._candidate_widths()
         variances = (widths**2 * self.jumps / 4 + widths**3 * self.drift**2 / 12) @ self.masses
         counts = (1 / widths) @ self.masses
         return float(np.exp(np.interp(-2 * np.log(noise), -np.log(variances), np.log(counts))))
 
     def cuts(self, count: float) -> Floats:
         """The edges of about `count` strata that share the noise equally."""
-        running = np.cumsum(self.masses / self._ladder(), axis=1)
+        running = np.cumsum(self.masses / self._candidate_widths(), axis=1)
         chosen = running[min(int(np.searchsorted(running[:, -1], count)), len(running) - 1)]
         marks = np.linspace(0, chosen[-1], round(count) + 1)
         return np.interp(marks, np.append(0.0, chosen), self.ranks)
 
-    def _ladder(self) -> Floats:
-        """Widths, (rungs, B), for ever smaller variances that one stratum may add."""
+    def _candidate_widths(self) -> Floats:
+        """Widths, (variances, B), for ever smaller variances that one stratum may add."""
         variances = np.logspace(4, -12, 33)[:, None]
         widths = np.minimum(
             np.cbrt(variances / self.jumps), (3 * variances / self.drift**2) ** 0.25

@@ -43,7 +43,7 @@ class _Cells:
 
 
 @dataclass(frozen=True)
-class _Broken:
+class _PiecewiseLine:
     """hbar at the complete cases: a line in each stratum, through its mean."""
 
     levels: Floats  # (S, G, k)
@@ -94,7 +94,8 @@ def strata_attempt(
     lines = _lines(cases, strata, swept.hbar[:, :count], profile.residuals)
     attempt = attempt_from(task, rule, swept, lines, errors, allowed)
     blur = (
-        _blur(task, strata, profile, swept.hbar[:, :count]) / (allowed / STRATA_GOAL.tolerance) ** 2
+        _within_variance(task, strata, profile, swept.hbar[:, :count])
+        / (allowed / STRATA_GOAL.tolerance) ** 2
     )
     blur = np.nan_to_num(blur.max(axis=0) / _MOST_BLUR)
     return replace(attempt, excess=np.maximum(attempt.excess, blur)), float(blur.max()) * count
@@ -140,10 +141,10 @@ def _profile(cases: ResidualViews, strata: Strata, cells: _Cells) -> ResidualPro
 def _means(cells: _Cells, centres: Floats) -> Floats:
     """The factors that give chi. Other case weights than the draws' also move a stratum's mean."""
     moved = np.bincount(cells.strata, cells.masses * (cells.means - centres[cells.strata]))
-    return np.bincount(cells.strata, cells.masses) + _tilt(centres).T @ moved
+    return np.bincount(cells.strata, cells.masses) + _slope_matrix(centres).T @ moved
 
 
-def _tilt(centres: Floats) -> sparse.csr_array:
+def _slope_matrix(centres: Floats) -> sparse.csr_array:
     """The matrix from the levels of the strata to their slopes, between neighbours, (S, S)."""
     own = np.arange(len(centres))
     before, after = np.maximum(own - 1, 0), np.minimum(own + 1, own[-1])
@@ -184,7 +185,9 @@ def _draw(edges: Ints, weights: Floats, classes: int, rng: np.random.Generator) 
     return rng.permuted(ranks, axis=1, out=ranks)
 
 
-def _blur(task: Task, strata: Strata, profile: ResidualProfile, levels: Floats) -> Floats:
+def _within_variance(
+    task: Task, strata: Strata, profile: ResidualProfile, levels: Floats
+) -> Floats:
     """The variance of a total that hides inside the strata, (U, G, k), from levels, (U, S, G, k).
 
     Where rows share their covariates, hbar has steps. Each shows as a level off the line between
@@ -199,16 +202,18 @@ def _blur(task: Task, strata: Strata, profile: ResidualProfile, levels: Floats) 
     return np.einsum("s,usgk->ugk", sampled, off_line**2) * (weights @ weights)
 
 
-def _lines(cases: ResidualViews, strata: Strata, levels: Floats, centres: Floats) -> list[_Broken]:
+def _lines(
+    cases: ResidualViews, strata: Strata, levels: Floats, centres: Floats
+) -> list[_PiecewiseLine]:
     """hbar for each of the row weights, from its levels, (U, S, G, k)."""
-    count, tilt = len(centres), _tilt(centres)
+    count, to_slopes = len(centres), _slope_matrix(centres)
     labels = np.arange(count, dtype=np.min_scalar_type(count))
     members = np.empty(cases.size, dtype=labels.dtype)
     members[cases.ranking.order] = np.repeat(labels, np.diff(strata.edges))
     return [
-        _Broken(
+        _PiecewiseLine(
             each.copy(),
-            (tilt @ each.reshape(count, -1)).reshape(each.shape),
+            (to_slopes @ each.reshape(count, -1)).reshape(each.shape),
             centres,
             members,
             cases.residuals,

@@ -18,7 +18,7 @@ from marreg.least_squares.convergence import Minimum, assess
 from marreg.least_squares.curve import Bounds
 from marreg.least_squares.grouped_curve import GroupedCurve, LevelCurve
 from marreg.least_squares.levenberg_marquardt import descend
-from marreg.least_squares.multistart import MOST_ROUNDS, MOST_ROWS, finish, search_twins
+from marreg.least_squares.multistart import MOST_ROUNDS, MOST_ROWS, finish, search_equivalents
 from marreg.least_squares.sum_of_squares import Evaluation, SumOfSquares
 
 # A level is suspect if `_lack_of_fit` is above this, or has too few rows to show anything.
@@ -50,9 +50,9 @@ def search_by_group(
     pooled, count = _pooled(problem, curve), len(curve.sizes)
     largest = pooled.take(max(cells, key=len))
     hint = None if start is None else start[curve.first]
-    ends = search.descend_from(search_twins(largest, count, hint, rounds=1))
+    ends = search.descend_from(search_equivalents(largest, count, hint, rounds=1))
     if not ends or search.suspects(ends[0].params):
-        seeds = search_twins(pooled, count, hint) + search_twins(largest, count, hint)
+        seeds = search_equivalents(pooled, count, hint) + search_equivalents(largest, count, hint)
         ends = _distinct(search.descend_from(seeds) + ends)
         ends[:1] = map(search.repair, ends[:1])
     return finish(problem, [end.params for end in ends])
@@ -119,7 +119,7 @@ class _LevelSearch:
         params, idle = params.copy(), 0
         for level in self.suspects(params):
             alone, own = self._alone(level, params), params[level.positions]
-            found = search_twins(alone, len(own), own, MOST_ROUNDS if idle < _PATIENCE else 1)
+            found = search_equivalents(alone, len(own), own, MOST_ROUNDS if idle < _PATIENCE else 1)
             if found and _gains(alone.fit(found[0]), alone.fit(own)):
                 params[level.positions], idle = found[0], 0
             else:

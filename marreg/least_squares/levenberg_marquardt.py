@@ -156,16 +156,16 @@ class _Secant:
 
     def learn(self, old: Point, new: Point, whitener: Floats) -> None:
         step = new.params - old.params
-        seen = new.resid @ old.jacobian - new.downhill
-        surprise = seen - self._estimate @ step
-        white_seen, white_surprise = seen @ whitener, surprise @ whitener
-        foresaw = white_surprise @ white_surprise <= white_seen @ white_seen
-        if not foresaw:
+        secant = new.resid @ old.jacobian - new.downhill
+        error = secant - self._estimate @ step
+        white_secant, white_error = secant @ whitener, error @ whitener
+        predicted = white_error @ white_error <= white_secant @ white_secant
+        if not predicted:
             self._estimate = np.zeros_like(self._estimate)
-            surprise, white_surprise = seen, white_seen
-        along, moved = surprise @ step, old.root @ step
-        # The update is unstable when the surprise is nearly at right angles to the step.
-        if along**2 > 1e-6 * (white_surprise @ white_surprise) * (moved @ moved):
-            self._estimate = self._estimate + surprise[:, None] * (surprise / along)
+            error, white_error = secant, white_secant
+        along, moved = error @ step, old.root @ step
+        # The update is unstable when the error is nearly at right angles to the step.
+        if along**2 > 1e-6 * (white_error @ white_error) * (moved @ moved):
+            self._estimate = self._estimate + error[:, None] * (error / along)
         # While the sum falls quickly the residuals are mostly misfit, and Gauss-Newton is better.
-        self.curvature = self._estimate if foresaw and new.ssr > 0.8 * old.ssr else None
+        self.curvature = self._estimate if predicted and new.ssr > 0.8 * old.ssr else None

@@ -35,21 +35,21 @@ def search_minima(problem: SumOfSquares, count: int, start: Floats | None) -> li
     return finish(problem, [profile.complete(end) for end in ends])
 
 
-def search_twins(
+def search_equivalents(
     problem: SumOfSquares, count: int, start: Floats | None, rounds: int = MOST_ROUNDS
 ) -> list[Floats]:
     """Roughly the best parameters, then close rivals, then relabellings of the best.
 
-    A logistic curve with its asymptotes exchanged and its slope negated is such a twin. The two
+    A logistic curve with its asymptotes exchanged and its slope negated fits equally well. The two
     are different starts for a model in which only one asymptote varies by group.
     """
     profile, ends = _search(problem, count, start, _RIVAL, rounds)
     if not ends:
         return []
-    reduced, twins = profile.reduced(), ends
+    reduced, equivalents = profile.reduced(), ends
     if len(ends[0]) and (point := reduced.point(reduced.fit(ends[0]))):
-        twins = twins + _twins(reduced, point, ends[0])
-    return [profile.complete(np.array(twin)) for twin in dict.fromkeys(map(tuple, twins))]
+        equivalents = equivalents + _equivalents(reduced, point, ends[0])
+    return [profile.complete(np.array(each)) for each in dict.fromkeys(map(tuple, equivalents))]
 
 
 def _search(
@@ -74,7 +74,7 @@ def _search(
     pool = _explore(reduced, guesser, int(others.sum()), hint, rounds)
     best = _distinct(pool)[:_FINALISTS]
     close = [point for point in best if point.ssr <= best[0].ssr + margin * best[0].sigma ** 2]
-    return profile, [_plainest_twin(profile, point, pool, start) for point in close]
+    return profile, [_simplest_equivalent(profile, point, pool, start) for point in close]
 
 
 def _representative_rows(problem: SumOfSquares, size: int) -> Ints | None:
@@ -107,7 +107,7 @@ def _explore(
         chosen = _varied(problem, fits, leaders, _DESCENTS * effort)
         if round_ and leaders:
             # Screening favours what is close to a known minimum, so some guesses skip it.
-            chosen += map(problem.fit, guesser.shaken(parents, 2 * (effort - 2)))
+            chosen += map(problem.fit, guesser.perturbed(parents, 2 * (effort - 2)))
         pool += _descend_from(problem, chosen)
         pool.sort(key=lambda point: point.ssr)
         improved = not leaders or pool[0].ssr < leaders[0].ssr - 0.01 * leaders[0].sigma ** 2
@@ -151,7 +151,7 @@ def _distinct(points: list[Point]) -> list[Point]:
     return kept
 
 
-def _plainest_twin(
+def _simplest_equivalent(
     profile: Profile, point: Point, pool: list[Point], start: Floats | None
 ) -> Floats:
     """Among parameters that give this same curve, those that a person would write.
@@ -161,7 +161,7 @@ def _plainest_twin(
     """
     problem = profile.reduced()
 
-    def oddness(nonlinear: Floats) -> tuple[int | np.integer, ...]:
+    def complexity(nonlinear: Floats) -> tuple[int | np.integer, ...]:
         params = profile.complete(nonlinear)
         disorder = np.count_nonzero(np.diff(nonlinear) < 0)
         if start is not None:
@@ -169,26 +169,26 @@ def _plainest_twin(
             return np.count_nonzero(params * start < 0), np.count_nonzero(ranks)
         return np.count_nonzero(nonlinear < 0), np.count_nonzero(params < 0), disorder
 
-    def plainest(candidates: list[Point]) -> Point:
-        twins = [other for other in candidates if _same_fit(point, other, within=0.01)]
+    def simplest(candidates: list[Point]) -> Point:
+        equivalents = [other for other in candidates if _same_fit(point, other, within=0.01)]
         # How far the curve moves when the parameters change by their own size: it has no units.
-        sizes = np.array([twin.lengths @ np.abs(twin.params) for twin in twins])
-        small = itertools.compress(twins, sizes <= 1.05 * sizes.min())
-        return min(small, key=lambda twin: oddness(twin.params))
+        sizes = np.array([each.lengths @ np.abs(each.params) for each in equivalents])
+        small = itertools.compress(equivalents, sizes <= 1.05 * sizes.min())
+        return min(small, key=lambda each: complexity(each.params))
 
-    found = plainest(pool)
+    found = simplest(pool)
     # A change of sign may need another parameter to follow, as a wave's phase does.
     flips = found.params * (1 - 2 * np.eye(len(found.params))[found.params < 0])
-    best = plainest([found, *_descend_from(problem, map(problem.fit, problem.clip(flips)))]).params
+    best = simplest([found, *_descend_from(problem, map(problem.fit, problem.clip(flips)))]).params
     for _ in range(len(best)):
-        plainer = min([best, *_twins(problem, point, best)], key=oddness)
+        plainer = min([best, *_equivalents(problem, point, best)], key=complexity)
         if plainer is best:
             break
         best = plainer
     return best
 
 
-def _twins(problem: SumOfSquares, point: Point, params: Floats) -> list[Floats]:
+def _equivalents(problem: SumOfSquares, point: Point, params: Floats) -> list[Floats]:
     """The relabellings of `params` that fit as `point` does."""
     allowed = map(problem.clip, _relabellings(params))
     return [other for other in allowed if _same_fit(point, problem.fit(other), within=0.02)]

@@ -118,7 +118,7 @@ def _locate(
             "derivatives are finite on every row. Check the function, or give start_params."
         )
     best = _choose(minima)
-    notes = _rival_notes(best, minima, names)
+    notes = _other_minima_notes(best, minima, names)
     if start is not None and best is not local and best.converged:
         text = (
             "The start values did not lead to a minimum, so the estimate comes from a search over "
@@ -189,7 +189,7 @@ def _basis_at(problem: SumOfSquares, found: Minimum, names: Sequence[str]) -> Ba
     return Basis(basis.to_params, basis.gradient / problem.root_weights[:, None])
 
 
-def _rival_notes(best: Minimum, minima: list[Minimum], names: Sequence[str]) -> list[Note]:
+def _other_minima_notes(best: Minimum, minima: list[Minimum], names: Sequence[str]) -> list[Note]:
     """Fitted values within a standard error of the best are a relabelling or the same answer."""
     for other in minima:
         gap = np.linalg.norm(other.point.resid - best.point.resid)

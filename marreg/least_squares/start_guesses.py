@@ -43,7 +43,7 @@ class Guesser:
         others = np.where(redrawn, self.fresh(size, count), rescaled)
         return self._confine(np.where(changed, others, guesses))
 
-    def shaken(self, parents: Floats, size: int) -> Floats:
+    def perturbed(self, parents: Floats, size: int) -> Floats:
         """`size` guesses that move every parameter of a row of `parents` by a moderate factor."""
         guesses = parents[self.rng.integers(len(parents), size=size)]
         return self._confine(guesses * np.exp(0.4 * self.rng.normal(size=guesses.shape)))

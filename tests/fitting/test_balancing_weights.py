@@ -134,17 +134,17 @@ def test_the_odds_are_those_of_a_generic_optimiser():
 
 def test_the_pattern_and_what_is_left_out_match_explicit_refits():
     case = mixed(120, levels=(3, 9, 12))
-    result, surprise = case.balanced(), np.column_stack([case.y, case.y > 1])[case.donors]
-    pattern, everywhere = result.pattern(surprise), matrix(result.basis)
+    result, errors = case.balanced(), np.column_stack([case.y, case.y > 1])[case.donors]
+    pattern, everywhere = result.pattern(errors), matrix(result.basis)
     terms, weights = everywhere[case.donors], result.smoother.weights
     penalty = np.diag(np.linalg.inv(result.smoother.inverse) - (terms.T * weights) @ terms)[1:]
     assert ridge.PENALTIES[0] <= penalty.max() <= ridge.PENALTIES[-1]
-    fitted = everywhere @ weighted_ridge(terms, weights, surprise, penalty)
+    fitted = everywhere @ weighted_ridge(terms, weights, errors, penalty)
     assert_allclose(pattern.fitted(slice(None)), fitted, atol=1e-8)
     assert_allclose(pattern.fitted(np.array([9, 2, 9])), fitted[[9, 2, 9]], atol=1e-8)
     for i, others in enumerate(~np.eye(len(terms), dtype=bool)):
-        refit = weighted_ridge(terms[others], weights[others], surprise[others], penalty)
-        assert_allclose(pattern.left_out[i], surprise[i] - terms[i] @ refit, atol=1e-8)
+        refit = weighted_ridge(terms[others], weights[others], errors[others], penalty)
+        assert_allclose(pattern.left_out[i], errors[i] - terms[i] @ refit, atol=1e-8)
 
 
 def test_the_weights_equal_imputing_the_pattern_and_weighting_the_rest():
@@ -220,7 +220,7 @@ def test_thinning_hardly_moves_the_estimate(monkeypatch, decimals):
     case = mixed(90_000, levels=(200,))
     case = replace(case, x=case.x.round(decimals))
     thinned = case.shares() @ case.y
-    monkeypatch.setattr(odds, "inclusion_chances", lambda bins, half, own: np.ones(len(own)))
+    monkeypatch.setattr(odds, "_inclusion_chances", lambda bins, half, own: np.ones(len(own)))
     assert abs(case.shares() @ case.y - thinned) < 0.2 * np.linalg.norm(case.influence())
 
 

@@ -2,7 +2,7 @@
 
 The *target* is the rows to average over, the *donors* are the rows whose h is seen, and the
 *recipients* are the rest of the target. With v the survey weights, t the target's indicator,
-chi the imputed h and s = h - chi the donors' surprise, the estimate is
+chi the imputed h and s = h - chi a donor's imputation error, the estimate is
 
     (sum of v t chi  +  sum over donors of v (t + odds) s) / sum of v t.
 
@@ -34,7 +34,7 @@ _DONORS_PER_TERM = 200
 
 @dataclass(frozen=True)
 class Pattern:
-    """The part of the donors' surprise that the covariates explain."""
+    """The part of the donors' imputation errors that the covariates explain."""
 
     left_out: Floats  # (donors, k), each donor's residual from the fit without it
     n_rows: int
@@ -58,12 +58,12 @@ class Balanced:
     basis: BalancingBasis | None = None  # None without recipients or without donors
     smoother: RidgeSmoother | None = None
 
-    def pattern(self, surprise: Floats) -> Pattern:
-        """The ridge fit of each column of ``surprise`` (donors, k)."""
+    def pattern(self, errors: Floats) -> Pattern:
+        """The ridge fit of each column of ``errors`` (donors, k)."""
         if self.smoother is None:
-            return Pattern(surprise, self.n_rows)
-        coefficients = self.smoother.coefficients(surprise)
-        left_out = self.smoother.left_out(surprise, coefficients)
+            return Pattern(errors, self.n_rows)
+        coefficients = self.smoother.coefficients(errors)
+        left_out = self.smoother.left_out(errors, coefficients)
         return Pattern(left_out, self.n_rows, self.basis, coefficients)
 
     def rebalanced(self, donors: Bools, before: Floats, after: Floats) -> "Balanced | None":

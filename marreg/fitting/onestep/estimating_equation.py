@@ -155,9 +155,9 @@ def influence_values(equation: Equation, residuals: Floats, mass: Floats) -> tup
     level, scores = weights * residuals, weights * equation.fitted_scores
     widening = _skew_widening(level, equation.score.decile_skewness)
     usual_leverage = float(mass @ equation.design.leverage)
-    cautious = np.empty(m)
+    inflated = np.empty(m)
     for rows in blocks(m, 8):  # its temporaries then stay in the cache
-        cautious[rows] = weights[rows] * _cautious_scores(equation, rows, usual_leverage)
+        inflated[rows] = weights[rows] * _inflated_scores(equation, rows, usual_leverage)
     loadings = np.concatenate([by_score, [-equation.centre @ by_score, equation.by_residual]])
     # The last step has solved the equation, but the scores date from before it.
     mean = np.append(scores @ gradient, [scores.sum(), level.sum()]) @ loadings / m
@@ -165,11 +165,11 @@ def influence_values(equation: Equation, residuals: Floats, mass: Floats) -> tup
     columns = [scores, level, unit_weights(m)]
     return (
         scaled_and_mapped(gradient, scores, columns, np.concatenate([loadings, [-mean]])),
-        scaled_and_mapped(gradient, cautious, [cautious, level], widened),
+        scaled_and_mapped(gradient, inflated, [inflated, level], widened),
     )
 
 
-def _cautious_scores(equation: Equation, rows: slice, usual_leverage: float) -> Floats:
+def _inflated_scores(equation: Equation, rows: slice, usual_leverage: float) -> Floats:
     """Leave-one-out scores, enlarged for the choice of the blend and for leverage.
 
     A rough score is near 0 for most cases and large for a few. A handful of high-leverage cases

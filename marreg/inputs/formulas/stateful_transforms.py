@@ -21,7 +21,7 @@ from marreg.inputs.formulas.vectorise import works_by_element
 
 class _Learnt:
     def __init__(self, function: Any, args: tuple[Any, ...], options: dict[str, Any]) -> None:
-        self._lesson = (function, args, options)
+        self._arguments = (function, args, options)
         self._transform = function.__patsy_stateful_transform__()
         self._transform.memorize_chunk(*args, **options)
         self._transform.memorize_finish()
@@ -31,7 +31,7 @@ class _Learnt:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """patsy's objects do not pickle, so a copy learns again from the same values."""
-        return _Learnt, self._lesson
+        return _Learnt, self._arguments
 
 
 def learnt(expression: Expression, table: Table, varying: Collection[str] = ()) -> Expression:
@@ -114,7 +114,9 @@ def require_row_wise(
         if not names_in(part) & moved or expression.is_elementwise(part):
             continue
         whole = expression.evaluate(expression.series(table, skip), part)
-        if np.shape(whole) == (len(table),) and not ignores_other_rows(partial(alone, part), np.asarray(whole), out_of_order, rtol=1e-9):
+        if np.shape(whole) == (len(table),) and not ignores_other_rows(
+            partial(alone, part), np.asarray(whole), out_of_order, rtol=1e-9
+        ):
             raise ValueError(
                 f"In {expression.text!r}, a row's value depends on other rows of a column that "
                 "at= sets, so it has no meaning there. Use summaries such as x.mean(), or add "

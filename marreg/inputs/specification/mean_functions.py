@@ -21,7 +21,7 @@ from marreg.inputs.formulas.precomputed import Staged, stage
 from marreg.inputs.formulas.stateful_transforms import learnt
 from marreg.inputs.formulas.syntax import outside_brackets, syntax_tree
 from marreg.inputs.specification.formula_groups import split_groupings
-from marreg.inputs.specification.other_rows import following_rows
+from marreg.inputs.specification.other_rows import safe_to_subset
 from marreg.inputs.specification.user_curves import FormulaCurve, FunctionCurve
 from marreg.inputs.specification.values_by_level import ParameterLevels
 from marreg.least_squares.curve import Bounds, Curve, LinearCurve
@@ -106,7 +106,7 @@ class NonlinearFormula:
         curve = self._curve(staged, table, bounds)
         if staged.is_elementwise:
             return curve
-        return following_rows(curve, len(table), len(self.column_names))
+        return safe_to_subset(curve, len(table), len(self.column_names))
 
     def _curve(self, staged: Staged, table: Table, bounds: Bounds | None) -> Curve:
         if not self.groupings:
