@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from marreg import MARNonlinearRegression as Model
-from tests.inputs.test_baseline import FORMULA, clean
+from tests.inputs.baseline import FORMULA, clean
 
 SEEDS = st.integers(0, 10_000)
 METHODS = st.sampled_from(["ols", "onestep"])

@@ -18,21 +18,8 @@ from marreg.diagnostics import residual_checks
 from marreg.inference.checks import verdicts
 from marreg.inference.checks.directions import new_directions
 from marreg.inference.checks.score_tests import Units, independence_test, score_test
+from tests.diagnostics.misspecified import checks, sample
 from tests.support import OZONE, OZONE_START, fitted, survey
-
-
-def sample(n=600, seed=0, curvature=0.0, spread=0.0, mirrored=False, odds=lambda x: x):
-    rng = np.random.default_rng(seed)
-    x, g = rng.uniform(-1, 1, n), rng.integers(3, size=n)
-    errors = (rng.gamma(2, size=n) - 2) / 2 * np.exp(spread * x)
-    y = 2 * x + curvature * x**2 + np.where(mirrored & (x > 0), -errors, errors)
-    return pd.DataFrame(
-        {"y": np.where(rng.random(n) < expit(odds(x)), y, np.nan), "x": x, "g": g, "complete": y}
-    )
-
-
-def checks(data, formula="y ~ x", *arguments, **options):
-    return fitted(data, formula, *arguments, **options).diagnostics().summary_frame()
 
 
 def cautions(functional):

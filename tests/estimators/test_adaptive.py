@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import marreg
 from marreg import MARNonlinearRegression, UnavailableError
 from marreg.simulation import PaperDesign
-from tests.diagnostics.test_diagnostics import checks, sample
+from tests.diagnostics.misspecified import checks, sample
 from tests.support import fitted, survey
 
 HC0 = {"cov_type": "HC0"}

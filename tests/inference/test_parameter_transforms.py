@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import marreg
 from marreg.exceptions import InferenceWarning, UnavailableError
-from tests.least_squares.test_grouped_parameters import enzyme, model
+from tests.least_squares.grouped_data import enzyme, model
 from tests.support import fitted, survey
 
 RATIO = "K[on] / K[off]"

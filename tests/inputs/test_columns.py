@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from marreg import MARNonlinearRegression as Model
-from tests.inputs.test_baseline import FORMULA, assert_same, clean, fit
+from tests.inputs.baseline import FORMULA, assert_same, clean, fit
 
 
 def with_marker(values, marker, convert=lambda value: value):

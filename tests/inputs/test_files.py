@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.inputs.test_baseline import assert_same, clean, fit
+from tests.inputs.baseline import assert_same, clean, fit
 
 
 def through_csv(edit=lambda text: text, **options):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from marreg import DataWarning, OverlapWarning
 from marreg import MARNonlinearRegression as Model
-from tests.inputs.test_baseline import clean, double_sum, fit
+from tests.inputs.baseline import clean, double_sum, fit
 
 DATA = clean()
 X = DATA.x.to_numpy()[:, None]

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from marreg import MARNonlinearRegression as Model
-from tests.inputs.test_baseline import clean, fit
+from tests.inputs.baseline import clean, fit
 
 
 @pytest.fixture(scope="module")

@@ -15,7 +15,7 @@ from scipy import special
 from marreg import DataWarning, FallbackWarning, IdentificationError
 from marreg import MARNonlinearRegression as Model
 from tests import generated_expressions as generated
-from tests.inputs.test_baseline import clean, double_sum, fit
+from tests.inputs.baseline import clean, double_sum, fit
 
 DATA = clean()
 X, W, K = (DATA[name].to_numpy()[:, None] for name in "xwk")

@@ -13,7 +13,7 @@ from scipy import optimize, sparse
 
 import marreg
 from marreg import MARNonlinearRegression as Model
-from tests.inputs.test_baseline import FORMULA, assert_same, clean, fit
+from tests.inputs.baseline import FORMULA, assert_same, clean, fit
 
 DATA = clean()
 X, Y = DATA.x.to_numpy(), DATA.y.to_numpy()

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from marreg import DataWarning, IdentificationError, OverlapWarning, UnavailableError
 from marreg import MARNonlinearRegression as Model
-from tests.inputs.test_baseline import FORMULA, assert_same, clean, fit
+from tests.inputs.baseline import FORMULA, assert_same, clean, fit
 
 INDEXES = {
     "shuffled": pd.Index(np.random.default_rng(0).permutation(60)),

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import marreg
-from tests.inference.test_survey_designs import STRATIFIED, by_design, jackknife, sample
+from tests.inference.stratified_sample import STRATIFIED, by_design, jackknife, sample
 from tests.support import fitted, survey
 
 

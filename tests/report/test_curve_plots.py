@@ -12,7 +12,7 @@ from scipy import special
 
 import marreg
 from marreg.report.canvas import shortened
-from tests.least_squares.test_grouped_parameters import LOGISTIC, doses, enzyme, model
+from tests.least_squares.grouped_data import LOGISTIC, doses, enzyme, model
 from tests.support import ROOT, fitted, survey
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
