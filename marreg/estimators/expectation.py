@@ -9,7 +9,7 @@ With hbar(e) = (1/n) sum_i h(X_i, r_i + e), Theorem 3.3 says that its error is a
 
     psi_i = [chi_i - kappa]                                   `_covariate_term`
           + Z_i (n/m) w_i [hbar(e_i) - kappa - rho e_i]       the law's `terms`
-          + D_w' phi_i,                                       `Fit.theta_term`
+          + D_w' phi_i,                                       `_theta_term`
 
 where rho = E[e hbar(e)] / sigma^2, and phi_i is the influence of row i on theta.
 
@@ -34,11 +34,13 @@ from marreg.double_sum.summands import General, Summand
 from marreg.estimators.few_responses import limited_by_cells
 from marreg.estimators.weights import EstimatorWeights
 from marreg.exceptions import ConvergenceWarning
+from marreg.fitting.fit import Fit
 from marreg.inference.influence import (
     Estimate,
     LinearTerm,
     Term,
     TermSum,
+    ThetaSlopes,
     blocks,
     difference,
 )
@@ -110,7 +112,7 @@ def _estimate(
         assert weights.double_sum is not None
         law = fit.law.terms(fit, sums, weights.double_sum.cases, centred=definition.centred)
         slopes = (law.gradient.reshape(kappa.size, -1) @ fit.theta.to_params).T
-        terms += [*law.terms, fit.theta_term(slopes)]
+        terms += [*law.terms, _theta_term(fit, slopes)]
     if weights.direct:
         terms.append(_response_term(weights, observed, h_residual))
     if weights.weighting is not None:
@@ -129,8 +131,9 @@ def _estimate(
         return estimate
     if fit.cells is not None and not weights.needs_responses:
         return limited_by_cells(estimate, fit, slopes, alone=False)
-    if definition.centred and not definition.keeps_responses:  # Theorem 5.2 is about (1.2) alone
-        return replace(estimate, in_theta=fit.under_the_model(slopes))
+    # Theorem 5.2 gives the variance under the model for (1.2) alone.
+    if fit.method.cov_type == "nonrobust" and definition.centred and not definition.keeps_responses:
+        return replace(estimate, in_theta=ThetaSlopes(slopes, fit.theta, fit.model_root))
     return estimate
 
 
@@ -145,6 +148,12 @@ def _covariate_term(weights: EstimatorWeights, sums: DoubleSum | None, kappa: Fl
         return factor[:, None] * (imputed - in_target[i, None] * rows.per_member(kappa, i))
 
     return Term(rows.subset, values, rows.groups, "covariates")
+
+
+def _theta_term(fit: Fit, slopes: Floats) -> LinearTerm:
+    """D_w' phi_i: what estimating theta adds. `slopes` is D_w in theta's coordinates, (p, G k)."""
+    theta, scaled = fit.theta, slopes * fit.nobs / fit.n_cases
+    return LinearTerm(fit.sample.cases, theta.influence, theta.corrected, scaled)
 
 
 def _response_term(

@@ -109,24 +109,17 @@ class Fit:
         except UnavailableError as error:
             return type(error)(*error.args)  # without the traceback, which holds large arrays
 
-    def theta_term(self, slopes: Floats) -> LinearTerm:
-        """What estimating theta adds to a quantity with these slopes in its coordinates, (p, q)."""
-        theta, scaled = self.theta, slopes * self.nobs / self.n_cases
-        return LinearTerm(self.sample.cases, theta.influence, theta.corrected, scaled)
-
-    def under_the_model(self, slopes: Floats) -> ThetaSlopes | None:
-        """The same for "nonrobust" standard errors, if those are the fit's."""
-        is_used = self.method.cov_type == "nonrobust"
-        return ThetaSlopes(slopes, self.theta, self.model_root) if is_used else None
-
     def linear_in_theta(self, value: Floats, slopes: Floats) -> Estimate:
         """A function of theta alone, whose gradient in `theta`'s coordinates is (p, q)."""
+        theta, scaled = self.theta, slopes * self.nobs / self.n_cases
+        term = LinearTerm(self.sample.cases, theta.influence, theta.corrected, scaled)
+        uses_model = self.method.cov_type == "nonrobust"
         return Estimate(
             value,
-            TermSum([self.theta_term(slopes)], (1, len(value))),
+            TermSum([term], (1, len(value))),
             self.nobs,
             np.zeros(len(value)),
-            in_theta=self.under_the_model(slopes),
+            in_theta=ThetaSlopes(slopes, theta, self.model_root) if uses_model else None,
             inverse_df=None if self.cells is None else self.cells.inverse_df(slopes),
             replicates=None
             if self.replicate_thetas is None

@@ -187,7 +187,7 @@ def evaluate(
         replicated = scenario.has_replicates(leaf.population.fit)
         new = [n for n in wanted if n not in known or (replicated and known[n].replicates is None)]
         for context in leaf.contexts(new, scenario):
-            computed = context.replicated(leaf.measure)
+            computed = context.with_replicates(leaf.measure(context), leaf.measure)
             if scenario.resample is None:  # failed resamples are counted by their reason
                 computed = list(map(leaf.with_groups_named, computed))
             known.update(zip(context.estimators, computed, strict=True))

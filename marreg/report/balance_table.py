@@ -80,7 +80,7 @@ class BalanceTable(Summary):
         if len(shown) < len(frames) or len(means) > _MOST_SHOWN:
             texts.append("Not every group or covariate is shown; summary_frame() has them all.")
         grids = [_grid(key, _most_unbalanced(frames[key]), *sizes[key]) for key in shown]
-        super().__init__("MAR Covariate Balance", sample_facts(model), grids, [*texts, _GAPS])
+        super().__init__("MAR Covariate Balance", sample_facts(model.units), grids, [*texts, _GAPS])
 
     def summary_frame(self) -> pd.DataFrame:
         """Give the table as a DataFrame.

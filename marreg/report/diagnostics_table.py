@@ -117,7 +117,7 @@ def diagnostics_table(fitted_model: FittedModel) -> Diagnostics:
     notes = [row.note for row in rows if row.note]
     if len(fitted_model.fit.sample) > MOST_ROWS:
         notes.append(f"Each test uses at most {MOST_ROWS:,} rows, in a fixed random draw.")
-    facts = [*model_facts(fitted_model), *sample_facts(fitted_model)]
+    facts = [*model_facts(fitted_model), *sample_facts(fitted_model.units)]
     grid = Grid(header, [row.cells for row in rows])
     return Diagnostics("MAR Regression Diagnostics", facts, [grid], notes, rows)
 

@@ -75,7 +75,7 @@ def functional_facts(labelled: LabelledQuantity) -> list[tuple[str, str]]:
             fact for each in labelled.fitted_models for fact in regression_summary.model_facts(each)
         ),
         *([("Estimator", estimators)] if estimators else []),
-        *regression_summary.sample_facts(labelled.fitted_models[0]),
+        *regression_summary.sample_facts(labelled.units),
     ]
 
 

@@ -12,7 +12,7 @@ from marreg._notes import StepFallback
 from marreg.diagnostics.residual_checks import residual_checks, step_check
 from marreg.fitting.fit import Fit
 from marreg.inference.checks.verdicts import FAILING_LEVEL
-from marreg.quantities.fitted_model import FittedModel
+from marreg.quantities.fitted_model import FittedModel, SampledUnits
 from marreg.report import numbers
 from marreg.report.layout import Grid
 from marreg.report.summary import Summary
@@ -33,7 +33,7 @@ def regression_summary(fitted_model: FittedModel, table: pd.DataFrame, alpha: fl
     facts = [
         *model_facts(fitted_model),
         ("Converged", "yes" if fit.theta.converged else "NO"),
-        *sample_facts(fitted_model),
+        *sample_facts(fitted_model.units),
         ("Df Residuals", f"{fit.df_resid:,}"),
         ("Pearson Dispersion", numbers.significant(fit.ssr / fit.df_resid))
         if fit.method.family
@@ -104,20 +104,18 @@ def _family_facts(fitted_model: FittedModel) -> list[tuple[str, str]]:
     return facts
 
 
-def sample_facts(fitted_model: FittedModel) -> list[tuple[str, str]]:
-    sample = fitted_model.fit.sample
-    rows, cases = len(sample), len(sample.cases)
+def sample_facts(units: SampledUnits) -> list[tuple[str, str]]:
+    rows, cases = len(units.table), units.n_cases
     facts = [
         ("No. Observations", f"{rows:,}"),
         ("Responses Observed", f"{cases:,}"),
         ("Responses Missing", f"{rows - cases:,} ({1 - cases / rows:.1%})"),
     ]
-    if sample.weights is not None:
-        given = fitted_model.spec.arguments.sample_weights
-        facts.append(("Survey Weights", given if isinstance(given, str) else "yes"))
-        if fitted_model.fit.method.cov_type == "survey":
-            facts.append(("Population Size", f"{sample.weights.sum():,.0f}"))
-    return [*facts, *sample.design.facts]
+    if units.weights is not None:
+        facts.append(("Survey Weights", units.weights_name or "yes"))
+        if units.covariance.cov_type == "survey":
+            facts.append(("Population Size", f"{units.weights.sum():,.0f}"))
+    return [*facts, *units.covariance.design.facts]
 
 
 def limit_headers(alpha: float) -> list[str]:
