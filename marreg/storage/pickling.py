@@ -4,16 +4,16 @@ from typing import Any
 
 import cloudpickle
 
-_LAYOUT = 3  # of the private classes that a pickle names; it rises when a release changes them
+LAYOUT = 3  # of the private classes that a pickle names; it rises when a release changes them
 
 
 class PicklesFunctions:
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (cloudpickle.dumps((type(self), vars(self))), _LAYOUT)
+        return _restore, (cloudpickle.dumps((type(self), vars(self))), LAYOUT)
 
 
 def _restore(payload: bytes, layout: int = 1) -> Any:
-    if layout != _LAYOUT:
+    if layout != LAYOUT:
         raise ValueError(
             "This pickle is from another version of marreg, and pickles are not fit for keeping. "
             "Open it with that version and call res.save(path); every later marreg.load reads that."

@@ -15,6 +15,7 @@ import pandas as pd
 from marreg.inputs.formulas.callables import SignatureCurve
 from marreg.storage.object_arrays import decode_objects, encode_objects
 from marreg.storage.pandas_values import decode_pandas, encode_pandas
+from marreg.storage.pickled_parts import load_pickled_part
 
 _PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 # A longer list or dict holds data, and is written as a column rather than item by item.
@@ -115,4 +116,4 @@ def _unpickled(payload: bytes, version: str | None) -> Any:
             f"Python {_PYTHON} cannot run. Load it with Python {version}. Formulas, and functions "
             "imported from a module, move freely between versions."
         )
-    return cloudpickle.loads(payload)
+    return load_pickled_part(payload)

@@ -1,7 +1,9 @@
-"""Programs and files of the release keep their numbers."""
+"""Programs and files of each release keep their numbers."""
 
+import functools
 import json
 import pickle
+import sys
 
 import numpy as np
 import pytest
@@ -9,33 +11,74 @@ from numpy.testing import assert_allclose
 
 import marreg
 from tests.release import models, program
+from tests.release.second import program as second
 
-PINNED = json.loads((program.FOLDER / "numbers.json").read_text())
-SAVED = sorted((program.FOLDER / "saved").glob("*.marreg"))
+PROGRAMS = {"first": program, "second": second}
+FITS = {"first": models.fits, "second": second.fits}
+PINNED = {
+    release: json.loads((module.FOLDER / "numbers.json").read_text())
+    for release, module in PROGRAMS.items()
+}
+SAVED = {
+    (release, path.stem.replace("_", " ")): path
+    for release, module in PROGRAMS.items()
+    for path in sorted((module.FOLDER / "saved").glob("*.marreg"))
+}
+COMPILED = {
+    *("curve of a lambda", "curve in a lambda", "local subclass", "variables"),
+    *("fit in a formula", "estimate in a formula", "fit in an attribute"),
+}
+OTHER_PYTHON = sys.version_info[:2] != (3, 11)
+same_python = pytest.mark.skipif(OTHER_PYTHON, reason="the file holds Python 3.11's bytecode")
+
+# NumPy 2 says so on reading the arrays that NumPy 1 pickled.
+pytestmark = pytest.mark.filterwarnings("ignore:numpy.core.numeric is deprecated")
 
 
-@pytest.fixture(scope="module")
-def sections():
-    return program.sections(models.fits())
+@functools.cache
+def sections(release):
+    return PROGRAMS[release].sections(FITS[release]())
 
 
-def assert_as_pinned(found, name):
+def assert_as_pinned(found, pinned):
     """To the rounding by which versions of NumPy and SciPy differ."""
-    assert list(found) == list(PINNED[name])
-    for key, expected in PINNED[name].items():
+    assert list(found) == list(pinned)
+    for key, expected in pinned.items():
         assert_allclose(found[key], np.array(expected), rtol=1e-6, atol=1e-9, err_msg=key)
 
 
-@pytest.mark.parametrize("name", PINNED)
-def test_the_program_gives_the_released_numbers(sections, name):
-    assert_as_pinned(sections[name](), name)
+@pytest.mark.parametrize(("release", "name"), [(r, name) for r in PINNED for name in PINNED[r]])
+def test_the_program_gives_the_released_numbers(release, name):
+    assert_as_pinned(sections(release)[name](), PINNED[release][name])
 
 
-@pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
-def test_released_files_open_whole(path):
-    assert_as_pinned(program.of_fit(marreg.load(path)), path.stem)
+@pytest.mark.parametrize(("release", "name"), SAVED)
+def test_released_files_open_whole(release, name):
+    if name in COMPILED and OTHER_PYTHON:
+        with pytest.raises(ValueError, match=r"Load it with Python 3\.11"):
+            marreg.load(SAVED[release, name])
+    else:
+        found = PROGRAMS[release].of_fit(marreg.load(SAVED[release, name]))
+        assert_as_pinned(found, PINNED[release][name])
 
 
-def test_a_released_pickle_points_to_save():
+@same_python
+def test_a_fit_inside_a_released_file_is_whole_and_saves_again(tmp_path):
+    marreg.load(SAVED["second", "fit in an attribute"]).save(tmp_path / "again.marreg")
+    kept = marreg.load(tmp_path / "again.marreg").model.kept
+    fresh = marreg.MARNonlinearRegression("dose ~ np.exp(x)", data=models.sample(60)).fit("ols")
+    assert_as_pinned(second.of_fit(kept), second.of_fit(fresh))
+
+
+@same_python
+def test_a_functional_inside_a_released_file_says_what_it_lost():
+    centre = marreg.load(SAVED["second", "estimate in a formula"]).model._spec.variables["centre"]
+    assert centre.params["mean(dose)"] == pytest.approx(models.sample(60)["dose"].mean())
+    with pytest.raises(AttributeError, match=r"not std_err\. Compute it again"):
+        _ = centre.std_err
+
+
+@pytest.mark.parametrize("release", PROGRAMS)
+def test_a_released_pickle_points_to_save(release):
     with pytest.raises(ValueError, match=r"another version of marreg.*save"):
-        pickle.loads((program.FOLDER / "saved" / "model.pickle").read_bytes())
+        pickle.loads((PROGRAMS[release].FOLDER / "saved" / "model.pickle").read_bytes())

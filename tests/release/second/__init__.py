@@ -1,0 +1,1 @@
+"""What the second release, 0.2.0, added."""
