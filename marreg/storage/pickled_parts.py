@@ -23,23 +23,32 @@ from marreg.inputs.specification.model_spec import Arguments
 from marreg.storage import pickling
 
 _MODEL_ATTRIBUTES = ("_spec", "_names", "formula", "endog", "exog", "observed")
+_EARLIER_POOLING = "marreg.inference.rubin"  # named by every pooled result of 0.2.0
 _KEPT_CLASSES = {
     cls.__name__: cls for cls in (SignatureCurve, WideMatrix, _notes.Note, _notes.StepFallback)
 }
 
 
 def load_pickled_part(payload: bytes) -> Any:
-    return _Unpickler(io.BytesIO(payload)).load()
+    return _Unpickler(payload).load()
 
 
 class _Unpickler(pickle.Unpickler):
     """Finds marreg's classes and functions wherever they now are."""
+
+    def __init__(self, payload: bytes) -> None:
+        super().__init__(io.BytesIO(payload))
+        self._has_earlier_pool = _EARLIER_POOLING.encode() in payload
 
     def find_class(self, module: str, name: str) -> Any:
         if module.partition(".")[0] != "marreg":
             return super().find_class(module, name)
         if (module, name) == ("marreg.storage.pickling", "_restore"):
             return _restore
+        if module == _EARLIER_POOLING:
+            return _Record
+        if name == "PooledResults" and self._has_earlier_pool:
+            return _EarlierPool
         if name in _KEPT_CLASSES:
             return _KEPT_CLASSES[name]
         package = importlib.import_module("marreg")
@@ -81,24 +90,33 @@ class _Record:
         return _Record
 
 
-class _EarlierFunctional:
+class _EarlierEstimates:
     """A functional's recipe is all private classes, so only its estimates can be carried over."""
 
     def __init__(self, params: pd.Series) -> None:
         self.params = params
         self.estimate = float(params.iloc[0]) if len(params) == 1 else params
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _EarlierEstimates, (self.params,)
+
     def __getattr__(self, name: str) -> Any:
         raise AttributeError(
-            f"A functional that another version of marreg saved inside a model keeps only its "
+            f"A result that another version of marreg saved inside a model keeps only its "
             f"estimate and params, not {name}. Compute it again from its fit"
         )
+
+
+class _EarlierPool(_EarlierEstimates):
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        names = getattr(state["_first"].params, "index", None)
+        super().__init__(pd.Series(state["_value"], names))
 
 
 def _restore(payload: bytes, layout: int = 1) -> Any:
     if layout >= pickling.LAYOUT:
         return pickling._restore(payload, layout)
-    cls, state = _RecordUnpickler(io.BytesIO(payload)).load()
+    cls, state = _RecordUnpickler(payload).load()
     if "_spec" in state:
         model, spec = object.__new__(cls), state["_spec"]
         vars(model).update({k: v for k, v in state.items() if k not in _MODEL_ATTRIBUTES})
@@ -109,4 +127,4 @@ def _restore(payload: bytes, layout: int = 1) -> Any:
         return state["model"]._results(
             FitOptions(**vars(state["_options"])), Theta(**vars(fit.theta))
         )
-    return _EarlierFunctional(pd.Series(state["_estimate"].value, state["_names"]))
+    return _EarlierEstimates(pd.Series(state["_estimate"].value, state["_names"]))

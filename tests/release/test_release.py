@@ -26,7 +26,7 @@ SAVED = {
 }
 COMPILED = {
     *("curve of a lambda", "curve in a lambda", "local subclass", "variables"),
-    *("fit in a formula", "estimate in a formula", "fit in an attribute"),
+    *("fit in a formula", "estimate in a formula", "pool in a formula", "fit in an attribute"),
 }
 OTHER_PYTHON = sys.version_info[:2] != (3, 11)
 same_python = pytest.mark.skipif(OTHER_PYTHON, reason="the file holds Python 3.11's bytecode")

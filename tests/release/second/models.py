@@ -155,5 +155,8 @@ def fits_with_pickled_parts():
         "checks in an attribute": Holder(*arrays, kept=stage.diagnostics(), start_params=start).fit(
             "ols"
         ),
+        "pool in a formula": formula(
+            "y ~ I(pooled.params.iloc[1] * x) + d", pooled=marreg.pool([stage, stage])
+        ),
         "fit in an attribute": Holder(*arrays, kept=stage, start_params=start).fit("ols"),
     }
