@@ -38,7 +38,7 @@ def require_consistent(matrix: Floats, null: Floats) -> None:
 
 def t_test(effect: Floats, std_errs: Floats, null: Floats, df: Floats) -> ContrastResults:
     ratios = t_ratios(effect - null, std_errs)
-    if np.isfinite(df).all():
+    if np.isfinite(df).any():
         return ContrastResults(effect=effect, t=ratios, sd=std_errs, df_denom=df.squeeze()[()])
     return ContrastResults(effect=effect, statistic=ratios, sd=std_errs, distribution="norm")
 

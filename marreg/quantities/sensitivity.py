@@ -13,6 +13,7 @@ from scipy import optimize
 from marreg._notes import warn_of
 from marreg._typing import Floats, Ints
 from marreg.exceptions import UnavailableError
+from marreg.inference.influence import Estimate
 from marreg.inputs.formulas.scope import Scope
 from marreg.inputs.requests.deltas import Deltas
 from marreg.quantities.fitted_model import LabelledQuantity
@@ -64,11 +65,21 @@ class SensitivityTable(pd.DataFrame):
 def sensitivity_table(
     labelled: LabelledQuantity, deltas: Deltas, alpha: float, null: float | None
 ) -> SensitivityTable:
-    names, (first, *others) = labelled.names, deltas.grids
-    if not isinstance(null, Real | None):
-        raise TypeError(
-            f"null must be one number; got {null!r}. Use transform() to subtract several."
-        )
+    estimate_at = shifted_estimates(labelled, deltas)
+    notes = dict.fromkeys(deltas.notes)
+
+    def columns_at(*point: float) -> dict[str, Floats]:
+        estimate = estimate_at(*point)
+        notes.update(dict.fromkeys(estimate.notes))
+        return labelled.standard_errors(estimate).columns(estimate.value, alpha)
+
+    table = tabulated(columns_at, labelled, deltas, null)
+    warn_of(notes)
+    return table
+
+
+def shifted_estimates(labelled: LabelledQuantity, deltas: Deltas) -> Callable[..., Estimate]:
+    """The quantity as a function of each condition's delta."""
     if any(leaf.estimator == "complete_case" for leaf in labelled.quantity.leaves):
         raise UnavailableError(
             "The complete-case mean ignores the missing responses. Use another estimator."
@@ -79,23 +90,34 @@ def sensitivity_table(
             "Under at=, a Series does not say what a row's delta would be at another setting, so "
             "a shift of one arm would cancel. Give conditions, as in {\"arm == 'T'\": [0, 1, 2]}."
         )
-    no_effect = np.zeros(len(names)) if labelled.ratios is None else labelled.ratios.astype(float)
-    nulls = no_effect if null is None else np.full(len(names), null)
     specs, scope = {model.fit: model.spec for model in labelled.fitted_models}, Scope.of_caller()
-    notes = dict.fromkeys(deltas.notes)
 
     @cache
     def cells(leaf: Leaf) -> Ints:
         spec = specs[leaf.population.fit]
         return deltas.cells(spec, spec.table if leaf.table is None else leaf.table, scope)
 
-    @cache
-    def columns_at(*point: float) -> dict[str, Floats]:
+    def estimate_at(*point: float) -> Estimate:
         shifted = Scenario(shift=lambda leaf: deltas.shift(point, cells(leaf)))
-        (estimate,) = evaluate(labelled.quantity, scenario=shifted if any(point) else AS_OBSERVED)
-        notes.update(dict.fromkeys(estimate.notes))
-        return labelled.standard_errors(estimate).columns(estimate.value, alpha)
+        return evaluate(labelled.quantity, scenario=shifted if any(point) else AS_OBSERVED)[0]
 
+    return estimate_at
+
+
+def tabulated(
+    columns_at: Callable[..., dict[str, Floats]],
+    labelled: LabelledQuantity,
+    deltas: Deltas,
+    null: float | None,
+) -> SensitivityTable:
+    """The estimates and intervals that `columns_at` gives on the grid, with the tipping points."""
+    names, (first, *others), columns_at = labelled.names, deltas.grids, cache(columns_at)
+    if not isinstance(null, Real | None):
+        raise TypeError(
+            f"null must be one number; got {null!r}. Use transform() to subtract several."
+        )
+    no_effect = np.zeros(len(names)) if labelled.ratios is None else labelled.ratios.astype(float)
+    nulls = no_effect if null is None else np.full(len(names), null)
     rows = [columns_at(*point) for point in itertools.product(*deltas.grids)]
     levels = {"quantity": names} if len(names) > 1 else {}
     conditions: dict[str, Any] = {"delta": first if deltas.by_row is None else ["by row"]}
@@ -114,7 +136,6 @@ def sensitivity_table(
     boundary = levels | dict(list(conditions.items())[1:])
     table.tipping_point = pd.Series(points, _index(boundary)) if boundary else points[0]
     table.null = float(nulls[0]) if np.ptp(nulls) == 0 else pd.Series(nulls, names)
-    warn_of(notes)
     return table
 
 
