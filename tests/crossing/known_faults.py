@@ -1,0 +1,85 @@
+"""What the crossing test finds today. Whoever mends a fault deletes its entry.
+
+Each entry names the relations that it breaks, or none if it breaks them all, and says which
+combinations it concerns. Their failures are expected, and at least one of them must fail.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Fault:
+    relations: tuple[str, ...]
+    concerns: Callable
+
+
+KNOWN_FAULTS = {
+    "a delta skips the arm whose donors are borrowed": Fault(
+        ("delta_arithmetic",),
+        lambda c: c.estimator == "balanced" and c.at == "arms" and c.where == "treated",
+    ),
+    "a delta by reason for dropout shifts too few responses": Fault(
+        ("delta_arithmetic",),
+        lambda c: c.sensitivity == "reason" and (c.at == "arms" or c.fact("only_weights")),
+    ),
+    "a delta does not move a probability that has rounded to 1": Fault(
+        ("delta_arithmetic",),
+        lambda c: c.family == "cloglog" and c.sensitivity == "everyone",
+    ),
+    "a delta under by=arm uses the group's own missing share in the other arm": Fault(
+        ("delta_arithmetic", "by_or_where"),
+        lambda c: c.by == "arm" and c.at == "arms" and c.sensitivity != "none",
+    ),
+    "sensitivity() fails if given= comes from another model": Fault(
+        (),
+        lambda c: c.given == "other model" and c.sensitivity != "none",
+    ),
+    "by=arm borrows no donors, although where= does": Fault(
+        (),
+        lambda c: c.estimator == "balanced" and c.by == "arm" and c.at == "arms",
+    ),
+    "numbers in a parameter's index are balanced as numbers": Fault(
+        ("relabelling",),
+        lambda c: c.estimator == "balanced" and c.model == "by site",
+    ),
+    "settings that differ by row cannot be contrasted": Fault(
+        (),
+        lambda c: c.at == "by row" and c.contrast != "none",
+    ),
+    "a total ignores the size of the population in fpc": Fault(
+        ("total_and_mean", "nothing_missing"),
+        lambda c: c.quantity == "total" and c.cov == "simple fpc" and c.weights == "none",
+    ),
+    "the finite-population correction removes the error of imputing": Fault(
+        ("jackknife",),
+        lambda c: c.cov == "census" and c.estimator != "complete_case",
+    ),
+    "a total's standard error is robust where its mean's is from the model": Fault(
+        ("total_and_mean",),
+        lambda c: c.cov == "nonrobust" and c.estimator == "full",
+    ),
+    "a stack with another estimator makes the model's standard error robust": Fault(
+        ("alone_or_stacked",),
+        lambda c: c.cov == "nonrobust" and c.estimator == "full",
+    ),
+    "a jump in given= is missed beside a steep slope": Fault(
+        ("alone_or_among_others", "jackknife"),
+        lambda c: (
+            c.quantity == "jump and slope" and c.given != "none" and c.family == "none, skewed"
+        ),
+    ),
+    "a link's parameter is not saved": Fault(
+        ("saving",),
+        lambda c: c.family == "link with a parameter",
+    ),
+}
+
+
+def faults_in(relation, combination):
+    """The names of the faults that would explain a failure of this relation."""
+    return [
+        name
+        for name, fault in KNOWN_FAULTS.items()
+        if (relation in fault.relations or not fault.relations) and fault.concerns(combination)
+    ]
