@@ -3,18 +3,25 @@
 from collections.abc import Sequence
 from typing import TypeAlias
 
+import numpy as np
+import pandas as pd
+
 from marreg._messages import listed
 from marreg._notes import Note
 from marreg.functional import FunctionalResults
+from marreg.inputs.data.table import Table
+from marreg.inputs.specification.model_spec import Specification
+from marreg.inputs.specification.plausible_values import PlausibleValues
 from marreg.quantities.cautions import caution
-from marreg.quantities.fitted_model import FittedModel
-from marreg.report.regression_summary import THETA_METHODS, model_facts
+from marreg.quantities.fitted_model import FittedModel, LabelledQuantity
+from marreg.report.regression_summary import THETA_METHODS, model_facts, sample_facts
 from marreg.results import MARRegressionResults
 
 Poolable: TypeAlias = MARRegressionResults | FunctionalResults
 
 
-def require_one_analysis(results: Sequence[Poolable]) -> None:
+def require_one_analysis(results: Sequence[Poolable]) -> PlausibleValues:
+    """Return the columns that differ between the copies by right."""
     for position, each in enumerate(results):
         if not isinstance(each, Poolable):
             raise TypeError(
@@ -25,48 +32,86 @@ def require_one_analysis(results: Sequence[Poolable]) -> None:
         raise ValueError(f"pool() needs results from two or more copies; got {len(results)}.")
     if len({isinstance(each, FunctionalResults) for each in results}) > 1:
         raise TypeError("These results mix fits and functionals. Pool each kind by itself.")
-    first, described = results[0], analysis_facts(results[0])
+    specs = [labelled_of(each).fitted_models[0].spec for each in results]
+    for position, spec in enumerate(specs):
+        _require_same_rows(specs[0], spec, f"results[0] and results[{position}]")
+    scores = PlausibleValues.of(specs)
+    first = [scores.renamed(name, 0) for name in results[0]._names]
+    described = analysis_facts(results[0], scores, 0)
     for position, each in enumerate(results):
         pair = f"results[0] and results[{position}]"
-        if each._names != first._names:
-            odd = sorted(set(each._names) ^ set(first._names))
+        if (names := [scores.renamed(name, position) for name in each._names]) != first:
+            odd = sorted(set(names) ^ set(first))
             detail = f"only one has {listed(odd)}" if odd else "the order differs"
             raise ValueError(
                 f"{pair} estimate different things: {detail}. Run the same analysis on every "
                 "copy, with the same levels and groups."
             )
-        own = analysis_facts(each)
+        own = analysis_facts(each, scores, position)
         for fact in described | own:
             if described.get(fact) != own.get(fact):
                 raise ValueError(
-                    f"{pair} differ in {fact}: {described.get(fact)} and {own.get(fact)}. Run the "
-                    "same analysis on the same rows of every copy; where= can select rows by an "
-                    "imputed covariate."
+                    f"{pair} differ in {fact}: {described.get(fact, 'none')} and "
+                    f"{own.get(fact, 'none')}. Run the same analysis on every copy."
                 )
+    return scores
 
 
-def analysis_facts(result: Poolable) -> dict[str, str]:
-    """What must be the same in every copy. Whether a fit took its one step need not be."""
-    models = _models_of(result)
+def _require_same_rows(first: Specification, other: Specification, pair: str) -> None:
+    """The responses are the witness, since copies that were stacked have different indexes."""
+    if len(first.table) != len(other.table):
+        detail = f"they have {len(first.table):,} and {len(other.table):,}"
+    elif np.array_equal(*(np.sort(s.original_response) for s in (first, other)), equal_nan=True):
+        return
+    elif not np.array_equal(first.observed, other.observed):
+        detail = "their responses are missing in different places"
+    elif first.table.index.equals(other.table.index) or _share_a_column(first.table, other.table):
+        return  # the response was imputed too, or is a plausible value
+    else:
+        detail = "they share neither their index nor a column"
+    raise ValueError(
+        f"{pair} come from different rows: {detail}. Analyse the same rows of every copy; where= "
+        "can select rows by an imputed covariate."
+    )
+
+
+def _share_a_column(first: Table, other: Table) -> bool:
+    shared = (name for name in first.names if name in other.names)
+    pairs = ((pd.Series(first.raw(name)), pd.Series(other.raw(name))) for name in shared)
+    return any(mine.equals(theirs) and mine.nunique() > 1 for mine, theirs in pairs)
+
+
+def analysis_facts(result: Poolable, scores: PlausibleValues, copy: int) -> dict[str, str]:
+    """What must be the same in every copy. Whether a fit took its one step need not be.
+
+    Neither need the values of the weights, which may have been made from imputed covariates.
+    """
+    labelled = labelled_of(result)
     found: dict[str, dict[str, None]] = {}
-    for model in models:
-        asked = {"Theta": THETA_METHODS[model.fit.method.theta_method]}
-        for fact, value in (dict(model_facts(model)) | asked).items():
-            found.setdefault(fact, {})[value] = None
+    for model in labelled.fitted_models:
+        for fact, value in (dict(model_facts(model)) | _as_asked(model)).items():
+            found.setdefault(fact, {})[scores.renamed(value, copy)] = None
     facts = {fact: "; ".join(values) for fact, values in found.items()}
     if isinstance(result, FunctionalResults) and result.estimator:
         facts["Estimator"] = result.estimator
-    return facts | {"No. Observations": f"{result.nobs:,}"}
+    return facts | {k: v for k, v in sample_facts(labelled.units) if k != "Population Size"}
 
 
-def _models_of(result: Poolable) -> list[FittedModel]:
+def _as_asked(model: FittedModel) -> dict[str, str]:
+    facts = {"Theta": THETA_METHODS[model.fit.method.theta_method]}
+    if (propensity := model.spec.arguments.propensity) is not None:
+        facts["Propensity"] = propensity if isinstance(propensity, str) else "known"
+    return facts
+
+
+def labelled_of(result: Poolable) -> LabelledQuantity:
     if isinstance(result, MARRegressionResults):
-        return [result._fitted]
-    return result._labelled.fitted_models
+        return result._fitted.parameters()
+    return result._labelled
 
 
 def notes_of(result: Poolable) -> list[Note]:
-    notes = [note for model in _models_of(result) for note in model.notes]
+    notes = [note for model in labelled_of(result).fitted_models for note in model.notes]
     if isinstance(result, FunctionalResults):
         doubt = caution(result._labelled)
         notes = [*filter(None, [doubt]), *notes, *result._labelled.notes, *result._estimate.notes]

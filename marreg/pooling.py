@@ -1,39 +1,40 @@
 """Results from imputed copies of the data, combined by Rubin's rules."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from statsmodels.stats.contrast import ContrastResults
 
 from marreg._notes import Note, warn_of
-from marreg._poolable import Poolable, analysis_facts, notes_of, require_one_analysis
+from marreg._poolable import Poolable, analysis_facts, labelled_of, notes_of, require_one_analysis
 from marreg._results_base import EstimateTable
-from marreg._typing import Bools, Floats
-from marreg.exceptions import DataWarning
-from marreg.functional import FunctionalResults
+from marreg._typing import Floats
+from marreg.exceptions import DataWarning, UnavailableError
 from marreg.inference import hypotheses, intervals
-from marreg.inference.covariance import StandardErrors
-from marreg.inference.ratios import from_log_scale, to_log_scale
+from marreg.inference.covariance import limited_df
+from marreg.inference.influence import Estimate
+from marreg.inference.multiple_imputation import Combined, combined, joint_covariance
+from marreg.inference.ratios import to_log_scale
+from marreg.inputs.requests.deltas import read_deltas
+from marreg.inputs.specification.plausible_values import PlausibleValues
+from marreg.quantities.cautions import shift_caution
+from marreg.quantities.fitted_model import LabelledQuantity
+from marreg.quantities.sensitivity import SensitivityTable, shifted_estimates, tabulated
+from marreg.report import functional_plots as plots
+from marreg.report.grid_plot import grid_column, grid_figure
 from marreg.report.pooled_summary import pooled_summary
 from marreg.report.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _IDENTICAL = Note(
     "Every copy gives the same estimates, so the imputations add nothing to the standard errors. "
     "Check that each result comes from its own imputed copy of the data.",
     DataWarning,
 )
-
-
-@dataclass(frozen=True)
-class _Combined:
-    """Each array is (q,)."""
-
-    value: Floats
-    std_errs: Floats
-    df: Floats
-    missing_information: Floats
 
 
 class PooledResults(EstimateTable):
@@ -45,14 +46,14 @@ class PooledResults(EstimateTable):
 
     _SHOWN = (*EstimateTable._SHOWN, "df")
 
-    def __init__(self, results: Sequence[Poolable]) -> None:
-        self._results, self._first = results, results[0]
+    def __init__(self, results: Sequence[Poolable], scores: PlausibleValues) -> None:
+        self._results, self._first, self._scores = results, results[0], scores
         self._values = np.array([each._estimate.value for each in results])
-        ratios = results[0]._labelled.ratios if isinstance(results[0], FunctionalResults) else None
-        self._is_ratio = np.zeros(self._values.shape[1], bool) if ratios is None else ratios
-        self._pooled = _combined(self._values, [each._errors for each in results], self._is_ratio)
-        self._names = self._first._names
+        self._names, ratios = self._labelled.names, self._labelled.ratios
+        self._is_ratio = np.zeros(len(self._names), bool) if ratios is None else ratios
+        self._pooled = combined(self._values, [each._errors for each in results], self._is_ratio)
         self._notes = [_IDENTICAL] if (self._values == self._values[0]).all() else []
+        self._notes += scores.notes
 
     @property
     def df(self) -> Any:
@@ -108,12 +109,119 @@ class PooledResults(EstimateTable):
         statsmodels.stats.contrast.ContrastResults
             With an effect, a standard error and a p-value for each constraint.
         """
-        contrasts, nulls = zip(*(each._contrast(r_matrix) for each in self._results), strict=True)
-        errors = [each._errors_of(c) for each, c in zip(self._results, contrasts, strict=True)]
-        pooled = _combined(
-            np.array([contrast.value for contrast in contrasts]), errors, np.array(False)
-        )
-        return hypotheses.t_test(pooled.value, pooled.std_errs, nulls[0], pooled.df)
+        contrasts, null = self._contrasts(r_matrix)
+        pooled = self._one_by_one(contrasts)
+        return hypotheses.t_test(pooled.value, pooled.std_errs, null, pooled.df)
+
+    def wald_test(self, r_matrix: Any, scalar: bool = True) -> ContrastResults:
+        """Test linear constraints jointly, by the D1 statistic.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Strings in the estimates' names, a matrix R, or (R, q) for ``R @ params = q``.
+        scalar : bool, default True
+            Accepted as in statsmodels. The statistic is a float either way.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            An F test, with ``statistic``, ``pvalue``, ``df_num`` and ``df_denom``.
+
+        Notes
+        -----
+        The test is that of ``D1`` in R's mice. It assumes that the imputations cost every
+        constraint about the same share of its information. A single constraint gets the p-value
+        of `t_test`.
+
+        References
+        ----------
+        Li, Raghunathan and Rubin (1991), *Journal of the American Statistical Association* 86,
+        1065-1073. Reiter (2007), *Biometrika* 94, 502-508.
+        """
+        hypotheses.require_consistent(*hypotheses.linear_constraints(r_matrix, self._names))
+        contrasts, null = self._contrasts(r_matrix)
+        values = np.array([contrast.value for contrast in contrasts])
+        if len(null) == 1:
+            pooled = self._one_by_one(contrasts)
+            cov, df = pooled.std_errs[:, None] ** 2, float(pooled.df[0])
+        else:
+            pairs = list(zip(self._results, contrasts, strict=True))
+            within = np.mean([each._covariance.matrix(c) for each, c in pairs], axis=0)
+            inverse = float(np.mean([1 / limited_df(c, each._df).min() for each, c in pairs]))
+            cov, df = joint_covariance(values, within, 1 / inverse if inverse else np.inf)
+        design = self._first._covariance.design
+        return hypotheses.wald_test(values.mean(axis=0), cov, null, df, design)
+
+    def sensitivity(
+        self, deltas: Any, alpha: float = 0.05, *, null: float | None = None
+    ) -> SensitivityTable:
+        """Shift the missing responses of every copy by delta, and pool again.
+
+        Parameters
+        ----------
+        deltas : float, list, dict or Series
+            As in `FunctionalResults.sensitivity`. Conditions are read in each copy.
+        alpha : float, default 0.05
+            One minus the level of the intervals.
+        null : float, optional
+            The value against which the tipping point is sought: by default 0, or 1 for a ratio.
+
+        Returns
+        -------
+        SensitivityTable
+            The pooled estimates and intervals by delta, with their ``tipping_point``.
+
+        Notes
+        -----
+        The imputed covariates stay as they were drawn.
+        """
+        if not self._labelled.estimators:
+            raise UnavailableError(
+                "sensitivity() shifts the missing responses, and theta comes from the complete "
+                "cases. Pool functionals instead, as in pool([res.mean() for res in fits])."
+            )
+        copies = [labelled_of(each) for each in self._results]
+        given = [read_deltas(deltas, copy.units.table) for copy in copies]
+        shifted = list(map(shifted_estimates, copies, given))
+        notes = dict.fromkeys([*given[0].notes, *filter(None, map(shift_caution, copies))])
+
+        def columns_at(*point: float) -> dict[str, Floats]:
+            estimates = [estimate_at(*point) for estimate_at in shifted]
+            notes.update(dict.fromkeys(note for each in estimates for note in each.notes))
+            errors = [c.standard_errors(each) for c, each in zip(copies, estimates, strict=True)]
+            pooled = combined(np.array([each.value for each in estimates]), errors, self._is_ratio)
+            return pooled.errors.columns(pooled.estimate, alpha)
+
+        table = tabulated(columns_at, self._labelled, given[0], null)
+        warn_of(notes)
+        return table
+
+    def plot(self, alpha: float = 0.05, *, ax: Any = None) -> "Figure":
+        """Plot the pooled estimates with their intervals.
+
+        Grids, distribution functions and quantiles are drawn as curves, as in
+        `FunctionalResults.plot`. Other estimates get a row each.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of the intervals.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw a plot that has one panel.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure. It needs matplotlib, which the extra ``plot`` installs.
+        """
+        labelled = self._labelled
+        if (column := grid_column(labelled)) is not None:
+            return grid_figure(self.summary_frame(alpha), labelled, column, alpha, ax)
+        if labelled.axis is not None:
+            band = self._limits(intervals.pointwise_alpha(np.asarray(self.cov_params()), alpha))
+            return plots.curve_figure(self._value, band, labelled, alpha, ax)
+        return plots.group_figure(self.summary_frame(alpha), labelled, alpha, ax)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The pooled estimates, what the imputations cost, and the copies' own warnings.
@@ -129,16 +237,32 @@ class PooledResults(EstimateTable):
             A report that prints as text, HTML, LaTeX or CSV.
         """
         carried = [notes_of(each) for each in self._results]
-        facts = list(analysis_facts(self._first).items())
+        facts = list(analysis_facts(self._first, self._scores, 0).items())
         return pooled_summary(self.summary_frame(alpha), facts, self._notes, carried, alpha)
 
     @property
+    def _labelled(self) -> LabelledQuantity:
+        """The first copy's, with the common name of any plausible values."""
+        first = labelled_of(self._first)
+        labels = [(self._scores.renamed(kind, 0), rows) for kind, rows in first.labels]
+        return replace(first, labels=labels)
+
+    def _contrasts(self, constraints: Any) -> tuple[list[Estimate], Floats]:
+        """In each copy, whose own names may be those of its plausible value."""
+        matrix, null = hypotheses.linear_constraints(constraints, self._names)
+        return [each._contrast(matrix)[0] for each in self._results], null
+
+    def _one_by_one(self, contrasts: Sequence[Estimate]) -> Combined:
+        errors = [each._errors_of(c) for each, c in zip(self._results, contrasts, strict=True)]
+        return combined(np.array([each.value for each in contrasts]), errors, np.array(False))
+
+    @property
     def _value(self) -> Floats:
-        return from_log_scale(self._pooled.value, self._is_ratio)
+        return self._pooled.estimate
 
     @property
     def _std_errs(self) -> Floats:
-        return self._pooled.std_errs * np.where(self._is_ratio, self._value, 1.0)
+        return self._pooled.errors.std_errs
 
     @property
     def _ratios(self) -> Floats:
@@ -149,9 +273,8 @@ class PooledResults(EstimateTable):
         return intervals.p_values(self._ratios, self._pooled.df)
 
     def _limits(self, alpha: float) -> Floats:
-        reach = intervals.critical_value(alpha, self._pooled.df) * self._pooled.std_errs
-        ends = (self._pooled.value - reach, self._pooled.value + reach)
-        return np.column_stack([from_log_scale(end, self._is_ratio) for end in ends])
+        columns = self._pooled.errors.columns(self._value, alpha)
+        return np.column_stack([columns["ci_lower"], columns["ci_upper"]])
 
     @property
     def _further_columns(self) -> dict[str, Floats]:
@@ -166,7 +289,8 @@ def pool(results: Iterable[Poolable]) -> PooledResults:
     """Combine the results of one analysis on several imputed copies of the data.
 
     Use it where covariates are missing too. Impute them, for instance with statsmodels'
-    ``MICEData``, and run the same analysis on each copy.
+    ``MICEData``, and run the same analysis on each copy. It also combines the analyses of a
+    score's plausible values, whose columns are numbered as ``pv1``, ``pv2``, ... are.
 
     Parameters
     ----------
@@ -201,36 +325,6 @@ def pool(results: Iterable[Poolable]) -> PooledResults:
     if not isinstance(results, Iterable) or isinstance(results, str | dict):
         raise TypeError("pool() takes a list with a result for each imputed copy: pool([f1, f2]).")
     copies = list(results)
-    require_one_analysis(copies)
-    pooled = PooledResults(copies)
+    pooled = PooledResults(copies, require_one_analysis(copies))
     warn_of(pooled._notes)
     return pooled
-
-
-def _combined(values: Floats, errors: Sequence[StandardErrors], ratios: Bools) -> _Combined:
-    """Ratios are pooled as logarithms."""
-    values, std_errs = to_log_scale(values, np.array([each.std_errs for each in errors]), ratios)
-    return _rubins_rules(values, std_errs**2, np.array([each.df for each in errors]))
-
-
-def _rubins_rules(values: Floats, variances: Floats, complete_df: Floats) -> _Combined:
-    """Combine M imputations of q quantities; each argument is (M, q).
-
-    With W the mean of the variances and B the variance of the values, the total variance is
-    T = W + (1 + 1/M) B, and the imputations' share of it is s = 1 - W / T. Then
-
-        1 / df = s^2 / (M - 1) + (v + 3) / [(v + 1) v (1 - s)],
-
-    where v is the degrees of freedom of one imputed copy, which may be infinite. The fraction of
-    missing information is s + 2 (1 - s) / (df + 3). See Barnard and Rubin (1999).
-    """
-    copies = len(values)
-    between = (1 + 1 / copies) * values.var(axis=0, ddof=1)
-    total = variances.mean(axis=0) + between
-    inverse = (1 / complete_df).mean(axis=0)  # 1 / v
-    with np.errstate(divide="ignore", invalid="ignore"):
-        share = np.where(total == 0, 0.0, between / total)
-        # Where no copy has any error of its own, the spread between them is all there is.
-        observed = np.where(share < 1, inverse * (1 + 3 * inverse) / (1 + inverse) / (1 - share), 0)
-        df = 1 / (share**2 / (copies - 1) + observed)
-    return _Combined(values.mean(axis=0), np.sqrt(total), df, share + 2 * (1 - share) / (df + 3))

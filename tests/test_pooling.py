@@ -9,6 +9,7 @@ from scipy import stats
 
 import marreg
 from marreg import MARNonlinearRegression
+from marreg.inference.multiple_imputation import joint_covariance
 from tests.support import fitted, survey
 
 ESTIMATES, VARIANCES = [1, 1.4, 0.9, 1.2, 1.1], [0.04, 0.05, 0.045, 0.04, 0.05]
@@ -22,6 +23,10 @@ def level_fits(**options):
         for estimate, variance in zip(ESTIMATES, VARIANCES, strict=True)
     ]
     return [fitted(frame, "y ~ 1", fit=options) for frame in frames]
+
+
+def clustered(data, groups):
+    return fitted(data, fit={"cov_type": "cluster", "cov_kwds": {"groups": groups}})
 
 
 @pytest.fixture(scope="module")
@@ -93,9 +98,108 @@ def test_results_that_do_not_match_are_refused(copies, fits):
         ([first, fitted(data[:150])], ValueError, "200 and 150"),
         ([first, fitted(data, fit={"cov_type": "HC0"})], ValueError, "robust and HC0"),
         ([first.mean(), fits[1].mean(estimator="aipw")], ValueError, "full and aipw"),
+        ([first, fitted(data, sample_weights="w")], ValueError, "Survey Weights: none and w"),
+        ([first, fitted(data, propensity="x")], ValueError, "Propensity: none and x"),
+        ([fitted(data[:100]), fitted(data[100:])], ValueError, "different rows"),
+        ([fitted(data[:100]), fitted(data[100:].reset_index())], ValueError, "different rows"),
+        ([clustered(data, data.c), clustered(data, data.index // 4)], ValueError, "38 and 50"),
     ]:
         with pytest.raises(error, match=words):
             marreg.pool(results)
+
+
+def test_copies_may_be_stacked_sorted_or_weighted_anew(copies, fits):
+    long, expected = pd.concat(copies, ignore_index=True), marreg.pool(fits).bse
+    stacked = [fitted(long, subset=long.index // 200 == k) for k in range(4)]
+    np.testing.assert_allclose(marreg.pool(stacked).bse, expected)
+    np.testing.assert_allclose(
+        marreg.pool(fitted(c.sort_values("x")) for c in copies).bse, expected
+    )
+    weighted = [fitted(copy.assign(w=2 + copy.x), sample_weights="w") for copy in copies]
+    assert "Survey Weights" in marreg.pool(weighted).summary().as_text()
+
+
+def test_each_row_of_a_t_test_keeps_its_degrees_of_freedom(copies):
+    fits = [fitted(copy, fit={"cov_type": "HC0"}) for copy in copies]
+    pooled = marreg.pool([res.functional({"treated": "d - 0.45", "x": "x"}) for res in fits])
+    assert pooled.df["treated"] > 1e20 > 1e4 > pooled.df["x"]
+    test = pooled.t_test(np.eye(2))
+    np.testing.assert_allclose(test.pvalue, pooled.pvalues)
+    np.testing.assert_allclose(test.conf_int(), pooled.conf_int())
+
+
+def test_the_joint_test_is_d1_of_r_mice(copies):
+    """From mice 3.15's D1 on lm(y ~ x + d) against lm(y ~ 1), and mitml's without df.com."""
+    fits = [fitted(copy, fit={"cov_type": "nonrobust"}) for copy in copies]
+    pooled = marreg.pool(fits)
+    for constraints in ("x = 0, d = 0", "x + d = 0, 1000 * x = 0, d = 0"):
+        test = pooled.wald_test(constraints)
+        found = [test.statistic, test.df_num, test.df_denom, test.pvalue]
+        np.testing.assert_allclose(found, [37.0250757934, 2, 72.2676446046, 8.51698852066e-12])
+    values, within = np.array([res.params[1:] for res in fits]), [r.cov_params() for r in fits]
+    for count, df in ((4, 189.048175299), (2, 858.648107871)):
+        cov = np.mean(within[:count], axis=0)[1:, 1:]
+        assert joint_covariance(values[:count], cov, np.inf)[1] == pytest.approx(df)
+    few = marreg.pool(fits[:2]).wald_test("x = 0, d = 0")  # where mice has no degrees of freedom
+    assert few.statistic == pytest.approx(38.9120927411) and 2 < few.df_denom < fits[0].df_resid
+    assert pooled.wald_test("x = 0.8").pvalue == pytest.approx(pooled.t_test("x = 0.8").pvalue)
+
+
+@pytest.mark.parametrize("kind", ["difference", "ratio"])
+def test_a_sensitivity_analysis_pools_the_shifted_copies(fits, kind):
+    effects = [res.mean(by="d").contrast(kind=kind) for res in fits]
+    pooled, deltas = marreg.pool(effects), {"d == 1": [-3, 0]}
+    table = pooled.sensitivity(deltas)
+    np.testing.assert_allclose(table.loc[0], pooled.summary_frame()[table.columns].iloc[0])
+    own = pd.DataFrame([each.sensitivity({"d == 1": -3}).iloc[0] for each in effects])
+    if kind == "difference":
+        variance = np.mean(own.std_err**2) + 1.25 * own.estimate.var()
+        np.testing.assert_allclose(table.loc[-3][:2], [own.estimate.mean(), variance**0.5])
+    else:
+        assert table.estimate[-3] == pytest.approx(stats.gmean(own.estimate))
+    tipped = pooled.sensitivity({"d == 1": table.tipping_point})
+    assert tipped.ci_lower.iloc[0] == pytest.approx(table.null, abs=1e-5)
+    with pytest.raises(marreg.UnavailableError, match="Pool functionals"):
+        marreg.pool(fits).sensitivity([1])
+
+
+def test_plots_show_the_pooled_intervals(fits):
+    pytest.importorskip("matplotlib")
+    from matplotlib.figure import Figure
+
+    pooled = marreg.pool(fits)
+    bars = pooled.plot(ax=Figure().subplots()).axes[0].collections[0].get_segments()
+    np.testing.assert_allclose(np.array(bars)[:, :, 0], pooled.conf_int())
+    for ask in (lambda r: r.mean(at={"x": [-0.5, 0, 0.5]}), lambda r: r.cdf([2, 3, 4, 5])):
+        pooled = marreg.pool(map(ask, fits))
+        line = pooled.plot(ax=Figure().subplots()).axes[0].lines[0]
+        np.testing.assert_allclose(line.get_ydata(), pooled.params)
+
+
+def test_plausible_values_are_pooled_under_one_name():
+    data, rng = survey(), np.random.default_rng(2)
+    for k in (1, 2, 3):
+        data[f"PV{k}MATH"] = data.y + rng.normal(0, 0.3, 200)
+        data[f"PV{k}READ"] = data.x + rng.normal(0, 0.2, 200)
+    fits = [fitted(data, f"PV{k}MATH ~ PV{k}READ + d") for k in (1, 2, 3)]
+    renamed = [
+        fitted(data.assign(PVMATH=data[f"PV{k}MATH"], PVREAD=data[f"PV{k}READ"]), "PVMATH~PVREAD+d")
+        for k in (1, 2, 3)
+    ]
+    for ask in (lambda res: res, lambda res: res.mean(by="d")):
+        pooled, expected = (marreg.pool(map(ask, each)) for each in (fits, renamed))
+        pd.testing.assert_frame_equal(pooled.summary_frame(), expected.summary_frame())
+    assert "plausible values 'PV1MATH'" in " ".join(pooled.summary().notes)
+    tests = [marreg.pool(each).wald_test("PVREAD = 1, d = 0").pvalue for each in (fits, renamed)]
+    assert tests[0] == pytest.approx(tests[1])
+    others = data.assign(y1=data.y, y2=data.y + 1, z1=data.y, z2=6.5 - data.y, y8=data.PV1MATH)
+    for names, words in [
+        (["y1", "y2"], "means lie far apart"),
+        (["z1", "z2"], "hardly correlated"),
+        (["y1", "y8"], "differ in Model"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            marreg.pool([fitted(others, f"{name} ~ x") for name in names])
 
 
 def test_identical_copies_are_pointed_out(fits):
