@@ -49,7 +49,15 @@ def reasons(notes: Sequence[Note]) -> str:
     return " ".join(dict.fromkeys(note.text for note in why_unavailable(notes)))
 
 
-class StepFallback(Note):
+class AboutTheta(Note):
+    """Warns when theta is read, or an estimate that rests on it, and not when it is fitted."""
+
+
+class AboutStdErrors(Note):
+    """Warns when the standard errors of the parameters that it names are read."""
+
+
+class StepFallback(AboutTheta):
     """Why theta is least squares, although the one-step was asked for."""
 
 
@@ -82,6 +90,14 @@ def warn_of(notes: Iterable[Note]) -> None:
             collector.append(note)
         else:
             _warn(note.category(note.text))
+
+
+def warn_once(notes: Iterable[Note], said: set[Note]) -> None:
+    """Of those that are not yet in `said`. One that a filter turns into an error stays unsaid."""
+    for note in notes:
+        if note not in said:
+            warn_of([note])
+            said.add(note)
 
 
 def _warn(warning: MarregWarning) -> None:

@@ -10,7 +10,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from marreg._limits import memory_for
 from marreg._messages import unknown_name
-from marreg._notes import warn_of
+from marreg._notes import Note, warn_once
 from marreg._typing import Floats
 from marreg.inference import hypotheses, intervals
 from marreg.inference.covariance import Covariance, StandardErrors, limited_df
@@ -230,7 +230,7 @@ class ResultsBase(PicklesFunctions, EstimateTable):
         0.43
         """
         contrast, null = self._contrast(r_matrix)
-        warn_of([note for note in contrast.notes if note not in self._estimate.notes])
+        warn_once((note for note in contrast.notes if note not in self._estimate.notes), self._said)
         errors = self._errors_of(contrast)
         df = self._forced(errors.df, use_t)
         return hypotheses.t_test(contrast.value, errors.std_errs, null, df)
@@ -280,6 +280,11 @@ class ResultsBase(PicklesFunctions, EstimateTable):
         if np.any((df.round() <= _FEW_DEGREES) & (df < self._covariance.df_resid)):
             table["df"] = np.where(has_error, self._errors.df, np.nan)
         return table
+
+    @cached_property
+    def _said(self) -> set[Note]:
+        """The notes that this result has warned of."""
+        return set()
 
     @cached_property
     def _cov(self) -> Floats:

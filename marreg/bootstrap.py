@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from marreg._messages import check_choice
-from marreg._notes import Note, warn_of
+from marreg._notes import Note, warn_once
 from marreg._typing import Floats
 from marreg.exceptions import InferenceWarning
 from marreg.inference.intervals import check_alpha, t_ratios
@@ -61,7 +61,8 @@ class BootstrapResults:
         self._notes = self._failure_notes()
         if "adaptive" in labelled.estimators:
             self._notes.append(_NOT_REGULAR)
-        warn_of(self._notes)
+        self._said: set[Note] = set()
+        warn_once(self._notes, self._said)
 
     def conf_int(self, alpha: float = 0.05, method: IntervalMethod = "studentized") -> pd.DataFrame:
         """Compute bootstrap confidence intervals.
@@ -80,7 +81,7 @@ class BootstrapResults:
             A row for each quantity, with the limits in columns 0 and 1.
         """
         limits, notes = self._limits(alpha, method)
-        warn_of(notes)
+        warn_once(notes, self._said)
         return pd.DataFrame(limits, self.params.index)
 
     def summary(self, alpha: float = 0.05, method: IntervalMethod = "studentized") -> Summary:

@@ -47,7 +47,7 @@ class InferenceWarning(MarregWarning):
 
 
 class ModelWarning(MarregWarning):
-    """The data contradict what this estimate assumes. ``fit(check=False)`` skips the checks."""
+    """The data cast doubt on what this estimate assumes. ``fit(check=False)`` skips the checks."""
 
 
 class OverlapWarning(MarregWarning):

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from marreg._limits import with_remedy
-from marreg._notes import Note, reasons, warn_of
+from marreg._notes import Note, reasons, warn_once
 from marreg._results_base import ResultsBase
 from marreg._typing import Floats
 from marreg.bootstrap import BootstrapResults
@@ -85,10 +85,11 @@ class FunctionalResults(ResultsBase):
         self._labelled = labelled
         self.model = _Labels(labelled.units.response_name, list(labelled.names))
         # What the results that this one is made from have said is not said again.
-        self._said = {note for parent in parents for note in getattr(parent, "_said", ())}
+        self._said.update(*(parent._said for parent in parents))
         self._warn_of([*labelled.notes, *estimate.notes])
         if any(model.check for model in labelled.fitted_models):
             self._warn_of_model(caution(labelled))
+        labelled.warn_of_theta(estimate, is_cautioned=self._is_cautioned)
 
     @property
     def estimator(self) -> str:
@@ -174,6 +175,7 @@ class FunctionalResults(ResultsBase):
             The report. It prints as text, and converts to HTML, LaTeX and CSV.
         """
         advice = small_sample_notes(self._estimate, self._covariance, self._names)
+        advice += self._labelled.step_cautions
         labelled = replace(self._labelled, notes=[*self._labelled.notes, *advice])
         table = self._summary_table(alpha)
         if self._is_about_theta:
@@ -428,17 +430,20 @@ class FunctionalResults(ResultsBase):
         return t_ratios(*to_log_scale(self._estimate.value, self._std_errs, self._labelled.ratios))
 
     def _shifted(self, deltas: Deltas, alpha: float, null: float | None) -> SensitivityTable:
-        table = sensitivity_table(self._labelled, deltas, alpha, null)
-        warn_of(filter(None, [shift_caution(self._labelled)]))
+        table = sensitivity_table(self._labelled, deltas, alpha, null, self._said)
+        warn_once(filter(None, [shift_caution(self._labelled)]), self._said)
         return table
 
     def _warn_of(self, notes: Sequence[Note]) -> None:
-        warn_of(note for note in dict.fromkeys(notes) if note not in self._said)
-        self._said.update(notes)
+        warn_once(notes, self._said)
 
     def _warn_of_model(self, doubt: Note | None) -> None:
-        if doubt is not None and not any(note.category is ModelWarning for note in self._said):
+        if doubt is not None and not self._is_cautioned:
             self._warn_of([doubt])
+
+    @property
+    def _is_cautioned(self) -> bool:
+        return any(note.category is ModelWarning for note in self._said)
 
     @property
     def _is_about_theta(self) -> bool:

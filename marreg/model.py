@@ -194,7 +194,7 @@ class MARNonlinearRegression(PicklesFunctions):
 
     def fit(
         self,
-        theta_method: ThetaMethod = "onestep",
+        theta_method: ThetaMethod | None = None,
         *,
         cov_type: CovType = "robust",
         cov_kwds: dict[str, Any] | None = None,
@@ -207,10 +207,10 @@ class MARNonlinearRegression(PicklesFunctions):
 
         Parameters
         ----------
-        theta_method : {"onestep", "ols", "wls", "fixed", "ml"}, default "onestep"
+        theta_method : {"onestep", "ols", "wls", "fixed", "ml"}, optional
             The efficient one-step improvement of least squares; least squares; weighted least
-            squares; or theta known and equal to `start_params`. With a `family`, the default
-            stands for ``"ml"``, maximum likelihood.
+            squares; or theta known and equal to `start_params`. The default is ``"onestep"``, or
+            with a `family` ``"ml"``, maximum likelihood.
         cov_type : {"robust", "HC0", "nonrobust", "cluster", "survey"}, default "robust"
             The standard errors of theta and of every functional: from the influence values with
             a small-sample correction, or without; from the model; clustered; or from a survey's
@@ -248,13 +248,15 @@ class MARNonlinearRegression(PicklesFunctions):
         ConvergenceWarning
             If least squares stops early, ends on a bound or finds rival minima.
         FallbackWarning
-            If the data do not support the one-step, so that theta stays at least squares.
+            If the data do not support the one-step, so that theta stays at least squares. Unless
+            ``"onestep"`` was asked for by name, this waits until theta is used.
 
         Notes
         -----
         The one-step estimator (Section 5 of the paper) learns the shape of the errors. It gains on
         least squares when they are not normal, provided that they are independent of the
-        covariates.
+        covariates. Where the errors are skewed or the diagnostics doubt that premise, the first
+        use of the coefficients raises `ModelWarning`.
 
         References
         ----------
@@ -274,7 +276,7 @@ class MARNonlinearRegression(PicklesFunctions):
             raise TypeError(f"check must be True or False; got {check!r}.")
         cov_kwds = copied_keywords(cov_kwds)
         options = FitOptions(
-            theta_method,
+            "onestep" if theta_method is None else theta_method,
             cov_type,
             cov_kwds,
             frozen(snapshot(variance)),
@@ -283,7 +285,7 @@ class MARNonlinearRegression(PicklesFunctions):
             bool(check) and not in_replicate(),
         )
         results = self._results(options)
-        warn_of(note for note in results._fitted.notes if note not in self._spec.notes)
+        results._fitted.warn_of_fit(asked_for_step=theta_method == "onestep")
         return results
 
     def _specify(self, arguments: Arguments, scope: Scope) -> None:

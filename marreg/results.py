@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import PredictionResults
 
+from marreg._notes import collected_warnings
 from marreg._results_base import ResultsBase
 from marreg._typing import Floats
 from marreg.fitting.fit import Fit
 from marreg.fitting.prediction import Prediction, predict
 from marreg.functional import FunctionalResults, read_given, transformed
-from marreg.inference.covariance import at_most
+from marreg.inference.covariance import StandardErrors, at_most
 from marreg.inference.influence import Estimate
 from marreg.inputs.requests.curve_grid import CurveLayout
 from marreg.inputs.specification.fit_setup import FitOptions, curve_on
@@ -140,7 +141,7 @@ class MARRegressionResults(ResultsBase):
     @property
     def fittedvalues(self) -> Any:
         """r(theta, X) on all rows, on the scale of the left side."""
-        return self._by_row(self._fitted.fit.fitted.copy())
+        return self._by_row(self._predict(None, with_errors=False)[0].mean)
 
     @property
     def resid(self) -> Any:
@@ -611,7 +612,10 @@ class MARRegressionResults(ResultsBase):
         Summary
             The report. It prints as text, and converts to HTML, LaTeX and CSV.
         """
-        return regression_summary(self._fitted, self._summary_table(alpha), alpha)
+        self._fitted.warn_of_theta()
+        with collected_warnings():  # a note below the table says which standard errors are missing
+            table = self._summary_table(alpha)
+        return regression_summary(self._fitted, table, alpha)
 
     def diagnostics(self) -> Diagnostics:
         """Check the assumptions about the mean function, the errors and who responds.
@@ -671,6 +675,7 @@ class MARRegressionResults(ResultsBase):
             The figure. It needs matplotlib, which the extra ``plot`` installs.
         """
         layout = CurveLayout.read(self._fitted.spec, x, by)
+        self._fitted.warn_of_theta()
         return fit_figure(self._fitted, layout, self._df, alpha, logx, ax)
 
     def balance(self, *, by: Any = None, where: Any = None, at: Any = None) -> BalanceTable:
@@ -744,7 +749,26 @@ class MARRegressionResults(ResultsBase):
     def _combination(self, value: Floats, matrix: Floats) -> Estimate:
         """Well-known levels can be compared even if each is measured from a rare baseline."""
         fit = self._fitted.fit
-        return fit.linear_in_theta(value, (matrix @ fit.theta.to_params).T)
+        combination = fit.linear_in_theta(value, (matrix @ fit.theta.to_params).T)
+        self._fitted.warn_of_std_errs(combination.inverse_df)
+        return combination
+
+    # Every member that shows theta goes through `_combination`, `_predict` or one of these three.
+
+    @property
+    def _value(self) -> Floats:
+        self._fitted.warn_of_theta()
+        return super()._value
+
+    @cached_property
+    def _errors(self) -> StandardErrors:
+        self._fitted.warn_of_std_errs(self._estimate.inverse_df)
+        return super()._errors
+
+    @cached_property
+    def _cov(self) -> Floats:
+        self._fitted.warn_of_std_errs(self._estimate.inverse_df)
+        return super()._cov
 
     def _predict(self, exog: Any, *, with_errors: bool) -> tuple[Prediction, pd.Index | None]:
         fitted_model = self._fitted
@@ -759,6 +783,7 @@ class MARRegressionResults(ResultsBase):
         prediction = predict(
             fitted_model.fit, curve, complete, self._covariance if with_errors else None
         )
+        fitted_model.warn_of_std_errs(prediction.inverse_df)
         return prediction, table.index if table.labelled else None
 
     @property

@@ -140,5 +140,6 @@ def test_a_case_with_leverage_1_gets_the_models_error(method):
     options = {"variance": variance} if method == "wls" else {}
     with pytest.warns(marreg.InferenceWarning, match="leverage 1"):
         res = fitted(data, "y ~ x + rare", method, options)
+        res.summary()
     expected = smf.wls("y ~ x + rare", data, weights=1 / variance).fit()
     assert_allclose(res.bse["rare[T.True]"], expected.bse["rare[T.True]"], rtol=2e-3)

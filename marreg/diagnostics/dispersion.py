@@ -37,7 +37,8 @@ def dispersion_check(fit: Fit) -> Test | NotApplicable:
     return Test(float(excess**2 / variance), 1, float(pvalue), abs(math.sqrt(ratio) - 1))
 
 
-def dispersion_notes(fit: Fit) -> list[Note]:
+def dispersion_notes(fit: Fit, *, relies_on_law: bool) -> list[Note]:
+    """A warning if the fit's estimator or its standard errors rely on Poisson's law."""
     if not dispersion_check(fit).fails:
         return []
     weights = fit.plain_masses / (1 + fit.case_fitted)
@@ -51,4 +52,5 @@ def dispersion_notes(fit: Fit) -> list[Note]:
         f"{ratio:.3g} times what the Poisson family allows. {safe}. For shares, quantiles and "
         'variances, report estimator="balanced".'
     )
-    return [Note(text, ModelWarning)]
+    matters = relies_on_law or fit.method.cov_type == "nonrobust"
+    return [Note(text, ModelWarning if matters else None)]

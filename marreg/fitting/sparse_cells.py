@@ -16,7 +16,7 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
 from marreg._messages import listed
-from marreg._notes import Note
+from marreg._notes import AboutStdErrors, Note
 from marreg._typing import Floats, Ints
 from marreg._wide_matrix import decomposed_ranges, row_products, weighted_gram
 from marreg.exceptions import InferenceWarning
@@ -61,7 +61,7 @@ class SparseCells:
                 f"Only a few {unit} inform {listed(labels[few])}, so those intervals are wide and "
                 "cannot be trusted far. Merge rare levels."
             )
-        return [Note(text, InferenceWarning) for text in texts]
+        return [AboutStdErrors(text, InferenceWarning) for text in texts]
 
     def _shares(self, slopes: Floats) -> Floats:
         scaled = self.root @ slopes

@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from marreg._limits import memory_for_fit
-from marreg._notes import Note, StepFallback
+from marreg._notes import AboutTheta, Note, StepFallback
 from marreg._typing import Floats
 from marreg._wide_matrix import numbers_held, row_squares, weighted_gram
 from marreg.exceptions import ConvergenceWarning, FallbackWarning, InferenceWarning
@@ -241,4 +241,6 @@ def _with_lone_cases(
         f"Complete cases that alone determine a parameter (leverage 1): {alone.sum()}. Default "
         "standard errors give each an error of typical size; HC0 leaves it out. Merge rare levels."
     )
-    return corrected, (Note(text, InferenceWarning),)
+    # Under clustering, `sparse_cells` warns that such a parameter has no standard error at all.
+    category = InferenceWarning if sample.design.clusters is None else None
+    return corrected, (AboutTheta(text, category),)

@@ -6,17 +6,20 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, Literal, TypeAlias, TypedDict
 
+import numpy as np
 import pandas as pd
 
 from marreg._messages import check_choice
-from marreg._notes import Note
+from marreg._notes import AboutStdErrors, AboutTheta, Note, StepFallback, warn_once
 from marreg._typing import Bools, Floats
 from marreg.diagnostics.dispersion import dispersion_notes
+from marreg.diagnostics.step_caution import step_caution
 from marreg.estimators.definitions import ESTIMATORS
 from marreg.estimators.population import Counterfactual, Population
 from marreg.estimators.weights import FEWEST_DONORS, applies_to
 from marreg.exceptions import UnavailableError
 from marreg.fitting.fit import Fit
+from marreg.fitting.sparse_cells import FEW_DEGREES
 from marreg.inference.covariance import Covariance, StandardErrors
 from marreg.inference.influence import Estimate
 from marreg.inference.ratios import RatioErrors
@@ -124,6 +127,36 @@ class LabelledQuantity:
         leaves = self.quantity.leaves
         return list(dict.fromkeys(leaf.estimator for leaf in leaves if not leaf.is_theta))
 
+    @property
+    def step_cautions(self) -> list[Note]:
+        restated = [m for m in self.fitted_models if self._restates_coefficients(m)]
+        return [model.step_caution for model in restated if model.step_caution]
+
+    def warn_of_theta(self, estimate: Estimate, *, is_cautioned: bool) -> None:
+        """An estimate that `is_cautioned` has a ModelWarning of its own, and needs no second."""
+        for model in self.fitted_models:
+            if not self.estimators and estimate.inverse_df is not None:
+                # Where it has no standard error at all, the estimate itself says so.
+                model.warn_of_std_errs(estimate.inverse_df[np.isfinite(estimate.inverse_df)])
+            elif self._resting_on_theta(model):
+                restates = self._restates_coefficients(model)
+                model.warn_of_theta(with_caution=restates and not is_cautioned)
+
+    def _resting_on_theta(self, model: "FittedModel") -> list[Leaf]:
+        """The parts in which no weighted respondents correct an error in the model's theta."""
+        return [
+            leaf
+            for leaf in self.quantity.leaves
+            if leaf.population.fit is model.fit
+            and ESTIMATORS[leaf.estimator].imputes
+            and ESTIMATORS[leaf.estimator].weighting is None
+        ]
+
+    def _restates_coefficients(self, model: "FittedModel") -> bool:
+        """A function of theta does. So does at=, whose contrasts are the model's slopes."""
+        leaves = self._resting_on_theta(model)
+        return any(leaf.is_theta or leaf.population.counterfactual for leaf in leaves)
+
 
 @dataclass(frozen=True, eq=False)
 class FittedModel:
@@ -135,8 +168,36 @@ class FittedModel:
 
     @cached_property
     def notes(self) -> list[Note]:
-        doubts = dispersion_notes(self.fit) if self.check else []
+        relies_on_law = ESTIMATORS[self.estimator].is_cautioned
+        doubts = dispersion_notes(self.fit, relies_on_law=relies_on_law) if self.check else []
         return [*self.spec.notes, *self.fit.notes, *doubts]
+
+    @cached_property
+    def step_caution(self) -> Note | None:
+        return step_caution(self.fit, self.spec.left.text)
+
+    @cached_property
+    def said(self) -> set[Note]:
+        """The notes that the user has had. Those of the model came when it was built."""
+        return set(self.spec.notes)
+
+    def warn_of_fit(self, *, asked_for_step: bool) -> None:
+        """Of what concerns every result. The rest waits until theta is read."""
+        for note in self.notes:
+            can_wait = isinstance(note, AboutTheta | AboutStdErrors)
+            if not can_wait or (asked_for_step and isinstance(note, StepFallback)):
+                warn_once([note], self.said)
+
+    def warn_of_theta(self, *, with_caution: bool = True) -> None:
+        warn_once((note for note in self.notes if isinstance(note, AboutTheta)), self.said)
+        if with_caution and self.check and self.step_caution is not None:
+            warn_once([self.step_caution], self.said)
+
+    def warn_of_std_errs(self, inverse_df: Floats | None) -> None:
+        """Of theta, and of its sparse cells if they limit these functions of it."""
+        self.warn_of_theta()
+        if inverse_df is not None and np.any(inverse_df > 1 / FEW_DEGREES):
+            warn_once((note for note in self.notes if isinstance(note, AboutStdErrors)), self.said)
 
     @cached_property
     def units(self) -> SampledUnits:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from marreg._notes import warn_of
+from marreg._notes import Note, warn_once
 from marreg._typing import Floats, Ints
 from marreg.exceptions import UnavailableError
 from marreg.inference.influence import Estimate
@@ -63,7 +63,7 @@ class SensitivityTable(pd.DataFrame):
 
 
 def sensitivity_table(
-    labelled: LabelledQuantity, deltas: Deltas, alpha: float, null: float | None
+    labelled: LabelledQuantity, deltas: Deltas, alpha: float, null: float | None, said: set[Note]
 ) -> SensitivityTable:
     estimate_at = shifted_estimates(labelled, deltas)
     notes = dict.fromkeys(deltas.notes)
@@ -74,7 +74,7 @@ def sensitivity_table(
         return labelled.standard_errors(estimate).columns(estimate.value, alpha)
 
     table = tabulated(columns_at, labelled, deltas, null)
-    warn_of(notes)
+    warn_once(notes, said)
     return table
 
 

@@ -6,12 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from marreg._notes import StepFallback
-from marreg.diagnostics.residual_checks import residual_checks, step_check
 from marreg.fitting.fit import Fit
-from marreg.inference.checks.verdicts import FAILING_LEVEL
 from marreg.quantities.fitted_model import FittedModel, SampledUnits
 from marreg.report import numbers
 from marreg.report.layout import Grid
@@ -45,30 +42,34 @@ def regression_summary(fitted_model: FittedModel, table: pd.DataFrame, alpha: fl
         table = table.assign(**dict.fromkeys(table.columns[1:], np.nan))
     elif fit.method.theta_method == "onestep" and not (notes or fit.theta.improved):
         notes.append("The residuals offer no gain over least squares, so the step is zero.")
-    elif fit.theta.improved and _step_is_in_doubt(fit):
-        notes.append(
-            "The one-step needs errors independent of the covariates, and diagnostics() finds "
-            'signs that they are not. Compare with theta_method="ols".'
-        )
-    elif fit.theta.improved and _errors_are_skewed(fit):
-        notes.append(
-            "The errors are skewed, so the one-step is biased if their spread depends on the "
-            'covariates, even by less than tests can see. If it may, use theta_method="ols".'
-        )
-    grid = _folded(estimate_grid(table, "coef", alpha))
-    return Summary("MAR Regression Results", facts, [grid], notes)
+    elif fitted_model.step_caution is not None:
+        notes.append(fitted_model.step_caution.text)
+    grids = [estimate_grid(table, "coef", alpha)]
+    if fit.theta.improved:
+        grids.append(_beside_least_squares(fit, table))
+    return Summary("MAR Regression Results", facts, list(map(_folded, grids)), notes)
 
 
-def _step_is_in_doubt(fit: Fit) -> bool:
-    checks = residual_checks(fit)
-    return checks.spread.fails or checks.shape.fails or step_check(fit).fails
-
-
-def _errors_are_skewed(fit: Fit) -> bool:
-    """By the sign test that their median is their mean."""
-    masses = fit.plain_masses
-    lean = masses @ np.sign(fit.residuals - masses @ fit.residuals)
-    return bool(special.chdtrc(1, lean**2 / (masses @ masses)) < FAILING_LEVEL)
+def _beside_least_squares(fit: Fit, table: pd.DataFrame) -> Grid:
+    """The one-step's coefficients, and those from which it set out, under the same cov_type."""
+    method = replace(fit.method, theta_method="ols", start=fit.theta.params, search=False)
+    plain = Fit(fit.sample, method)
+    theta = plain.linear_in_theta(plain.theta.params, plain.theta.to_params.T)
+    both = table[["estimate", "std_err"]].assign(
+        plain=theta.value, plain_std_err=np.sqrt(plain.covariance.variances(theta))
+    )
+    rows = [
+        [
+            name,
+            numbers.significant(value, std_err),
+            numbers.significant(std_err),
+            numbers.significant(plain_value, plain_std_err),
+            numbers.significant(plain_std_err),
+        ]
+        for name, value, std_err, plain_value, plain_std_err in both.itertuples()
+    ]
+    header = ["", "one-step", "std err", "least squares", "std err"]
+    return Grid(header, rows, "The one-step beside least squares")
 
 
 def model_facts(fitted_model: FittedModel) -> list[tuple[str, str]]:

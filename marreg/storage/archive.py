@@ -60,7 +60,7 @@ def save_results(file: File, model: Any, options: FitOptions, fit: Fit) -> None:
             "converged": bool(theta.converged),
             "stepped": bool(theta.improved),
             "notes": [
-                [note.text, note.category and note.category.__name__, kinds[type(note)]]
+                [note.text, note.category and note.category.__name__, kinds.get(type(note), "note")]
                 for note in theta.notes
             ],
         },

@@ -65,9 +65,11 @@ def test_every_level_is_found_where_all_lie_in_few_clusters(baseline, coding, ot
         assert_allclose(res.t_test(np.eye(len(res.params))[1:3]).df_denom, 4 - 2, rtol=0.1)
 
 
-def test_a_parameter_from_two_responses_warns():
+@pytest.mark.parametrize(("method", "argument"), [("conf_int", 0.05), ("transform", "2 * g[T.z]")])
+def test_a_parameter_from_two_responses_warns(method, argument):
+    res = fitted(with_rare_level(2), "y ~ g + x")
     with pytest.warns(InferenceWarning, match=r"few responses inform 'g\[T.z\]',"):
-        fitted(with_rare_level(2), "y ~ g + x")
+        getattr(res, method)(argument)
 
 
 def test_a_treatment_in_few_clusters_has_few_degrees_of_freedom():
@@ -120,9 +122,9 @@ def test_a_difference_between_single_clusters_says_why_it_has_no_standard_error(
 @pytest.mark.parametrize("formula", ["y ~ C(c)", "y ~ C(c) + x"])
 def test_dummies_for_the_clusters_have_no_standard_errors(formula):
     data = survey(800, missing=False)
+    res = fitted(data, formula, fit=CLUSTERED)
     with pytest.warns(InferenceWarning, match="single clusters determine"):
-        res = fitted(data, formula, fit=CLUSTERED)
-    assert res.bse[:40].isna().all() and res.pvalues[:40].isna().all()
+        assert res.bse[:40].isna().all() and res.pvalues[:40].isna().all()
     assert np.isnan(res.get_prediction().se_mean).all()
     expected = smf.ols(formula, data).fit(cov_type="cluster", cov_kwds={"groups": data["c"]})
     assert_allclose(res.bse[40:], expected.bse[40:])
