@@ -12,6 +12,7 @@ from dataclasses import dataclass
 class Fault:
     relations: tuple[str, ...]
     concerns: Callable
+    is_rare: bool = False  # so few of them fail that only the study can be sure to meet one
 
 
 KNOWN_FAULTS = {
@@ -68,6 +69,11 @@ KNOWN_FAULTS = {
         lambda c: (
             c.quantity == "jump and slope" and c.given != "none" and c.family == "none, skewed"
         ),
+    ),
+    "a quantile is whichever crossing of its level the search meets": Fault(
+        ("by_or_where", "alone_or_among_others"),
+        lambda c: c.quantity == "quantile" and c.estimator in ("balanced", "aipw", "adaptive"),
+        is_rare=True,
     ),
     "a link's parameter is not saved": Fault(
         ("saving",),

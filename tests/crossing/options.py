@@ -55,7 +55,7 @@ def binomial(family, link, slope=1, **facts):
     def response(signal, rng):
         return rng.random(len(signal)) < link.inverse(slope * signal - 0.2)
 
-    known = {"curve": "1 / (1 + exp(-({})))", "threshold": 0.5, "binary": True}
+    known = {"curve": "1 / (1 + exp(-({})))", "threshold": 0.5, "higher": 0.75, "binary": True}
     return Option(model={"family": family}, response=response, link=link, **known, **facts)
 
 
@@ -63,7 +63,7 @@ def poisson(family, link, **facts):
     def response(signal, rng):
         return rng.poisson(np.exp(1 + 0.5 * signal))
 
-    known = {"curve": "exp({})", "threshold": 2.5}
+    known = {"curve": "exp({})", "threshold": 2.5, "higher": 4.5}
     return Option(model={"family": family}, response=response, link=link, **known, **facts)
 
 
@@ -165,16 +165,19 @@ OPTIONS = {
         "callable": Option(model=mean_function),
     },
     # response: draws y; curve: a nonlinear formula's mean; threshold: a value amid the responses
+    # higher: far enough above it that cdf() need not sort the two shares to make them rise
     "family": {
         "none": Option(
             response=lambda signal, rng: 8 + signal + rng.gamma(6, 0.3, len(signal)),
             curve="exp({})",
             threshold=10,
+            higher=11.3,
             often=6,
         ),
         "none, skewed": Option(
             response=lambda signal, rng: np.exp(2 + signal + rng.normal(0, 0.8, len(signal))),
             threshold=10,
+            higher=25,
             needs=lambda c: c.model == "log",
             often=3,
         ),
@@ -273,14 +276,14 @@ OPTIONS = {
             "cdf",
             THRESHOLD,
             plain=lambda y, x, w, m: np.average(y <= m, weights=w),
-            among=lambda m: [m, 1.1 * m],
+            among=lambda c: [c.fact("threshold"), c.fact("higher")],
             share=True,
         ),
         "quantile": quantity(
             "quantile",
             LEVEL,
             plain=lambda y, x, w, m: plain_quantile(y, w, LEVEL),
-            among=lambda m: [LEVEL, 0.8],
+            among=lambda c: [LEVEL, 0.8],
             needs=lambda c: not c.fact("binary"),
             in_steps=True,
         ),

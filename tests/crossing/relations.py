@@ -128,7 +128,7 @@ def saving(a):
 def alone_or_among_others(a):
     """A component is the same in a dict or a list, beside a smooth one and one that jumps."""
     if a.fact("among"):
-        several = a.fact("among")(a.fact("threshold"))
+        several = a.fact("among")(a.combination)
     else:
         texts = [*a.fact("arguments"), "1 / (1 + np.exp({m} - y))", "y <= {m}"]
         several = {f"h{k}": a.filled_in(text) for k, text in enumerate(texts)}

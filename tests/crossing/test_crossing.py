@@ -62,7 +62,7 @@ def test_options_that_chance_left_out():
         assert_holds(ANY_RELATION, extra, 1)
 
 
-@pytest.mark.parametrize("name", KNOWN_FAULTS)
+@pytest.mark.parametrize("name", [name for name, f in KNOWN_FAULTS.items() if not f.is_rare])
 @pytest.mark.xfail(strict=True, raises=AssertionError, reason="listed in known_faults.py")
 def test_known_fault_is_mended(name):
     fault = KNOWN_FAULTS[name]
