@@ -16,6 +16,8 @@ MAX_PARAMETERS = 5_000
 MAX_POINTS = 10_000
 # Of a row with a point, or with a residual, where each pair is visited: some minutes' work.
 MAX_PAIRS = 5_000_000_000
+# Points in the grid of sensitivity(), at each of which the quantity is estimated anew.
+MAX_DELTAS = 100_000
 
 _BYTES = 8  # in a number
 _NUMBERS_IN_OBJECTS = 500  # the least that the Python objects of one estimate take
@@ -88,6 +90,15 @@ def check_points(points: int, rows: int) -> None:
         raise ValueError(
             f"{points:,} points or levels on {rows:,} rows are too many: the limit is "
             f"{max(MAX_POINTS, MAX_PAIRS // rows):,}. A grid of a few hundred traces the curve."
+        )
+
+
+def check_deltas(points: int) -> None:
+    if points > MAX_DELTAS:
+        raise ValueError(
+            f"deltas= asks for {points:,} estimates, one for each combination of its values; the "
+            f"limit is {MAX_DELTAS:,}. A few deltas for each condition are enough, since the "
+            "tipping point is sought between them."
         )
 
 

@@ -23,7 +23,7 @@ from marreg.inference.ratios import to_log_scale
 from marreg.inputs.formulas.scope import Scope
 from marreg.inputs.requests.deltas import Deltas, read_deltas
 from marreg.inputs.requests.transform_argument import read_transform
-from marreg.quantities.cautions import caution, shift_caution
+from marreg.quantities.cautions import caution
 from marreg.quantities.comparison import Comparison
 from marreg.quantities.contrast import Kind, contrasted
 from marreg.quantities.fitted_model import LabelledQuantity
@@ -333,8 +333,9 @@ class FunctionalResults(ResultsBase):
 
         Notes
         -----
-        Under ``at=``, the share of responses that is shifted at a setting is the share missing
-        among the rows seen at that setting.
+        A condition may name a reason for dropping out. Under ``at=``, the share of responses that
+        is shifted at a setting is the share that is missing, and meets the condition, among the
+        rows seen at that setting.
 
         Examples
         --------
@@ -430,9 +431,7 @@ class FunctionalResults(ResultsBase):
         return t_ratios(*to_log_scale(self._estimate.value, self._std_errs, self._labelled.ratios))
 
     def _shifted(self, deltas: Deltas, alpha: float, null: float | None) -> SensitivityTable:
-        table = sensitivity_table(self._labelled, deltas, alpha, null, self._said)
-        warn_once(filter(None, [shift_caution(self._labelled)]), self._said)
-        return table
+        return sensitivity_table(self._labelled, deltas, alpha, null, self._said)
 
     def _warn_of(self, notes: Sequence[Note]) -> None:
         warn_once(notes, self._said)

@@ -59,6 +59,9 @@ class Pairs:
     case_gradient: Floats  # (m, p)
     residuals: Floats  # (m,)
     theta_known: bool = False  # makes standard errors smaller, and with them the error allowed
+    # Behind a link: the rows' linear predictor and its gradient. A mean that has rounded to the end
+    # of its range no longer tells them.
+    predictor: Callable[[], tuple[Floats, Floats]] | None = None
 
 
 @dataclass(frozen=True)

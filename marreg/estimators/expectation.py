@@ -30,7 +30,7 @@ from marreg._messages import percentage
 from marreg._notes import Note
 from marreg._typing import Floats, Rows
 from marreg.double_sum.interface import DoubleSum
-from marreg.double_sum.summands import General, Summand
+from marreg.double_sum.summands import AtMost, General, Summand
 from marreg.estimators.few_responses import limited_by_cells
 from marreg.estimators.weights import EstimatorWeights
 from marreg.exceptions import ConvergenceWarning
@@ -45,8 +45,8 @@ from marreg.inference.influence import (
     difference,
 )
 
-# h(X, Y), (b, k), on a block of the population's respondents, by whether Y is shifted
-Observed: TypeAlias = dict[bool, Callable[[Rows], Floats]]
+# h(X, Y), (b, k), on a block of the population's respondents, by version of Y: 0 is not shifted
+Observed: TypeAlias = dict[int, Callable[[Rows], Floats]]
 
 _NOT_CONVERGED = Note(
     "The fast double sum stopped before its error was negligible; see numerical_error, or pass "
@@ -65,42 +65,43 @@ def expectations(h: Summand, estimators: Sequence[EstimatorWeights | Estimate]) 
     for first in usable:
         if first.double_sum is not None and first not in sums:
             sharing = {w: w.double_sum for w in usable if w.pairs is first.pairs and w.double_sum}
-            on_pairs = first.missing_share.twice(h) if first.missing_share else h
+            on_pairs = first.shifted_shares.repeated(h) if first.shifted_shares else h
             totals = first.population.fit.law.sums(on_pairs, first.pairs, list(sharing.values()))
             sums.update(zip(sharing, totals, strict=True))
-    kinds = {shifted for weights in usable for shifted, _ in weights.direct}
-    observed = {shifted: _observed(h, usable[0], shifted) for shifted in kinds}
-    found = {w: _estimate(w, sums.get(w), observed, h.width) for w in usable}
+    observed = {0: _observed(h, usable[0], 0)} if any(w.direct for w in usable) else {}
+    found = {w: _estimate(w, sums.get(w), h, observed) for w in usable}
     for weights in usable:
         if weights.through_full:
-            shifted, plain = expectations(h, weights.through_full)
+            unsorted = replace(h, sorted_pairs=None) if isinstance(h, AtMost) else h
+            shifted, plain = expectations(unsorted, weights.through_full)
             moved = difference(found[weights], difference(plain, shifted))
             found[weights] = replace(moved, inverse_df=found[weights].inverse_df)
     return [each if isinstance(each, Estimate) else found[each] for each in estimators]
 
 
 def _estimate(
-    weights: EstimatorWeights, sums: DoubleSum | None, observed: Observed, width: int
+    weights: EstimatorWeights, sums: DoubleSum | None, h: Summand, unshifted: Observed
 ) -> Estimate:
     """kappa, (G, k) for G groups and k components of h, with the terms of psi."""
     population, definition = weights.population, weights.definition
-    fit, respondents = population.fit, population.respondents
+    fit, respondents, width = population.fit, population.respondents, h.width
+    shifted, terms = _shifted_versions(h, weights)
+    observed = unshifted | shifted
     kappa = np.zeros((population.n_groups, width)) if sums is None else sums.total.copy()
-    for shifted, shares in weights.direct:
+    for version, shares in weights.direct:
         for block in blocks(len(shares), width):
-            kappa += respondents.totals(shares[block], observed[shifted](block), block)
+            kappa += respondents.totals(shares[block], observed[version](block), block)
 
-    terms: list[Term | LinearTerm] = []
-    if sums is not None and weights.missing_share is not None:
-        sums, term = weights.missing_share.mixed(sums, weights.mass)
-        terms.append(term)
+    if sums is not None and weights.shifted_shares is not None:
+        sums, of_shares = weights.shifted_shares.mixed(sums, weights.mass)
+        terms += of_shares
 
-    def h_residual(j: Rows, shifted: bool = weights.deltas is not None) -> Floats:
+    def h_residual(j: Rows, version: int = len(shifted)) -> Floats:
         """Respondents' h, less what the estimator would put in its place."""
-        i, h = population.respondents_among_rows[j], observed[shifted](j)
-        if weights.missing_share is not None:
-            p = weights.missing_share.p[i, None]
-            h = (1 - p) * observed[False](j) + p * observed[True](j)
+        i, h = population.respondents_among_rows[j], observed[version](j)
+        if weights.shifted_shares is not None:
+            p = weights.shifted_shares.of_versions(i)
+            h = np.sum([p[each, :, None] * observed[each](j) for each in observed], axis=0)
         if sums is not None:
             return h - sums.chi(i)
         return h - respondents.per_member(kappa, j) if definition.is_ratio else h
@@ -137,6 +138,22 @@ def _estimate(
     return estimate
 
 
+def _shifted_versions(
+    h: Summand, weights: EstimatorWeights
+) -> tuple[Observed, list[Term | LinearTerm]]:
+    """h at the respondents' shifted responses, and what estimating those responses adds."""
+    fit, observed, terms = weights.population.fit, {}, list[Term | LinearTerm]()
+    for version, shares in weights.direct[1:]:
+        if (counts := weights.shifted_counts.get(version)) is None:
+            observed[version] = _observed(h, weights, version)
+            continue
+        values, slopes = counts.averaged(h)
+        gradient, of_rates = counts.terms(slopes, shares)
+        observed[version] = values.__getitem__
+        terms += [_theta_term(fit, (gradient @ fit.theta.to_params).T), *of_rates]
+    return observed, terms
+
+
 def _covariate_term(weights: EstimatorWeights, sums: DoubleSum | None, kappa: Floats) -> Term:
     """a_i chi_i - kappa: what sampling X adds."""
     rows, a, in_target = weights.population.rows, weights.imputed, weights.population.in_target
@@ -157,7 +174,7 @@ def _theta_term(fit: Fit, slopes: Floats) -> LinearTerm:
 
 
 def _response_term(
-    weights: EstimatorWeights, observed: Observed, h_residual: Callable[[Rows, bool], Floats]
+    weights: EstimatorWeights, observed: Observed, h_residual: Callable[[Rows, int], Floats]
 ) -> Term:
     """(1 - a_i) h(X_i, Y_i), less kappa in a ratio: what the observed responses add."""
     population = weights.population
@@ -169,10 +186,10 @@ def _response_term(
 
     def values(j: Rows, corrected: bool) -> Floats:
         total = np.zeros(1)
-        for shifted, shares in weights.direct:
-            h = h_residual(j, shifted) if weights.definition.is_ratio else observed[shifted](j)
-            if corrected and weights.double_sum and (weights.missing_share or not shifted):
-                h = h + excess[j, None] * h_residual(j, shifted)
+        for version, shares in weights.direct:
+            h = h_residual(j, version) if weights.definition.is_ratio else observed[version](j)
+            if corrected and weights.double_sum and (weights.shifted_shares or version == 0):
+                h = h + excess[j, None] * h_residual(j, version)
             total = total + shares[j, None] * h
         bessel = respondents.per_member(weights.bessel, j)[:, None] if corrected else 1.0
         return fit.nobs * bessel * total
@@ -180,16 +197,16 @@ def _response_term(
     return Term(respondents.subset, values, respondents.groups)
 
 
-def _observed(h: Summand, weights: EstimatorWeights, shifted: bool) -> Callable[[Rows], Floats]:
+def _observed(h: Summand, weights: EstimatorWeights, version: int) -> Callable[[Rows], Floats]:
     """A user's h is dear, so it is evaluated once. The others are not worth their memory."""
-    rows, y = weights.population.respondents_among_rows, weights.responses(shifted)
-    h = weights.population.fit.law.between_values(h) if shifted else h
+    rows, y = weights.population.respondents_among_rows, weights.responses(version)
+    h = weights.population.fit.law.between_values(h) if version else h
     if not isinstance(h, General):
         return lambda j: h.on(rows[j])(y[j])
     if len(rows) == 0:
         return np.empty((0, h.width)).__getitem__
     with np.errstate(all="ignore"):
-        values = h.as_entered(rows) if h.as_entered and not shifted else h.on(rows)(y)
+        values = h.as_entered(rows) if h.as_entered and version == 0 else h.on(rows)(y)
     if share := float(np.mean(~np.isfinite(values).all(axis=1))):
         raise ValueError(
             f"h is NaN or infinite at {percentage(share)} of the observed responses, so its mean "

@@ -1,6 +1,7 @@
 """Each estimator's distribution of Y, from which quantiles and Gini coefficients are read."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from marreg.double_sum.distribution.cdf import SortedPairs
 from marreg.double_sum.distribution.quantile import Mixture
 from marreg.double_sum.summands import AtMost
 from marreg.estimators.expectation import expectations
+from marreg.estimators.shifts import side_by_side
 from marreg.estimators.weights import EstimatorWeights
 from marreg.fitting.laws.response_law import Imputation
 from marreg.inference.influence import Estimate
@@ -31,24 +33,33 @@ def from_mixtures(
 def _imputation(weights: EstimatorWeights) -> Imputation:
     """Estimators on the same rows share their sorting."""
     population = weights.population
-    is_shifted = weights.pairs is not population.pairs
-    pairs = SortedPairs(weights.pairs) if is_shifted else population.sorted_pairs
+    imputed, weighting = weights.pairs, weights.double_sum
+    if weights.through_full and population.fit.law.shifts_responses:
+        # The estimator imputes nothing itself, and gains what full imputation gains by the shift.
+        shifted, plain = weights.through_full
+        assert weighting is None and plain.double_sum is not None
+        imputed, shares = side_by_side(shifted.pairs, plain.pairs), plain.double_sum.rows
+        weighting = replace(plain.double_sum, rows=np.concatenate([shares, -shares]))
+    pairs = population.sorted_pairs if imputed is population.pairs else SortedPairs(imputed)
 
     def observed() -> Atoms:
         shares, values = sum(each for _, each in weights.direct), population.responses
         return Atoms(values, np.broadcast_to(shares, len(values)), population.respondents.groups)
 
     def means() -> Iterator[Floats]:
-        # Under at=, a sensitivity analysis has every row twice.
+        # A sensitivity analysis may have several versions of every row.
         shape, each = (-1, len(population.observed)), [weights, *weights.through_full]
         fitted = np.vstack([w.pairs.fitted.reshape(shape) for w in each])
+        for counts in weights.shifted_counts.values():  # which reach further than their family's
+            fitted = np.vstack([fitted, fitted[0], fitted[0]])
+            fitted[-2:, counts.rows] = counts.ranges
         return (fitted[:, rows].ravel() for rows in population.rows.by_group)
 
     def cdf(points: Floats) -> Floats:
         (shares,) = expectations(AtMost(points, population.rows.groups), [weights])
         return shares.value.reshape(points.shape)
 
-    return Imputation(pairs, weights.double_sum, observed, _atoms(weights), means, cdf)
+    return Imputation(pairs, weighting, observed, _atoms(weights), means, cdf)
 
 
 def _atoms(weights: EstimatorWeights) -> Atoms | None:
@@ -58,7 +69,7 @@ def _atoms(weights: EstimatorWeights) -> Atoms | None:
     if weights.deltas is None:
         return Atoms(values, weights.direct[0][1], groups, weights.population.sorted_responses)
     return Atoms(
-        np.concatenate([weights.responses(shifted) for shifted, _ in weights.direct]),
+        np.concatenate([weights.responses(version) for version, _ in weights.direct]),
         np.concatenate([shares for _, shares in weights.direct]),
         None if groups is None else np.tile(groups, len(weights.direct)),
     )

@@ -14,6 +14,7 @@ from marreg._wide_matrix import is_finite, select_rows
 from marreg.double_sum.distribution.cdf import SortedPairs
 from marreg.double_sum.distribution.sorted_sides import SortedRows
 from marreg.double_sum.interface import Pairs
+from marreg.fitting.families import linear_predictor
 from marreg.fitting.fit import Fit
 from marreg.inference.influence import Subset, group_totals, unit_weights
 from marreg.inference.sampling_design import SamplingDesign
@@ -122,7 +123,8 @@ class Population:
         """
         assert self.counterfactual is not None
         seen, would_be = self.counterfactual.seen, self.counterfactual.would_be
-        codes = np.where(seen, 0 if self.codes is None else self.codes, -1)
+        is_own = seen if self.target is None else seen & self.target
+        codes = np.where(is_own, 0 if self.codes is None else self.codes, -1)
         if would_be is None:
             return codes
         answered = codes[self.fit.sample.observed]
@@ -208,6 +210,9 @@ class Population:
             fit.case_gradient,
             fit.residuals,
             theta_known=fit.method.theta_method == "fixed",
+            predictor=linear_predictor(
+                fit.sample.curve if curve is None else curve, fit.theta.params, members
+            ),
         )
 
     @cached_property

@@ -1,5 +1,7 @@
 """An estimator's weights on a population, and the groups for which it is defined."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from marreg._notes import Note, Unavailable
@@ -8,8 +10,9 @@ from marreg.double_sum.interface import Pairs, Weighting
 from marreg.estimators.definitions import ESTIMATORS
 from marreg.estimators.population import Population
 from marreg.estimators.respondent_weighting import RespondentWeighting
-from marreg.estimators.shifts import MissingShare, Shift, side_by_side
-from marreg.exceptions import InferenceWarning, OverlapWarning, UnavailableError
+from marreg.estimators.shifted_counts import ShiftedCounts
+from marreg.estimators.shifts import Shift, ShiftedShares, respondents_carry, side_by_side
+from marreg.exceptions import InferenceWarning, ModelWarning, OverlapWarning, UnavailableError
 from marreg.inference.influence import Estimate
 
 FEWEST_DONORS = 5  # at a setting of at=; with fewer, their spread is hardly known
@@ -26,6 +29,13 @@ _SMALL_GROUP = Note(
     InferenceWarning,
 )
 
+SHIFTED_BY_LAW = Note(
+    "Caution: with this estimator, how far delta moves a share, quantile or variance comes from "
+    "Poisson's law, which these counts do not follow, so the shifted values may be far off. Use "
+    'estimator="balanced", which shifts the observed counts.',
+    ModelWarning,
+)
+
 
 class EstimatorWeights:
     """The weights of `definitions`, whatever h is. Each group's add up to about 1.
@@ -37,11 +47,8 @@ class EstimatorWeights:
         self.population, self.estimator = population, estimator
         self.definition = definition = ESTIMATORS[estimator]
         fit, rows, respondents = population.fit, population.rows, population.respondents
-        self.weighting: RespondentWeighting | None = None
-        if (kind := definition.weighting) is not None:
-            if kind not in population.weightings:
-                population.weightings[kind] = kind(population)
-            self.weighting = population.weightings[kind]
+        kind = definition.weighting
+        self.weighting = None if kind is None else _weighting(population, kind)
         odds = 0.0 if self.weighting is None else self.weighting.odds
 
         averaged, each = rows, population.in_target
@@ -50,23 +57,31 @@ class EstimatorWeights:
         mass = averaged.totals(averaged.weights, each)
         self.mass = np.where(mass != 0, mass, 1.0)  # the divisor, (G,)
 
-        # An observed 0 or 1 has no link to shift. Full imputation, with and without the shift,
-        # then says how far the estimate moves.
+        # Where its respondents cannot be shifted, the estimate moves as full imputation does.
         self.through_full: list[EstimatorWeights] = []
-        if shift is not None and definition.keeps_responses and not fit.law.shifts_responses:
+        if shift is not None and not self._can_take(shift):
             self.through_full = [EstimatorWeights(population, "full", s) for s in (shift, None)]
             shift = None
-        self.deltas = None if shift is None else population.of_rows(shift.deltas)
-        self.missing_share = (
-            MissingShare(population, shift) if shift and population.counterfactual else None
-        )
+        self.shift, self.shifted_shares = shift, None
+        self.deltas: Floats | None = None  # of each shifted version of the rows, (L, rows)
+        if shift is not None and (population.counterfactual or not self._is_carried(shift)):
+            self.shifted_shares = ShiftedShares(population, shift)
+            self.deltas = self.shifted_shares.deltas
+        elif shift is not None:
+            self.deltas = population.of_rows(shift.deltas)[None]
+        self.shifted_counts: dict[int, ShiftedCounts] = {}  # by version
+        if self.deltas is not None and self.weighting and not fit.law.shifts_responses:
+            self.shifted_counts = {
+                version: ShiftedCounts(population, deltas)
+                for version, deltas in enumerate(self.deltas, 1)
+            }
         self.direct = self._direct(odds)
         self.imputed = self._imputed(odds)  # a_i
         self.pairs, self.double_sum = self._pairs(), None
         if self.imputed is not None:
             shares = rows.shares(self.mass) * self.imputed
             self.double_sum = Weighting(
-                self.missing_share.split(shares) if self.missing_share else shares,
+                self.shifted_shares.split(shares) if self.shifted_shares else shares,
                 fit.law.masses if definition.centred else fit.plain_masses,
             )
 
@@ -78,8 +93,22 @@ class EstimatorWeights:
         # One unit gives a mean, but nothing to measure its error by.
         self.undefined = (self.informants.units < 2) & self.needs_responses
 
-    def _direct(self, odds: Floats | float) -> list[tuple[bool, Floats]]:
-        """The respondents' weights on their own h, each with whether Y is shifted in it."""
+    def _can_take(self, shift: Shift) -> bool:
+        definition = self.definition
+        if not definition.keeps_responses:
+            return True
+        # An observed 0 or 1 has no link to shift, and counts that follow their law need none.
+        if not (self.population.fit.law.shifts_responses or (shift.off_family and self.weighting)):
+            return False
+        return definition.imputes or self._is_carried(shift)
+
+    def _is_carried(self, shift: Shift) -> bool:
+        """Whether no row needs a delta but its own. A replicate does as its full sample does."""
+        population, kind = self.population.full_sample or self.population, self.definition.weighting
+        return not kind or respondents_carry(shift, population, _weighting(population, kind).odds)
+
+    def _direct(self, odds: Floats | float) -> list[tuple[int, Floats]]:
+        """The respondents' weights on their own h, by version of Y; version 0 is not shifted."""
         population = self.population
         if not self.definition.keeps_responses:
             return []
@@ -92,12 +121,14 @@ class EstimatorWeights:
             if population.target is None or self.definition.is_ratio
             else population.in_target[among_rows]
         )
-        if self.missing_share is not None:
-            p = self.missing_share.p[among_rows]
-            return [(False, shares * (own + odds) * (1 - p)), (True, shares * (own + odds) * p)]
+        if self.shifted_shares is not None:
+            p = self.shifted_shares.of_versions(among_rows)
+            if population.counterfactual:
+                return list(enumerate(shares * (own + odds) * p))
+            return [(0, shares * (1 + odds * p[0])), *enumerate(shares * odds * p[1:], 1)]
         if self.deltas is not None and self.weighting is not None:
-            return [(False, shares), (True, shares * odds)]
-        return [(False, shares * (own + odds))]
+            return [(0, shares), (1, shares * odds)]
+        return [(0, shares * (own + odds))]
 
     def _imputed(self, odds: Floats | float) -> Floats | None:
         population = self.population
@@ -113,18 +144,18 @@ class EstimatorWeights:
         pairs, law = self.population.pairs, self.population.fit.law
         if self.deltas is None:
             return pairs
-        if self.missing_share is not None:
-            return side_by_side(pairs, law.shifted(pairs, self.deltas))
+        if self.shifted_shares is not None:
+            return side_by_side(pairs, *(law.shifted(pairs, deltas) for deltas in self.deltas))
         if self.definition.keeps_responses:
-            return law.shifted(pairs, self.deltas)
+            return law.shifted(pairs, self.deltas[0])
         # Full imputation replaces observed responses too, and those are not shifted.
-        return law.shifted(pairs, np.where(self.population.observed, 0, self.deltas))
+        return law.shifted(pairs, np.where(self.population.observed, 0, self.deltas[0]))
 
-    def responses(self, shifted: bool) -> Floats:
+    def responses(self, version: int) -> Floats:
         population = self.population
-        if not shifted or self.deltas is None:
+        if version == 0 or self.deltas is None:
             return population.responses
-        return population.responses + self.deltas[population.respondents_among_rows]
+        return population.responses + self.deltas[version - 1, population.respondents_among_rows]
 
     @property
     def inverse_df(self) -> Floats | None:
@@ -138,9 +169,10 @@ class EstimatorWeights:
     @property
     def notes(self) -> list[Note]:
         rows = self.population.rows
-        notes = [
-            note for part in (self.weighting, self.missing_share) if part for note in part.notes
-        ]
+        parts = (self.weighting, self.shifted_shares, *self.shifted_counts.values())
+        notes = [note for part in parts if part for note in part.notes]
+        if self.shift is not None and self.shift.off_family and not self.shifted_counts:
+            notes.append(SHIFTED_BY_LAW)
         clustered = rows.design.clusters is not None
         if self.undefined.any():
             units = "clusters with an observed response" if clustered else "observed responses"
@@ -154,6 +186,15 @@ class EstimatorWeights:
         if few.any() and self.inverse_df is not None and (clustered or self.needs_responses):
             notes.append((_SMALL_GROUP if clustered else _FEW_RESPONSES).about(few))
         return notes
+
+
+def _weighting(
+    population: Population, kind: Callable[[Population], RespondentWeighting]
+) -> RespondentWeighting:
+    if kind not in population.weightings:
+        population.weightings[kind] = kind(population)
+    weighting: RespondentWeighting = population.weightings[kind]
+    return weighting
 
 
 def applies_to(population: Population, estimator: str) -> bool:

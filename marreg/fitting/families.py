@@ -3,7 +3,9 @@
 statsmodels supplies the links. Its families clip the mean, which would hide a mean out of range.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
@@ -60,6 +62,20 @@ class LinkedCurve:
 
     def covariates(self) -> Floats:
         return self.index.covariates()
+
+
+def linear_predictor(
+    curve: Curve, params: Floats, rows: Ints | None
+) -> Callable[[], tuple[Floats, Floats]] | None:
+    """Its values and gradient on these rows, on demand; None if the curve has no link."""
+    if not isinstance(curve, LinkedCurve):
+        return None
+    return partial(_with_gradient, curve.index, params, rows)
+
+
+def _with_gradient(curve: Curve, params: Floats, rows: Ints | None) -> tuple[Floats, Floats]:
+    curve = curve if rows is None else curve.take(rows)
+    return curve.values(params), curve.jacobian(params)
 
 
 @dataclass(frozen=True)

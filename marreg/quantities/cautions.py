@@ -15,6 +15,7 @@ from marreg.diagnostics.group_checks import group_mean_check, group_spread_check
 from marreg.diagnostics.residual_checks import residual_checks, step_check
 from marreg.diagnostics.support_checks import heap_check, support_check
 from marreg.estimators.definitions import ESTIMATORS
+from marreg.estimators.weights import SHIFTED_BY_LAW
 from marreg.exceptions import ModelWarning
 from marreg.fitting.fit import Fit
 from marreg.inference.checks.verdicts import FAILING_LEVEL, MOST_ROWS, Check, RuleOfThumb, Test
@@ -36,12 +37,6 @@ _NO_REMEDY = 'estimator="balanced" needs respondents at the settings in at=, so 
 _NONROBUST = Note(
     "Caution: the errors' spread is not as the model says, which nonrobust standard errors "
     'ignore; refit with cov_type="robust".',
-    ModelWarning,
-)
-_SHIFTED_BY_LAW = Note(
-    "Caution: with every estimator, how far delta moves a share, quantile or variance comes from "
-    "Poisson's law, which these counts do not follow, so the shifted values may be far off. Shift "
-    'a mean, or model the event itself, as in I(y > 0) ~ ... with family="binomial".',
     ModelWarning,
 )
 
@@ -70,10 +65,11 @@ def caution(labelled: LabelledQuantity, *, thorough: bool = False) -> Note | Non
 
 
 def shift_caution(labelled: LabelledQuantity) -> Note | None:
-    """A family's shift comes from its law, even where the estimate itself does without it."""
-    fits = {leaf.population.fit for leaf in labelled.quantity.leaves if not _is_mean(leaf)}
+    """An estimator that weights no respondents takes its shift from the family's law."""
+    leaves = (leaf for leaf in labelled.quantity.leaves if not (leaf.is_theta or is_mean(leaf)))
+    fits = {leaf.population.fit for leaf in leaves if not ESTIMATORS[leaf.estimator].weighting}
     checked = [model.fit for model in labelled.fitted_models if model.check and model.fit in fits]
-    return _SHIFTED_BY_LAW if any(dispersion_check(fit).fails for fit in checked) else None
+    return SHIFTED_BY_LAW if any(dispersion_check(fit).fails for fit in checked) else None
 
 
 @dataclass(frozen=True)
@@ -136,8 +132,8 @@ class _Assessment:
         checks: list[tuple[Check, str]] = [(residuals.mean, "the mean function misses a pattern")]
         checks += [(group_mean_check(fit, codes), omitted) for codes in groupings.values()]
         # A mean from least squares holds whatever the errors' distribution is.
-        is_mean = all(map(_is_mean, leaves))
-        assumed = frozenset() if is_mean else fit.law.assumptions
+        are_means = all(map(is_mean, leaves))
+        assumed = frozenset() if are_means else fit.law.assumptions
         if "Poisson dispersion" in assumed:
             checks.append((residuals.spread, "the counts do not vary as the Poisson family says"))
         elif fit.theta.improved or "independent errors" in assumed:
@@ -148,7 +144,7 @@ class _Assessment:
         if "independent errors" in assumed:
             checks += [(group_spread_check(fit, codes), unequal) for codes in groupings.values()]
         ends = [heap_check(fit)]
-        if not is_mean or fit.sample.case_response.min() >= 0:  # a floor at 0 bends the mean too
+        if not are_means or fit.sample.case_response.min() >= 0:  # a floor at 0 bends the mean too
             ends.append(support_check(fit))
         return checks + [(c, c.text) for c in ends if isinstance(c, RuleOfThumb) and c.fails][:1]
 
@@ -226,7 +222,7 @@ class _Assessment:
         return measure_gap(self._estimate, self._balanced, self._observed, [self.fit], ())
 
 
-def _is_mean(leaf: Leaf) -> bool:
+def is_mean(leaf: Leaf) -> bool:
     """Of the formula's left side."""
     measure = leaf.measure
     if isinstance(measure, Total):

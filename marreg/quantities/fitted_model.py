@@ -279,7 +279,15 @@ class FittedModel:
             exact = algorithm == "exact"
             named = [label or groups.condition or setting.label for label in groups.labels]
             leaves.append(
-                Leaf(population, measured.measure, estimator, exact, setting.table, named)
+                Leaf(
+                    population,
+                    measured.measure,
+                    estimator,
+                    exact,
+                    setting.table,
+                    named,
+                    spec=self.spec,
+                )
             )
             for label, place in zip(groups.labels, groups.places, strict=True):
                 qualifier = ", ".join(filter(None, (label, groups.condition, setting.label)))

@@ -23,6 +23,7 @@ from marreg.fitting.fit import Fit
 from marreg.inference.influence import Estimate, stacked
 from marreg.inference.sampling_design import Resample
 from marreg.inputs.data.table import Table
+from marreg.inputs.specification.model_spec import Specification
 from marreg.quantities.replication import with_replicates
 
 OWN = "own"  # stands for whichever estimator each part of a quantity was asked for
@@ -107,6 +108,7 @@ class Leaf:
     table: Table | None = None  # the model's, or one with the covariates of at=
     labels: Sequence[str] = ("",)  # of the population's groups
     known: dict[str, Estimate] = field(default_factory=dict)  # as observed, by estimator
+    spec: Specification | None = None  # of the model; a function of theta needs none
 
     @property
     def leaves(self) -> list["Leaf"]:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from numbers import Real
 from typing import Any, ClassVar
@@ -10,12 +11,16 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
+from marreg._messages import listed
 from marreg._notes import Note, warn_once
-from marreg._typing import Floats, Ints
-from marreg.exceptions import UnavailableError
+from marreg._typing import Floats
+from marreg.diagnostics.dispersion import dispersion_check
+from marreg.estimators.shifts import Shift
+from marreg.exceptions import InferenceWarning, ModelWarning, UnavailableError
 from marreg.inference.influence import Estimate
 from marreg.inputs.formulas.scope import Scope
 from marreg.inputs.requests.deltas import Deltas
+from marreg.quantities.cautions import is_mean
 from marreg.quantities.fitted_model import LabelledQuantity
 from marreg.quantities.recipe import AS_OBSERVED, Leaf, Scenario, evaluate
 
@@ -80,28 +85,51 @@ def sensitivity_table(
 
 def shifted_estimates(labelled: LabelledQuantity, deltas: Deltas) -> Callable[..., Estimate]:
     """The quantity as a function of each condition's delta."""
-    if any(leaf.estimator == "complete_case" for leaf in labelled.quantity.leaves):
+    scope, is_checked = Scope.of_caller(), any(model.check for model in labelled.fitted_models)
+    scales: dict[str, None] = {}  # of the responses that are shifted
+
+    @cache
+    def unit_shift(leaf: Leaf) -> Shift:
+        """Every part of the quantity asks for this, and so does each one in a given=."""
+        spec, fit = leaf.spec, leaf.population.fit
+        assert spec is not None and leaf.table is not None
+        _require_shiftable(leaf, deltas)
+        if not spec.observed.all():
+            link = "" if spec.family is None else f" on the {spec.family.link.name} scale"
+            scales[spec.left.text + link] = None
+        off_family = not is_mean(leaf) and dispersion_check(fit).fails
+        return replace(deltas.on_rows(spec, leaf.table, scope), off_family=off_family)
+
+    for leaf in labelled.quantity.leaves:
+        if not leaf.is_theta:
+            unit_shift(leaf)
+
+    def estimate_at(*point: float) -> Estimate:
+        shifted = Scenario(shift=lambda leaf: deltas.scaled(unit_shift(leaf), point))
+        (estimate,) = evaluate(labelled.quantity, scenario=shifted if any(point) else AS_OBSERVED)
+        notes = [n for n in estimate.notes if is_checked or n.category is not ModelWarning]
+        if len(scales) > 1:
+            text = (
+                "This quantity comes from several models, and the same delta is added to the "
+                f"missing responses of each: {listed(scales)}. Since a delta means something else "
+                "in each, analyse one model at a time, or give the models the same left side."
+            )
+            notes.append(Note(text, InferenceWarning))
+        return replace(estimate, notes=tuple(notes))
+
+    return estimate_at
+
+
+def _require_shiftable(leaf: Leaf, deltas: Deltas) -> None:
+    if leaf.estimator == "complete_case":
         raise UnavailableError(
             "The complete-case mean ignores the missing responses. Use another estimator."
         )
-    is_set = any(leaf.population.counterfactual for leaf in labelled.quantity.leaves)
-    if is_set and deltas.by_row is not None:
+    if leaf.population.counterfactual and deltas.by_row is not None:
         raise UnavailableError(
             "Under at=, a Series does not say what a row's delta would be at another setting, so "
             "a shift of one arm would cancel. Give conditions, as in {\"arm == 'T'\": [0, 1, 2]}."
         )
-    specs, scope = {model.fit: model.spec for model in labelled.fitted_models}, Scope.of_caller()
-
-    @cache
-    def cells(leaf: Leaf) -> Ints:
-        spec = specs[leaf.population.fit]
-        return deltas.cells(spec, spec.table if leaf.table is None else leaf.table, scope)
-
-    def estimate_at(*point: float) -> Estimate:
-        shifted = Scenario(shift=lambda leaf: deltas.shift(point, cells(leaf)))
-        return evaluate(labelled.quantity, scenario=shifted if any(point) else AS_OBSERVED)[0]
-
-    return estimate_at
 
 
 def tabulated(

@@ -16,25 +16,9 @@ class Fault:
 
 
 KNOWN_FAULTS = {
-    "a delta skips the arm whose donors are borrowed": Fault(
-        ("delta_arithmetic",),
-        lambda c: c.estimator == "balanced" and c.at == "arms" and c.where == "treated",
-    ),
-    "a delta by reason for dropout shifts too few responses": Fault(
-        ("delta_arithmetic",),
-        lambda c: c.sensitivity == "reason" and (c.at == "arms" or c.fact("only_weights")),
-    ),
-    "a delta does not move a probability that has rounded to 1": Fault(
-        ("delta_arithmetic",),
-        lambda c: c.family == "cloglog" and c.sensitivity == "everyone",
-    ),
     "a delta under by=arm uses the group's own missing share in the other arm": Fault(
         ("delta_arithmetic", "by_or_where"),
         lambda c: c.by == "arm" and c.at == "arms" and c.sensitivity != "none",
-    ),
-    "sensitivity() fails if given= comes from another model": Fault(
-        (),
-        lambda c: c.given == "other model" and c.sensitivity != "none",
     ),
     "by=arm borrows no donors, although where= does": Fault(
         (),

@@ -28,9 +28,12 @@ def test_deltas_by_row_are_refused_where_they_would_cancel(data, res):
     assert moved == pytest.approx(2 * data["y"][data["on"]].isna().mean())
 
 
-def test_a_condition_on_a_twin_of_the_treatment_says_which_column_to_use(res):
+def test_a_twin_of_the_treatment_names_an_arm_in_deltas_but_not_in_where(data, res):
+    effect = res.mean(at=ARMS).contrast()
+    by_twin, by_arm = (effect.sensitivity({arm: [1]}) for arm in ("arm == 'T'", "d == 1"))
+    assert by_twin.to_numpy() == pytest.approx(by_arm.to_numpy())
     with pytest.warns(marreg.InferenceWarning, match="on the column that at= sets"):
-        res.mean(at=ARMS).contrast().sensitivity({"arm == 'T'": [1]})
+        effect.sensitivity({f"x == {data['x'][0]}": [1]})
     with pytest.raises(marreg.UnavailableError, match="on the column that at= sets"):
         res.mean(at=ARMS, where="arm == 'T'")
 
@@ -67,11 +70,15 @@ def test_a_shift_by_poissons_law_is_doubted_where_the_counts_do_not_follow_it():
     options = {"formula": "k ~ x + d", "theta_method": "ml", "family": "poisson"}
     options["fit"] = {"estimator": "balanced"}
     fitted(counts, **options).functional("k == 0").sensitivity([-1])
-    with pytest.warns(marreg.ModelWarning, match="overdispersed"):
-        res = fitted(counts.assign(k=counts["k"] ** 2), **options)
+    res = fitted(counts.assign(k=counts["k"] ** 2), **options)
     res.mean(at=ARMS).contrast().sensitivity([-1])
-    with pytest.warns(marreg.ModelWarning, match="shifted values may be far off"):
-        res.functional("k == 0").sensitivity([-1])
+    res.functional("k == 0").sensitivity([-1, 1])
+    with pytest.warns(marreg.ModelWarning) as caught:
+        res.functional("k == 0", estimator="full").sensitivity([-1])
+    assert "shifted values may be far off" in str(caught[-1].message)
+    even = fitted(counts.assign(k=4 + counts["k"].clip(0, 2)), **options).functional("k > 5")
+    with pytest.warns(marreg.ModelWarning, match="may spread too widely"):
+        even.sensitivity([1])
 
 
 def test_plots_show_no_effect_and_gaps_on_one_scale(res):

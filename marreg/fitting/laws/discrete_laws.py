@@ -110,18 +110,24 @@ class _FamilyLaw(_DiscreteLaw):
 
     def shifted(self, pairs: Pairs, shift: Floats | float) -> Pairs:
         """On the link's scale: under the logit, exp(shift) is an odds ratio."""
-        link = self.family.link
-        index = link.index(self._in_range(pairs.fitted))
-        moves = (np.asarray(shift) != 0) & (link.slope(index) != 0)
-        with np.errstate(all="ignore"):
-            stretch = np.where(moves, link.slope(index + shift) / link.slope(index), 1.0)
-        mean = np.where(moves, link.mean(index + shift), pairs.fitted)
-        if not self.family.allows(mean).all():
+        link, fitted = self.family.link, self._in_range(pairs.fitted)
+        if pairs.predictor is None:  # the curve is the mean itself
+            index, gradient = link.index(fitted), pairs.gradient
+            moves = (np.asarray(shift) != 0) & (link.slope(index) != 0)
+            with np.errstate(all="ignore"):
+                stretch = np.where(moves, link.slope(index + shift) / link.slope(index), 1.0)
+        else:
+            index, gradient = pairs.predictor()
+            moves, stretch = np.asarray(shift) != 0, link.slope(index + shift)
+        mean = np.where(moves, link.mean(index + shift), fitted)
+        # Past 0, the square root's mean would rise again.
+        turns = moves & (link.slope(index + shift) * link.slope(link.index(fitted)) < 0)
+        if turns.any() or not self.family.allows(mean).all():
             raise ValueError(
                 f"After a shift on the {link.name} scale, the mean of some rows is no longer "
                 f"{self.family.range_text}. Use smaller deltas."
             )
-        return replace(pairs, fitted=mean, gradient=stretch[:, None] * pairs.gradient)
+        return replace(pairs, fitted=mean, gradient=stretch[:, None] * gradient, predictor=None)
 
     def between_values(self, h: Summand) -> Summand:
         return h

@@ -1,5 +1,6 @@
 """The argument of sensitivity(): by how much, and on which rows, missing responses are shifted."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from marreg._notes import Note
+from marreg._limits import check_deltas
+from marreg._notes import Note, collected_warnings
 from marreg._typing import Floats, Ints
 from marreg.estimators.shifts import Shift
 from marreg.exceptions import DataWarning
@@ -18,6 +20,7 @@ from marreg.inputs.requests.by_where_at import read_condition
 from marreg.inputs.requests.grids import read_grid
 from marreg.inputs.specification.model_spec import Specification
 
+_MOST_LEVELS = 5  # of deltas by row that a respondent takes on, each at the cost of a double sum
 _AS_LONG_AS_THE_DATA = Note(
     "deltas is an array as long as the data, and is read as a grid: each value in turn shifts "
     "every missing response. For one delta a row, pass a Series; for a grid, a list.",
@@ -53,7 +56,25 @@ class Deltas:
         fine = [np.union1d(grid, np.linspace(grid[0], grid[-1], count)) for grid in grids]
         return replace(self, grids=fine)
 
-    def cells(self, spec: Specification, table: Table, scope: Scope) -> Ints:
+    def on_rows(self, spec: Specification, table: Table, scope: Scope) -> Shift:
+        """The shift when every grid is at 1. `table` is the model's, or a setting's of at=."""
+        if self.by_row is not None:
+            levels = _typical(self.by_row[~spec.observed])
+            nearest = np.searchsorted((levels[1:] + levels[:-1]) / 2, self.by_row)
+            return Shift(self.by_row, nearest, levels, np.zeros(len(levels), bool))
+        cells, ones = self._cells(spec, table, scope), np.ones(len(self.conditions) + 1)
+        by_covariates = [_is_about_covariates(c, spec, table, scope) for c in self.conditions]
+        return Shift(ones[cells], cells, ones, np.array([*by_covariates, True]))
+
+    def scaled(self, unit: Shift, point: Sequence[float]) -> Shift:
+        """That shift at a point of the grids."""
+        if self.by_row is not None:
+            (factor,) = point
+            return replace(unit, deltas=factor * unit.deltas, cell_deltas=factor * unit.cell_deltas)
+        by_cell = np.append(point, 0.0)[: len(unit.cell_deltas)]
+        return replace(unit, deltas=by_cell[unit.cells], cell_deltas=by_cell)
+
+    def _cells(self, spec: Specification, table: Table, scope: Scope) -> Ints:
         """The position of the condition that each row meets; one past the last for none."""
         cells = np.full(len(table), len(self.conditions))
         for k, (condition, name) in enumerate(zip(self.conditions, self.names, strict=True)):
@@ -68,9 +89,28 @@ class Deltas:
             cells[meets] = k
         return cells
 
-    def shift(self, point: Sequence[float], cells: Ints) -> Shift:
-        deltas = np.append(point, 0.0)[cells]
-        return Shift(deltas if self.by_row is None else deltas * self.by_row, cells)
+
+def _typical(deltas: Floats) -> Floats:
+    """The distinct values, or if they are many, some quantiles."""
+    if len(distinct := np.unique(deltas)) <= _MOST_LEVELS:
+        return distinct if len(distinct) else np.zeros(1)
+    return np.unique(np.quantile(deltas, (np.arange(_MOST_LEVELS) + 0.5) / _MOST_LEVELS))
+
+
+def _is_about_covariates(condition: Any, spec: Specification, table: Table, scope: Scope) -> bool:
+    """Whether it reads only what the model or propensity= reads, or at= sets.
+
+    Shuffling those columns then shuffles the rows that meet it, which shows for a function too.
+    """
+    own, order = spec.table, np.random.default_rng(0).permutation(len(table))
+    names = [*spec.covariate_names, *spec.propensity_names, *table.changed_from(own)]
+    shuffled = own.with_columns({name: own.raw(name)[order] for name in names}).read_like(own)
+    try:
+        with collected_warnings():
+            before, after = (read_condition(spec, condition, scope, t) for t in (own, shuffled))
+    except ValueError:  # such as for a rank, which has no meaning on other rows
+        return False
+    return np.array_equal(before[order], after)
 
 
 def read_deltas(deltas: Any, table: Table) -> Deltas:
@@ -80,6 +120,7 @@ def read_deltas(deltas: Any, table: Table) -> Deltas:
                 "A dict of deltas needs conditions as its keys, as in {\"arm == 'T'\": [0, 1, 2]}."
             )
         grids = [read_grid(deltas[key], f"deltas[{key!r}]", finite=True) for key in deltas]
+        check_deltas(math.prod(map(len, grids)))
         return Deltas(list(deltas), grids)
     is_as_long = getattr(deltas, "shape", ()) in ((len(table),), (len(table.source_index),))
     if is_as_long and isinstance(deltas, pd.Series):
@@ -91,4 +132,5 @@ def read_deltas(deltas: Any, table: Table) -> Deltas:
             )
         return Deltas([], [np.ones(1)], by_row)
     grid = read_grid(deltas, "deltas", finite=True)
+    check_deltas(len(grid))
     return Deltas([], [grid], notes=[_AS_LONG_AS_THE_DATA] if is_as_long else [])

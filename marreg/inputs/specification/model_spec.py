@@ -121,6 +121,12 @@ class Specification:
     def covariate_names(self) -> list[Hashable]:
         return list(dict.fromkeys(ref.column for ref in self.mean.covariates.references))
 
+    @property
+    def propensity_names(self) -> list[Hashable]:
+        """The columns that a formula in propensity= reads."""
+        design = self.propensity_design
+        return list(dict.fromkeys(ref.column for ref in design.references)) if design else []
+
     def new_table(self, data: Any) -> Table:
         """Rows to predict for."""
         covariates = self.mean.covariates
