@@ -111,7 +111,9 @@ def labelled_of(result: Poolable) -> LabelledQuantity:
 
 
 def notes_of(result: Poolable) -> list[Note]:
-    notes = [note for model in labelled_of(result).fitted_models for note in model.notes]
+    labelled = labelled_of(result)
+    notes = [note for model in labelled.fitted_models for note in model.notes]
+    notes += labelled.step_cautions
     if isinstance(result, FunctionalResults):
         doubt = caution(result._labelled)
         notes = [*filter(None, [doubt]), *notes, *result._labelled.notes, *result._estimate.notes]

@@ -86,6 +86,7 @@ class FunctionalResults(ResultsBase):
         self.model = _Labels(labelled.units.response_name, list(labelled.names))
         # What the results that this one is made from have said is not said again.
         self._said.update(*(parent._said for parent in parents))
+        self._said.update(*(model.fit.notes for model in labelled.fitted_models))
         self._warn_of([*labelled.notes, *estimate.notes])
         if any(model.check for model in labelled.fitted_models):
             self._warn_of_model(caution(labelled))

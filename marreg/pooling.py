@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from statsmodels.stats.contrast import ContrastResults
 
-from marreg._notes import Note, warn_of
+from marreg._notes import Note, collected_warnings, warn_of, warn_once
 from marreg._poolable import Poolable, analysis_facts, labelled_of, notes_of, require_one_analysis
 from marreg._results_base import EstimateTable
 from marreg._typing import Floats
@@ -54,6 +54,7 @@ class PooledResults(EstimateTable):
         self._pooled = combined(self._values, [each._errors for each in results], self._is_ratio)
         self._notes = [_IDENTICAL] if (self._values == self._values[0]).all() else []
         self._notes += scores.notes
+        self._said = {note for each in results for note in each._said}
 
     @property
     def df(self) -> Any:
@@ -194,7 +195,7 @@ class PooledResults(EstimateTable):
             return pooled.errors.columns(pooled.estimate, alpha)
 
         table = tabulated(columns_at, self._labelled, given[0], null)
-        warn_of(notes)
+        warn_once(notes, self._said)
         return table
 
     def plot(self, alpha: float = 0.05, *, ax: Any = None) -> "Figure":
@@ -325,6 +326,9 @@ def pool(results: Iterable[Poolable]) -> PooledResults:
     if not isinstance(results, Iterable) or isinstance(results, str | dict):
         raise TypeError("pool() takes a list with a result for each imputed copy: pool([f1, f2]).")
     copies = list(results)
-    pooled = PooledResults(copies, require_one_analysis(copies))
+    with collected_warnings() as about_theta:
+        pooled = PooledResults(copies, require_one_analysis(copies))
+    # The copies word the same caution differently, and the summary lists every wording.
+    warn_of({(type(note), note.category): note for note in about_theta}.values())
     warn_of(pooled._notes)
     return pooled

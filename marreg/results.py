@@ -115,8 +115,7 @@ class MARRegressionResults(ResultsBase):
             FittedModel(model._spec, mean, fit, options.estimator, options.check),
             options,
         )
-        theta = fit.linear_in_theta(fit.theta.params, fit.theta.to_params.T)
-        super().__init__(theta, fit.covariance, fit.method.names)
+        super().__init__(fit.parameters, fit.covariance, fit.method.names)
 
     @property
     def theta_method(self) -> str:

@@ -54,6 +54,9 @@ def residual_checks(fit: Fit) -> ResidualChecks:
     if fit.is_perfect or np.abs(fit.residuals).max() <= noise:
         return ResidualChecks(_PERFECT, _PERFECT, _PERFECT)
     rows, variance = examined(fit.n_cases), fit.relative_variance
+    if fit.separation is not None:  # such cases lie at infinity on the link's scale
+        others = np.flatnonzero(~fit.separation.cases)
+        rows = others[examined(len(others))]
     cases = _examined_cases(fit, rows)
     estimated = fit.n_cases - fit.df_resid
     if cases.units.most_directions == 0 or fit.n_cases < 3 * estimated:

@@ -9,6 +9,8 @@ from marreg.fitting.fit import Fit
 from marreg.inference.checks.score_tests import Units, zero_mean_test
 from marreg.inference.checks.verdicts import FAILING_LEVEL, examined
 
+_CLIP = 6.0  # median absolute deviations, or four standard deviations of normal errors
+
 
 def step_caution(fit: Fit, response: str) -> Note | None:
     """None if no step was taken, or if the errors look symmetric and the model looks right."""
@@ -45,13 +47,18 @@ def symmetry_pvalue(fit: Fit) -> float:
     """Test that a robust centre of the errors is their mean, as it is if they are symmetric.
 
     With u a centred residual over the mean absolute deviation, the statistic is the mean of
-    tanh(u). Its influence values, tanh(u) - E[tanh'(u)] u, allow for the estimated mean.
+    tanh(u). Its influence values, tanh(u) - E[tanh'(u)] u, allow for the estimated mean. Far
+    residuals are first drawn in, equally on both sides: one outlier would inflate that variance
+    enough to hide any skewness.
     """
     sample, rows = fit.sample, examined(fit.n_cases)
     units = Units.of(
         fit.n_cases, rows, sample.case_weights, sample.cases.of(sample.design.clusters)
     )
-    centred = fit.residuals[rows] - units.mass @ fit.residuals[rows]
+    deviations = fit.residuals[rows] - np.median(fit.residuals[rows])
+    reach = _CLIP * np.median(np.abs(deviations))
+    clipped = deviations.clip(-reach, reach)
+    centred = clipped - units.mass @ clipped
     scaled = centred / (units.mass @ np.abs(centred))
     bounded = np.tanh(scaled)
     influence = bounded - (1 - units.mass @ bounded**2) * scaled

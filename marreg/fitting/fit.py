@@ -16,6 +16,7 @@ from marreg.fitting.laws.law_table import law_of
 from marreg.fitting.propensity import Propensity, estimate_propensity
 from marreg.fitting.replicate_fits import ReplicateThetas, replicate_thetas, reweighted
 from marreg.fitting.sample import Sample
+from marreg.fitting.separation import Separation
 from marreg.fitting.sparse_cells import SparseCells, find_cells
 from marreg.fitting.theta import Method, Theta, estimate_theta
 from marreg.inference.covariance import Covariance
@@ -46,12 +47,36 @@ class Fit:
     @cached_property
     def notes(self) -> list[Note]:
         notes = [*self.theta.notes, *self.law.notes, *self.sample.design.notes]
+        if self.separation is not None:
+            notes += self.parameters.notes
         if self.replicate_thetas is not None:
             notes += self.replicate_thetas.notes
         if self.cells is not None:
             unit = "responses" if self.sample.design.clusters is None else self.sample.design.unit
             notes += self.cells.notes(self.theta.to_params.T, self.method.names, unit)
         return notes
+
+    @cached_property
+    def separation(self) -> Separation | None:
+        if self.method.family is None or not self.theta.is_free.any():
+            return None
+        at_the_edge = np.isin(self.case_fitted, (0, self.method.family.highest))
+        sample = self.sample
+        return Separation.among(
+            at_the_edge, sample.case_curve, self.theta.params, sample.case_response
+        )
+
+    @property
+    def parameters(self) -> Estimate:
+        """Theta, with NaN for the parameters that separation leaves without an estimate."""
+        params, slopes = self.theta.params, self.theta.to_params.T
+        if self.separation is None:
+            return self.linear_in_theta(params, slopes)
+        lost = self.separation.unidentified
+        estimate = self.linear_in_theta(np.where(lost, np.nan, params), slopes * ~lost)
+        return estimate.with_note(
+            self.separation.note(self.method.names, self.sample.case_response)
+        )
 
     def refitted(self, resample: Resample) -> "Fit":
         """Starting from this fit."""

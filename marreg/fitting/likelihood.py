@@ -5,7 +5,7 @@ takes no nonlinear mean and no bounds, and reports convergence under separation.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from marreg._typing import Bools, Floats
 from marreg._wide_matrix import weighted_gram
 from marreg.exceptions import ConvergenceWarning, IdentificationError
 from marreg.fitting.families import Family, LinkedCurve
+from marreg.fitting.separation import Separation
 from marreg.least_squares.curve import Bounds, Curve
 from marreg.least_squares.orthonormal_basis import Basis, orthonormal_basis
 from marreg.least_squares.solve import LeastSquares, bound_notes, least_squares
@@ -59,9 +60,13 @@ class Likelihood:
     weights: Floats  # b_j, with mean 1
     names: Sequence[str]
     bounds: Bounds | None
+    separation: Separation | None = None  # once it is found
 
     def maximise(self, start: Floats | None, search: bool) -> tuple[LeastSquares, LikelihoodPoint]:
-        """From the first start that converges. Raises IdentificationError under separation."""
+        """From the first start that converges.
+
+        Under separation it is the likelihood's limit, or if there is none an IdentificationError.
+        """
         self._require_variation()
         outcome: tuple[LikelihoodPoint, bool] | IdentificationError | None = None
         for params in self._starts(start, search):
@@ -128,10 +133,21 @@ class Likelihood:
                 break
         step = self._step(point, np.eye(len(params)))  # Fisher's, which stays sound at the edge
         moving = np.abs(point.basis.gradient @ step) * point.precision > _STILL_MOVING
+        if moving.any() and settled and (limit := self._limit(point, moving)):
+            return limit, True
         at_the_edge = moving & (point.precision > 1 / _TINY_VARIANCE)
         if at_the_edge.any():
             raise self._separation(point, step, at_the_edge)
         return point, settled
+
+    def _limit(self, point: LikelihoodPoint, moving: Bools) -> LikelihoodPoint | None:
+        """Where the climb would end if the separated cases could reach their responses."""
+        if self.bounds is not None:
+            return None
+        candidates = moving | (point.precision > 1 / _TINY_VARIANCE)
+        found = Separation.among(candidates, self.curve, point.params, self.response)
+        far = None if found is None else found.limit(self.curve, point.params, self.response)
+        return None if far is None else replace(self, separation=found)._at(far)
 
     def _at(self, params: Floats) -> LikelihoodPoint:
         mean, jacobian = self.curve.values(params), self.curve.jacobian(params)
@@ -140,8 +156,12 @@ class Likelihood:
             self.response - mean,
             len(mean),
         )
-        basis = orthonormal_basis(jacobian, self.weights * precision, self.names)
-        gradient, weighted = basis.gradient, self.weights * precision
+        weighted = self.weights * precision
+        if self.separation is None:
+            basis = orthonormal_basis(jacobian, weighted, self.names)
+        else:
+            basis = self.separation.basis(jacobian, weighted)
+        gradient = basis.gradient
         information = cases * np.eye(len(params))
         is_linked = isinstance(self.curve, LinkedCurve)
         if not (is_linked and self.family.link.name == self.family.canonical_link):

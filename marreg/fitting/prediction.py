@@ -31,6 +31,9 @@ def predict(
         return prediction
     theta, variance = fit.theta, fit.sample.variance
     prediction.mean[complete] = mean = fit.fitted if curve is None else curve.values(theta.params)
+    if fit.separation is not None:
+        open_rows = fit.separation.undetermined(curve or fit.sample.curve, theta.params)
+        prediction.mean[complete] = mean = np.where(open_rows, np.nan, mean)
     if covariance is None:
         return prediction
     size = len(theta.params)
@@ -44,6 +47,9 @@ def predict(
         if fit.cells is not None:
             prediction.inverse_df[rows[block]] = fit.cells.inverse_df(slopes.T)
     prediction.mean_variance[np.isinf(prediction.inverse_df)] = np.nan
+    if fit.separation is not None:  # nothing measures the error of a mean at the edge
+        is_unknown = np.isnan(prediction.mean) | (prediction.mean_variance == 0)
+        prediction.mean_variance[is_unknown] = np.nan
     if callable(variance):
         variance = variance(mean)
     elif variance is not None and curve is not None:

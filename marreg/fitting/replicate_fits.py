@@ -66,7 +66,7 @@ def replicate_thetas(
         np.zeros(len(guess)) if outcome.value is None else outcome.value - guess
         for outcome, guess in zip(outcomes, expected, strict=True)
     ]
-    changes += np.linalg.solve(theta.to_params, np.transpose(beyond)).T
+    changes += theta.coordinates(np.transpose(beyond)).T
     failures = [outcome.failure for outcome in outcomes if outcome.failure]
     return ReplicateThetas(changes, [linearised_note(failures, len(design))] if failures else [])
 
@@ -89,6 +89,8 @@ def _refitted(
     theta = estimate_theta(sample, method)
     if full.converged and not theta.converged:
         raise ValueError("The regression did not converge.")
+    if theta.is_free.any() or full.is_free.any():  # the two limits are no finite distance apart
+        raise ValueError("The responses are separated under these weights.")
     return theta.params
 
 
@@ -106,7 +108,8 @@ def _by_scoring(sample: Sample, method: Method, start: Theta) -> Floats | None:
             weights = weights / (
                 variance(fitted) if callable(variance) else sample.cases.of(variance)
             )
-        step = np.linalg.solve(weighted_gram(gradient, weights), (weights * residuals) @ gradient)
+        information = weighted_gram(gradient, weights) + np.diag(start.is_free)
+        step = np.linalg.solve(information, (weights * residuals) @ gradient)
         params, moved = params + start.to_params @ step, np.abs(gradient @ step).max()
         if not moved < last or (method.bounds is not None and not method.bounds.contain(params)):
             return None

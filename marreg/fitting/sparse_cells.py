@@ -103,7 +103,7 @@ def find_cells(sample: Sample, jacobian: Floats, theta: Theta, cov_type: str) ->
 
     # Each parameter alone may make a cell. So may a combination, as a baseline level does.
     may_hide_more = True
-    if not choose(np.linalg.inv(theta.to_params)):
+    if not choose(theta.coordinates(np.eye(len(theta.params)))):
         one_unit = units == units[leverage[units].argmin()]
         if not choose(_cardinal(gradient, leverage[units], one_unit.astype(float))):
             return None

@@ -7,7 +7,7 @@ import numpy as np
 
 from marreg._limits import memory_for_fit
 from marreg._notes import AboutTheta, Note, StepFallback
-from marreg._typing import Floats
+from marreg._typing import Bools, Floats
 from marreg._wide_matrix import numbers_held, row_squares, weighted_gram
 from marreg.exceptions import ConvergenceWarning, FallbackWarning, InferenceWarning
 from marreg.fitting.families import Family, LinkedCurve
@@ -55,6 +55,17 @@ class Theta:
     converged: bool
     improved: bool  # whether a step was taken from least squares
     notes: tuple[Note, ...]
+
+    @property
+    def is_free(self) -> Bools:
+        """The coordinates that separation leaves without an estimate, (p,); see `separation`."""
+        return np.asarray(~self.to_params.any(axis=0))
+
+    def coordinates(self, changes: Floats) -> Floats:
+        """Of changes in the parameters, (p, any)."""
+        if self.is_free.any():
+            return np.linalg.lstsq(self.to_params, changes, rcond=None)[0]
+        return np.asarray(np.linalg.solve(self.to_params, changes), dtype=np.float64)
 
 
 def estimate_theta(sample: Sample, method: Method) -> Theta:

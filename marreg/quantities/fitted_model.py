@@ -41,6 +41,7 @@ from marreg.inputs.specification.mean_functions import MeanFunction
 from marreg.inputs.specification.model_spec import Specification
 from marreg.inputs.specification.response import IDENTITY, SQUARE_ROOT, Scale
 from marreg.quantities.recipe import Leaf, Measure, Quantity, Stacked, theta_measure
+from marreg.quantities.separated_rows import undetermined_notes
 
 
 class Options(TypedDict, total=False):
@@ -294,6 +295,8 @@ class FittedModel:
                 places[qualifier] = (*place, *condition, *setting.place)
                 labels += [(name, qualifier) for name in measured.names]
             notes += [*setting.notes, *measured.notes]
+            if self.fit.separation is not None and ESTIMATORS[estimator].imputes:
+                notes += undetermined_notes(population)
         notes = list(dict.fromkeys(notes))
         return LabelledQuantity(Stacked(leaves), labels, [self], notes, measured.axis, places)
 

@@ -90,10 +90,9 @@ Quantity: TypeAlias = "Leaf | Stacked | Transformed"
 def theta_measure(context: Context) -> list[Estimate]:
     """The regression's parameters: the same for every estimator and every shift."""
     fit = context.population.fit
-    slopes = fit.theta.to_params.T
-    theta = fit.linear_in_theta(fit.theta.params, slopes)
+    theta = fit.parameters
     if fit.cells is not None:  # a function may be well known although its parameters are not
-        theta = limited_by_cells(theta, fit, slopes, alone=True)
+        theta = limited_by_cells(theta, fit, fit.theta.to_params.T, alone=True)
     return [theta] * len(context.estimators)
 
 

@@ -23,6 +23,7 @@ from marreg.inputs.requests.deltas import Deltas
 from marreg.quantities.cautions import is_mean
 from marreg.quantities.fitted_model import LabelledQuantity
 from marreg.quantities.recipe import AS_OBSERVED, Leaf, Scenario, evaluate
+from marreg.quantities.separated_rows import unmoved_notes
 
 
 class SensitivityTable(pd.DataFrame):
@@ -100,9 +101,11 @@ def shifted_estimates(labelled: LabelledQuantity, deltas: Deltas) -> Callable[..
         off_family = not is_mean(leaf) and dispersion_check(fit).fails
         return replace(deltas.on_rows(spec, leaf.table, scope), off_family=off_family)
 
+    unmoved = []
     for leaf in labelled.quantity.leaves:
         if not leaf.is_theta:
             unit_shift(leaf)
+            unmoved += unmoved_notes(leaf.population)
 
     def estimate_at(*point: float) -> Estimate:
         shifted = Scenario(shift=lambda leaf: deltas.scaled(unit_shift(leaf), point))
@@ -115,7 +118,7 @@ def shifted_estimates(labelled: LabelledQuantity, deltas: Deltas) -> Callable[..
                 "in each, analyse one model at a time, or give the models the same left side."
             )
             notes.append(Note(text, InferenceWarning))
-        return replace(estimate, notes=tuple(notes))
+        return replace(estimate, notes=(*notes, *unmoved))
 
     return estimate_at
 

@@ -54,7 +54,7 @@ def _beside_least_squares(fit: Fit, table: pd.DataFrame) -> Grid:
     """The one-step's coefficients, and those from which it set out, under the same cov_type."""
     method = replace(fit.method, theta_method="ols", start=fit.theta.params, search=False)
     plain = Fit(fit.sample, method)
-    theta = plain.linear_in_theta(plain.theta.params, plain.theta.to_params.T)
+    theta = plain.parameters
     both = table[["estimate", "std_err"]].assign(
         plain=theta.value, plain_std_err=np.sqrt(plain.covariance.variances(theta))
     )

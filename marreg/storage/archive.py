@@ -107,6 +107,8 @@ def load_results(file: File, model_class: type) -> Any:
 
 
 def _require_same_fit(fitted: np.ndarray, saved: np.ndarray, path: str) -> None:
+    # Under separation, the mean of a row without a response can be infinite.
+    fitted, saved = (np.where(np.isinf(means), 0.0, means) for means in (fitted, saved))
     tolerance = 1e-6 * (np.ptp(saved) + np.abs(saved).max())  # float32 arithmetic passes
     if fitted.shape != saved.shape or not np.all(np.abs(fitted - saved) <= tolerance):
         raise ValueError(

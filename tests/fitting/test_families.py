@@ -108,11 +108,12 @@ def test_a_dose_of_zero_may_have_a_mean_of_zero():
 
 
 @pytest.mark.parametrize("name", ["logit", "probit", "cloglog", "poisson"])
-def test_separation_is_an_error_that_names_the_term(data, name):
+def test_separation_without_a_useful_limit_is_an_error_that_names_the_term(data, name):
     response, family = FAMILIES[name]
     none_in_c = data.assign(y=data[response].mask(data.g == "c", 0))
+    bounds = {"x": (-9, 9)}
     with pytest.raises(marreg.IdentificationError, match=r"Separation.*through 'g\[T.c\]'\."):
-        MARNonlinearRegression("y ~ x + g", data=none_in_c, family=family).fit()
+        MARNonlinearRegression("y ~ x + g", data=none_in_c, family=family, bounds=bounds).fit()
     with pytest.raises(marreg.IdentificationError, match="separation"):
         MARNonlinearRegression("y ~ x", data=data.assign(y=0), family=family).fit()
     if response == "b":

@@ -1,5 +1,6 @@
 """A caution reaches whoever reads the number that it concerns, once, and nobody else."""
 
+import io
 import warnings
 from contextlib import contextmanager
 
@@ -83,6 +84,19 @@ def test_the_first_use_of_theta_warns_of_a_step_on_skewed_errors(stepping, readi
     assert "independent of the covariates" in message and 'theta_method="ols"' in message
 
 
+def test_a_loaded_fit_and_a_pool_of_fits_warn_once(stepping):
+    stepping.fit().save(file := io.BytesIO())
+    file.seek(0)
+    data = with_errors(skewed)
+    imputed = (data.assign(x=data.x.mask(data.index == row, 0)) for row in data.dropna().index[:3])
+    copies = [MARNonlinearRegression("y ~ x + d", copy).fit() for copy in imputed]
+    for read in (lambda: marreg.load(file).params, lambda: marreg.pool(copies).t_test("x = 1")):
+        with heard() as messages:
+            read()
+        assert len(messages) == 1 and "one-step coefficients" in messages[0]
+    assert any("one-step coefficients" in note for note in marreg.pool(copies).summary().notes)
+
+
 def test_an_error_filter_stops_every_reading(stepping):
     res = stepping.fit()
     with warnings.catch_warnings():
@@ -125,6 +139,13 @@ def test_the_test_of_symmetry_keeps_its_level_and_sees_mild_skewness(cluster_siz
 
     assert 0.03 < np.mean([rejects(rng.standard_t(5, 300)) for _ in range(150)]) < 0.2
     assert np.mean([rejects(rng.gamma(3, size=300)) for _ in range(30)]) > 0.6
+
+
+def test_one_outlier_does_not_hide_skewness():
+    errors = np.append(np.random.default_rng(0).exponential(size=150), 500.0)
+    assert (
+        symmetry_pvalue(MARNonlinearRegression(errors, np.ones((151, 1))).fit()._fitted.fit) < 0.01
+    )
 
 
 @pytest.mark.parametrize("which", ["stepping", "falling_back"])
