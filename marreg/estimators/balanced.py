@@ -128,6 +128,7 @@ def _balanced_groups(population: Population) -> Iterator[_BalancedGroup]:
     )
     residuals = population.of_respondents(population.fit.residuals)
     weights = rows.subset.of(population.fit.sample.weights)
+    clusters = rows.subset.of(rows.design.clusters)
     by_group = zip(rows.by_group, population.respondents.by_group, strict=True)
     for number, (members, donors) in enumerate(by_group):
         flags = is_donor[members]
@@ -141,5 +142,6 @@ def _balanced_groups(population: Population) -> Iterator[_BalancedGroup]:
                 target[members],
                 None if weights is None else weights[members],
                 residuals[donors],
+                None if clusters is None else clusters[members],
             )
             yield _BalancedGroup(number, members, donors, flags, solution)

@@ -14,13 +14,15 @@ A row's influence value is, over the mean of v t,
 
     v (chi + fitted - estimate)                  for a recipient,
     v t (h - estimate)  +  v odds left_out       for a donor.
+
+Under clustering, both come from the fit without the row's whole cluster.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from marreg._typing import Bools, Floats, Rows
+from marreg._typing import Bools, Floats, Ints, Rows
 from marreg.fitting.balancing.basis import BalancingBasis, build_basis
 from marreg.fitting.balancing.odds import fit_odds
 from marreg.fitting.balancing.overlap import unmatched_rows
@@ -40,12 +42,17 @@ class Pattern:
     n_rows: int
     basis: BalancingBasis | None = None  # None where nothing is fitted
     coefficients: Floats | None = None  # (terms, k)
+    clusters: Ints | None = None  # each row's
+    pulls: Floats | None = None  # (clusters, k), the part of the fit that each owes to itself
 
     def fitted(self, rows: Rows) -> Floats:
         """The fit on any of the rows, (rows, k)."""
         if self.basis is None or self.coefficients is None:
             return np.zeros((*np.broadcast_to(0, self.n_rows)[rows].shape, self.left_out.shape[1]))
-        return TermBlocks(self.basis.on(rows)).times(self.coefficients)
+        fitted = TermBlocks(self.basis.on(rows)).times(self.coefficients)
+        if self.clusters is not None and self.pulls is not None:
+            fitted -= self.pulls[self.clusters[rows]]
+        return fitted
 
 
 @dataclass(frozen=True)
@@ -57,6 +64,8 @@ class Balanced:
     n_rows: int
     basis: BalancingBasis | None = None  # None without recipients or without donors
     smoother: RidgeSmoother | None = None
+    clusters: Ints | None = None  # each row's, numbered from 0 without gaps
+    donor_clusters: Ints | None = None
 
     def pattern(self, errors: Floats) -> Pattern:
         """The ridge fit of each column of ``errors`` (donors, k)."""
@@ -64,7 +73,12 @@ class Balanced:
             return Pattern(errors, self.n_rows)
         coefficients = self.smoother.coefficients(errors)
         left_out = self.smoother.left_out(errors, coefficients)
-        return Pattern(left_out, self.n_rows, self.basis, coefficients)
+        if self.clusters is None or self.donor_clusters is None:
+            return Pattern(left_out, self.n_rows, self.basis, coefficients)
+        count = int(self.clusters.max()) + 1
+        pulls = self.smoother.cluster_pulls(errors, coefficients, self.donor_clusters, count)
+        left_out += pulls[self.donor_clusters]
+        return Pattern(left_out, self.n_rows, self.basis, coefficients, self.clusters, pulls)
 
     def rebalanced(self, donors: Bools, before: Floats, after: Floats) -> "Balanced | None":
         """Under other survey weights, by the ridge correction alone; None if donors are too few."""
@@ -85,12 +99,14 @@ def balance(
     target: Bools,
     weights: Floats | None,
     residuals: Floats,
+    clusters: Ints | None = None,
 ) -> Balanced:
     """Weight one group's donors to resemble its target.
 
     Every row is a donor, in the target, or both. ``weights`` are survey weights. The few
     negative ones of a replicate count as 0 in the fits, and in full in the imbalance corrected.
     ``residuals`` (donors,), the response minus its fitted value, only set the ridge penalty.
+    ``clusters`` bear on the influence values and the unmatched share, and not on the weights.
     """
     n, recipients = len(donors), target & ~donors
     if not recipients.any() or not donors.any():
@@ -112,11 +128,13 @@ def balance(
         counted[rows] = -tilt.odds
         imbalance += TermBlocks(basis.on(negative)).totals((signed * counted)[negative])
     odds = tilt.odds + smoother.correction(imbalance) / signed[rows]
+    odds = _without_negatives(odds, signed[rows], target[rows])
 
-    unmatched = float(v @ unmatched_rows(columns, donors, target) / (v @ target))
-    return Balanced(
-        _without_negatives(odds, signed[rows], target[rows]), unmatched, n, basis, smoother
-    )
+    if clusters is not None:
+        clusters = np.unique(clusters, return_inverse=True)[1]
+    unmatched = float(v @ unmatched_rows(columns, donors, target, clusters) / (v @ target))
+    donor_clusters = None if clusters is None else clusters[rows]
+    return Balanced(odds, unmatched, n, basis, smoother, clusters, donor_clusters)
 
 
 def _in_effective_rows(weights: Floats | None, n: int) -> Floats:

@@ -11,8 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
-from marreg._typing import Floats
+from marreg._typing import Floats, Ints
 from marreg.fitting.balancing.term_blocks import TermBlocks
+from marreg.inference.influence import group_totals
 
 # The floor keeps the weights steady when the model has almost no noise. The ceiling keeps some
 # correction for other functions of the response, when the response itself shows no pattern.
@@ -37,10 +38,25 @@ class RidgeSmoother:
         """Each donor's residual from the fit without it: residual / (1 - leverage)."""
         residuals = self.donors.times(coefficients)
         np.subtract(values, residuals, out=residuals)
-        alone = self._leverage > 1 - 1e-9  # nobody else to fit, so the model stands uncorrected
-        residuals /= np.where(alone, 1, 1 - self._leverage)[:, None]
-        residuals[alone] = values[alone]
-        return residuals
+        return _left_out(values, residuals, self._leverage)
+
+    def cluster_pulls(
+        self, values: Floats, coefficients: Floats, clusters: Ints, count: int
+    ) -> Floats:
+        """How far each cluster draws the fit to itself, beyond what its donors do one by one.
+
+        A cluster counts as one row, with the weighted means of its donors' terms and values. That
+        is exact where the covariates are those of the cluster.
+        """
+        weights = self.weights
+        mass = np.bincount(clusters, weights, count)
+        shares = weights / mass[clusters]
+        leverage = mass * self.donors.quadratic_of_sums(self.inverse, shares, clusters, count)
+        means, fits, singly = (
+            group_totals(shares, each, clusters, count)
+            for each in (values, self.donors.times(coefficients), self.left_out(values, coefficients))
+        )
+        return _left_out(means, means - fits, leverage) - singly
 
     def correction(self, gap: Floats) -> Floats:
         """The donors' weights a for which a's = gap' coefficients(s), whatever s is."""
@@ -49,6 +65,13 @@ class RidgeSmoother:
     @cached_property
     def _leverage(self) -> Floats:
         return self.weights * np.concatenate([b.quadratic(self.inverse) for b in self.donors])
+
+
+def _left_out(values: Floats, residuals: Floats, leverage: Floats) -> Floats:
+    alone = leverage > 1 - 1e-9  # nobody else to fit, so the model stands uncorrected
+    residuals /= np.where(alone, 1, 1 - leverage)[:, None]
+    residuals[alone] = values[alone]
+    return residuals
 
 
 def fit_ridge(

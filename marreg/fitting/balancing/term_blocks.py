@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from marreg._typing import Floats
+from marreg._typing import Floats, Ints
 from marreg.fitting.balancing.basis import BalancingBasis
+from marreg.inference.influence import blocks, group_totals
 
 # A block stays in the processor's cache, where building it again is as quick as fetching it.
 BLOCK_ROWS = 2000
@@ -93,6 +94,23 @@ class TermBlocks:
         for block in self:
             totals += block.totals(values[block.rows])
         return totals
+
+    def quadratic_of_sums(self, matrix: Floats, weights: Floats, units: Ints, count: int) -> Floats:
+        """b' M b for each of `count` units, where b is the weighted sum of its rows of B."""
+        k = self.basis.n_dense
+        dense = np.zeros((count, k))
+        for block in self:
+            present, places = np.unique(units[block.rows], return_inverse=True)
+            dense[present] += group_totals(weights[block.rows], block.dense.T, places, len(present))
+        result = np.einsum("ij,ij->i", dense @ matrix[:k, :k], dense)
+        if (levels := self._levels(slice(None))) is not None:
+            adding = sparse.csr_array((weights, (units, np.arange(len(units)))), (count, len(units)))
+            levels = adding @ levels
+            for some in blocks(count, self.n_terms):
+                product = levels[some] @ matrix[k:]
+                result[some] += 2 * np.einsum("ij,ij->i", product[:, :k], dense[some])
+                result[some] += np.einsum("ij,ij->i", product[:, k:], levels[some].toarray())
+        return result
 
     def _build(self) -> Iterator[TermBlock]:
         for start in range(0, self.basis.n_rows, BLOCK_ROWS):
