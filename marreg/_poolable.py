@@ -61,7 +61,9 @@ def _require_same_rows(first: Specification, other: Specification, pair: str) ->
     """The responses are the witness, since copies that were stacked have different indexes."""
     if len(first.table) != len(other.table):
         detail = f"they have {len(first.table):,} and {len(other.table):,}"
-    elif np.array_equal(*(np.sort(s.original_response) for s in (first, other)), equal_nan=True):
+    elif np.array_equal(
+        np.sort(first.original_response), np.sort(other.original_response), equal_nan=True
+    ):
         return
     elif not np.array_equal(first.observed, other.observed):
         detail = "their responses are missing in different places"

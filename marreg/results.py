@@ -289,7 +289,8 @@ class MARRegressionResults(ResultsBase):
         """
         options = Options(estimator=estimator, by=by, where=where, at=at, algorithm=algorithm)
         measure = self._expectation(h, given, estimator)
-        return FunctionalResults(self._fitted.quantity(measure, options, any_column=True))
+        labelled = self._fitted.quantity(measure, options, any_column=True)
+        return FunctionalResults(labelled, list((given or {}).values()))
 
     def total(
         self,
@@ -331,7 +332,8 @@ class MARRegressionResults(ResultsBase):
                 "total", partial(Total.of_response, partial(Moment.labelled, 1)), options
             )
         measure = partial(Total.labelled, self._expectation(h, given, options.get("estimator")))
-        return FunctionalResults(self._fitted.quantity(measure, options, any_column=True))
+        labelled = self._fitted.quantity(measure, options, any_column=True)
+        return FunctionalResults(labelled, list((given or {}).values()))
 
     def mean(self, **options: Unpack[Options]) -> FunctionalResults:
         """Estimate the mean of the response, E Y, over all rows.

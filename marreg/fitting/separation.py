@@ -58,7 +58,7 @@ class Separation:
         rows = np.flatnonzero(candidates)
         patterns, pattern_of = _distinct(select_rows(design, rows), free, lengths)
         cases = np.zeros(len(candidates), dtype=bool)
-        cases[rows] = patterns.any(axis=1)[pattern_of]
+        cases[rows] = np.count_nonzero(patterns, axis=1)[pattern_of] > 0
         signed = np.unique((2 * pattern_of + (response[rows] > 0))[cases[rows]])
         return cls(cases, free, lengths, patterns[signed // 2] * (2 * (signed % 2) - 1)[:, None])
 

@@ -64,7 +64,7 @@ class Theta:
     def coordinates(self, changes: Floats) -> Floats:
         """Of changes in the parameters, (p, any)."""
         if self.is_free.any():
-            return np.linalg.lstsq(self.to_params, changes, rcond=None)[0]
+            return np.linalg.lstsq(self.to_params, changes, rcond=None)[0].astype(np.float64)
         return np.asarray(np.linalg.solve(self.to_params, changes), dtype=np.float64)
 
 

@@ -202,10 +202,14 @@ def test_overdispersion_is_only_a_note_under_balanced():
 
 def test_a_result_repeats_no_warning():
     data = survey(120).assign(rare=lambda d: pd.RangeIndex(len(d)) < 9)
+    copy = data.assign(d=1 - data.d)  # noqa: F841
     with heard() as messages:
-        means = MARNonlinearRegression("y ~ x", data).fit("ols").mean(by="rare", estimator="hajek")
+        res = MARNonlinearRegression("y ~ x + d", data).fit("ols")
+        means = res.mean(by="rare", estimator="hajek")
         gap = means.contrast()
         gap.summary(), gap.sensitivity([1]), gap.sensitivity([2]), means.t_test([1, -1])
+        res.functional("y - m", given={"m": gap}, by="rare", estimator="hajek")
+        res.mean(at=ARMS, where="copy.d == 1")
         resamples = gap.bootstrap(reps=5, rng=0)
         resamples.conf_int(), resamples.conf_int()
-    assert len(messages) == len(set(messages)) >= 2
+    assert len(messages) == len(set(messages)) >= 3

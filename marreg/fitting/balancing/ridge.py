@@ -54,7 +54,11 @@ class RidgeSmoother:
         leverage = mass * self.donors.quadratic_of_sums(self.inverse, shares, clusters, count)
         means, fits, singly = (
             group_totals(shares, each, clusters, count)
-            for each in (values, self.donors.times(coefficients), self.left_out(values, coefficients))
+            for each in (
+                values,
+                self.donors.times(coefficients),
+                self.left_out(values, coefficients),
+            )
         )
         return _left_out(means, means - fits, leverage) - singly
 

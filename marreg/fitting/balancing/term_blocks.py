@@ -104,7 +104,9 @@ class TermBlocks:
             dense[present] += group_totals(weights[block.rows], block.dense.T, places, len(present))
         result = np.einsum("ij,ij->i", dense @ matrix[:k, :k], dense)
         if (levels := self._levels(slice(None))) is not None:
-            adding = sparse.csr_array((weights, (units, np.arange(len(units)))), (count, len(units)))
+            adding = sparse.csr_array(
+                (weights, (units, np.arange(len(units)))), (count, len(units))
+            )
             levels = adding @ levels
             for some in blocks(count, self.n_terms):
                 product = levels[some] @ matrix[k:]

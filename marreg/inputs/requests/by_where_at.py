@@ -6,6 +6,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, TypeAlias
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from pandas.api.extensions import ExtensionArray
 
 from marreg._limits import check_settings
 from marreg._messages import as_code, listed
-from marreg._notes import Note, warn_of
+from marreg._notes import Note, warn_once
 from marreg._typing import Bools, Floats, Ints
 from marreg._wide_matrix import numbers_held
 from marreg.exceptions import DataWarning, OverlapWarning
@@ -40,6 +41,9 @@ from marreg.inputs.specification.model_spec import Specification
 from marreg.inputs.specification.row_options import missing_covariates
 
 MAX_GROUPS = 10_000
+
+# A condition is read again at every setting of at=, and its doubts are the same each time.
+_SAID: WeakKeyDictionary[Specification, set[Note]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -108,7 +112,7 @@ def read_condition(spec: Specification, where: Any, scope: Scope, table: Table) 
             table = table.with_columns(expression.local_columns)
         else:
             expression, table, doubts = at_setting(expression, spec.table, table)
-            warn_of(doubts)
+            warn_once(doubts, _SAID.setdefault(spec, set()))
         require_complete(expression, table)
         value = expression.evaluate(expression.series(table))
         where = np.full(len(table), value) if np.ndim(value) == 0 else np.asarray(value)
