@@ -9,17 +9,18 @@ from typing import Any
 import numpy as np
 
 from marreg import exceptions
-from marreg._notes import Note, StepFallback
+from marreg._notes import Note, StepFallback, warn_of
 from marreg.fitting.fit import Fit
 from marreg.fitting.theta import Theta
 from marreg.inputs.formulas.scope import Scope
 from marreg.inputs.specification.family_argument import family_to_save, saved_family
 from marreg.inputs.specification.fit_setup import FitOptions
 from marreg.inputs.specification.model_spec import Arguments
+from marreg.storage.earlier_readings import misreading, restore_alpha
 from marreg.storage.values import Encoder, decode
 from marreg.storage.zip_file import File, name_of, read_zip, write_zip
 
-VERSION = 2
+VERSION = 3
 _ARGUMENTS = (
     *("endog", "exog", "data", "func", "jac", "start_params", "param_names", "bounds"),
     *("observed", "missing", "propensity", "sample_weights", "subset"),
@@ -84,6 +85,11 @@ def load_results(file: File, model_class: type) -> Any:
     family = saved_family(part("family")) if "family" in manifest else None
     model._specify(Arguments(**part("arguments"), family=family), Scope(part("variables")))
     saved = part("fit")
+    if manifest["version"] < 3:
+        if (doubt := misreading(model._spec, len(saved["fittedvalues"]))) is not None:
+            warn_of([doubt])
+            return model._results(FitOptions(**part("options")))
+        restore_alpha(model._spec, saved["params"], saved["fittedvalues"])
     if manifest["version"] == 1:  # whose notes had no kind
         for note in saved["notes"]:
             note.append("step_fallback" if "one-step" in note[0] else "note")

@@ -152,7 +152,7 @@ def rewritten(path, change):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 2', '"version": 3', "newer marreg"),
+        ('"version": 3', '"version": 4', "newer marreg"),
         ("marreg-results", "other", "of another kind"),
         ("x > cut", "x > 0", "no longer gives the fitted values"),
         ('"python": "3.', '"python": "2.', "Load it with Python 2"),

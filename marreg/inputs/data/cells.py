@@ -54,9 +54,14 @@ def tidy(value: Any) -> Any:
         value = value.decode(errors="replace")
     if isinstance(value, StataMissingValue):
         value = value.string
-    if isinstance(value, float) and value.is_integer():
+    if isinstance(value, float) and (value.is_integer() or is_transport_zero(value)):
         return int(value)  # a level is 6 whether or not a missing value made its column float
     return _visible(value) if isinstance(value, str) else value
+
+
+def is_transport_zero(values: Any) -> Any:
+    """pandas reads the 0 of a SAS transport file as 16**-65, which a CSV may round to 5.4e-79."""
+    return (values > 5.39e-79) & (values < 5.41e-79)
 
 
 def _visible(text: str) -> str:

@@ -65,7 +65,9 @@ def read_numbers(column: Column, name: str, advice: str = "", *, if_words: str =
             wide = column.astype(np.float64, copy=False)
         else:
             wide = column.to_numpy(dtype=np.float64, na_value=np.nan)
-        return _as_typed(wide) if _is_single(column) else wide
+        if _is_single(column):
+            return _as_typed(wide)
+        return _with_true_zeros(wide) if kind == "f" else wide
     if kind == "c":
         raise TypeError(f"{name} holds complex numbers. Take their real part or modulus first.")
     if kind in "Mm" and not is_missing(column).all():
@@ -91,7 +93,7 @@ def read_numbers(column: Column, name: str, advice: str = "", *, if_words: str =
             f"{name} holds text that is not a number: {listed(unread)}. Correct these values or "
             f"set them to missing{_SEPARATORS if has_separators else ''}.{advice}"
         )
-    return np.array([*numbers, np.nan], dtype=np.float64)[codes]
+    return _with_true_zeros(np.array([*numbers, np.nan], dtype=np.float64))[codes]
 
 
 def read_labels(column: Column, name: str, *, whole_order: bool = False) -> pd.Categorical:
@@ -237,6 +239,11 @@ def _declared_labels(column: Column, name: str) -> pd.Categorical:
 
 def _is_single(column: Column) -> bool:
     return _kind(column) == "f" and getattr(column.dtype, "itemsize", 8) == 4
+
+
+def _with_true_zeros(numbers: Floats) -> Floats:
+    are_zeros = cells.is_transport_zero(numbers)
+    return np.where(are_zeros, 0.0, numbers) if are_zeros.any() else numbers
 
 
 def _as_typed(widened: Floats) -> Floats:

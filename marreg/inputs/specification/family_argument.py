@@ -53,16 +53,21 @@ def family_to_save(given: Any) -> Any:
     if family is None or isinstance(given, str):
         return given
     link, name = family.link.function, type(family.link.function).__name__
-    if name == "CDFLink" or getattr(links, name, None) is not type(link):
+    if getattr(links, name, None) is not type(link) or name == "CDFLink":
         return given
-    return {"name": family.name, "link": name, "power": link.power if name == "Power" else None}
+    saved = {"name": family.name, "link": name, "power": link.power if name == "Power" else None}
+    if isinstance(link, links.NegativeBinomial):
+        saved["alpha"] = link.alpha
+    # A link whose attributes were set by hand is more than its name says.
+    return saved if vars(saved_family(saved).link) == vars(link) else given
 
 
 def saved_family(saved: Any) -> Any:
     if not isinstance(saved, dict):
         return saved
-    powers = [] if saved["power"] is None else [saved["power"]]
-    return _FAMILIES[saved["name"]][1](getattr(links, saved["link"])(*powers), check_link=False)
+    parameters = {key: saved[key] for key in ("power", "alpha") if saved.get(key) is not None}
+    link = getattr(links, saved["link"])(**parameters)
+    return _FAMILIES[saved["name"]][1](link, check_link=False)
 
 
 def require_support(family: Family, responses: Floats, name: str, cases: Table) -> None:
@@ -73,8 +78,8 @@ def require_support(family: Family, responses: Floats, name: str, cases: Table) 
     if isinstance(family, Binomial):
         raise ValueError(
             f'family="binomial" needs a yes/no response: 0 and 1, booleans, or two labels. '
-            f"{found}. Write the event on the left side, as in I(y == 2), with a row for each "
-            "trial."
+            f"{found}. Set any codes for no answer to missing, and write the event on the left "
+            "side, as in I(y == 1), with a row for each trial."
         )
     raise ValueError(
         f'family="poisson" needs counts: whole numbers from 0 up. {found}. For a rate, model the '

@@ -16,12 +16,12 @@ from marreg.inputs.data.frames import as_frame, has_fields, snapshot
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.callables import accepts, frozen
 from marreg.inputs.formulas.design_matrix import DesignMatrix
-from marreg.inputs.formulas.expressions import Expression
+from marreg.inputs.formulas.expressions import Expression, Reference
 from marreg.inputs.formulas.name_resolution import parse
 from marreg.inputs.formulas.patsy_terms import IF_NONLINEAR
 from marreg.inputs.formulas.scope import Scope
 from marreg.inputs.formulas.syntax import sides
-from marreg.inputs.specification import data_warnings, row_options
+from marreg.inputs.specification import data_warnings, missing_codes, row_options
 from marreg.inputs.specification.arrays import array_table, new_array_table
 from marreg.inputs.specification.family_argument import read_family, require_support
 from marreg.inputs.specification.formula_groups import without_levels
@@ -93,6 +93,9 @@ class Specification:
             table = _with_local_columns(table, self.propensity_design.expressions)
         self.variables = scope.captured
         self.table, self.weights, self.notes = self._keep_rows(table)
+        self.notes += missing_codes.none_as_missing(
+            [*self.left.references, *self._references], table
+        )
         if isinstance(family, Binomial):
             self.left = self.left.with_labels(self.table, given.observed)
         self.observed = self.left.observed(self.table, given.observed)
@@ -112,6 +115,14 @@ class Specification:
         if given.func is None and isinstance(covariates, DesignMatrix):
             refuse_clashing_names(covariates, self.declared_names)
         self.propensity = self._propensity()
+        formulas = " ".join(
+            text for text in (self.formula, given.propensity) if isinstance(text, str)
+        )
+        if self.left.labels is None:
+            self.notes += missing_codes.in_response(self.left.references, cases, formulas)
+        else:
+            self.notes += self.left.labels.doubts(self.left.text)
+        self.notes += missing_codes.in_covariates(self._references, self.table, formulas)
         self.notes += data_warnings.lookalike_levels(covariates.references, self.table)
         self.notes += data_warnings.probabilities_as_covariate(given.propensity, self.table)
         self.notes += [] if family else data_warnings.two_valued(responses)
@@ -126,6 +137,12 @@ class Specification:
         """The columns that a formula in propensity= reads."""
         design = self.propensity_design
         return list(dict.fromkeys(ref.column for ref in design.references)) if design else []
+
+    @property
+    def _references(self) -> list[Reference]:
+        """The covariates of the mean function and of a propensity formula."""
+        design = self.propensity_design
+        return [*self.mean.covariates.references, *(design.references if design else [])]
 
     def new_table(self, data: Any) -> Table:
         """Rows to predict for."""
@@ -188,10 +205,7 @@ class Specification:
 
     def _keep_rows(self, table: Table) -> tuple[Table, Floats | None, list[Note]]:
         given = self.arguments
-        references = self.mean.covariates.references
-        if self.propensity_design is not None:
-            references = [*references, *self.propensity_design.references]
-        table, notes = row_options.complete_rows(table, references, given.missing)
+        table, notes = row_options.complete_rows(table, self._references, given.missing)
         weights = (
             None
             if given.sample_weights is None

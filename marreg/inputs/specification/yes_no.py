@@ -1,5 +1,6 @@
 """A yes/no response that is written as two labels."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -7,14 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from marreg._messages import listed
+from marreg._messages import as_code, listed
 from marreg._notes import Note
 from marreg._typing import Floats
 from marreg.exceptions import DataWarning, IdentificationError
 from marreg.inputs.data import cells
 from marreg.inputs.data.columns import Column, holds_numbers, read_labels
 
-_YES = ("yes", "y", "true", "t")
+# Survey files number their labels, as in "1. Yes", "(2) No" or "Yes (1)", and qualify them.
+_NUMBER = r"[\W\d_]*"
+_YES = re.compile(rf"{_NUMBER}(?:(?:y|t|true|si|sí|sim){_NUMBER}$|(?:yes|ja|oui)\b)", re.IGNORECASE)
+_NEGATION = re.compile(rf"{_NUMBER}(?:no|not|non|none|never|false|nein)\b", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,18 @@ class YesNo:
             )
         if not isinstance(column, pd.Categorical):
             labels.sort(key=str.casefold)
-        return cls(*sorted(labels, key=lambda label: label.casefold() in _YES))
+        return cls(*sorted(labels, key=lambda label: _YES.match(label) is not None))
+
+    def doubts(self, name: str) -> list[Note]:
+        """Of "Employed" and "Not employed" the second is the later, and hardly the event."""
+        if not _NEGATION.match(self.yes) or _NEGATION.match(self.no):
+            return []
+        text = (
+            f"In {name!r}, {self.yes!r} counts as 1 and {self.no!r} as 0, because it is the later "
+            f"label. To choose, write the event on the left side: I({as_code(name)} == "
+            f"{self.no!r})."
+        )
+        return [Note(text, DataWarning)]
 
     def numbers(self, column: Column, name: str) -> Floats:
         """NaN for anything but the two labels."""
