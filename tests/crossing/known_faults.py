@@ -24,10 +24,6 @@ KNOWN_FAULTS = {
         (),
         lambda c: c.estimator == "balanced" and c.by == "arm" and c.at == "arms",
     ),
-    "numbers in a parameter's index are balanced as numbers": Fault(
-        ("relabelling",),
-        lambda c: c.estimator == "balanced" and c.model == "by site",
-    ),
     "settings that differ by row cannot be contrasted": Fault(
         (),
         lambda c: c.at == "by row" and c.contrast != "none",
@@ -58,10 +54,6 @@ KNOWN_FAULTS = {
         ("by_or_where", "alone_or_among_others"),
         lambda c: c.quantity == "quantile" and c.estimator in ("balanced", "aipw", "adaptive"),
         is_rare=True,
-    ),
-    "a link's parameter is not saved": Fault(
-        ("saving",),
-        lambda c: c.family == "link with a parameter",
     ),
 }
 

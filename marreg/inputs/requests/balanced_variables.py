@@ -12,6 +12,7 @@ from marreg.inputs.data.integers_and_dates import days_since_first
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.design_matrix import DesignMatrix, Factor
 from marreg.inputs.formulas.syntax import outside_brackets
+from marreg.inputs.specification.mean_functions import NonlinearFormula
 from marreg.inputs.specification.model_spec import Specification
 
 
@@ -21,6 +22,8 @@ def balanced_variables(spec: Specification, table: Table) -> Variables:
     `table` is the model's, or one with the covariates of at=.
     """
     found: dict[str, Any] = {}
+    if isinstance(formula := spec.mean.covariates, NonlinearFormula):
+        found = {str(name): values for name, values in formula.variables(table).items()}
     for part in filter(None, (spec.mean.covariates, spec.propensity_design)):
         is_patsy = isinstance(part, DesignMatrix)
         for reference in part.references:

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -83,6 +84,21 @@ def without_levels(declared: list[str], right_side: str) -> list[str]:
         return match[1] if re.search(rf"\b{match[1]}\s*\[", right_side) else name
 
     return list(dict.fromkeys(map(stem, declared)))
+
+
+def looked_up(expression: Expression) -> list[Reference]:
+    """The columns that serve only as keys, as in offsets[site] or site.map(offsets)."""
+    nodes, keys = list(ast.walk(expression.tree)), set()
+    for node in nodes:
+        match node:
+            case ast.Subscript(slice=key):
+                keys.add(key)
+            case ast.Call(ast.Attribute(key, "map"), [table]) if isinstance(
+                table, ast.Dict
+            ) or isinstance(expression.value_of(table), Mapping | pd.Series):
+                keys.add(key)
+    otherwise = {node.id for node in nodes if isinstance(node, ast.Name) and node not in keys}
+    return [ref for name, ref in expression.references.items() if name not in otherwise]
 
 
 def split_groupings(expression: Expression, names: list[str]) -> tuple[Expression, list[Grouping]]:

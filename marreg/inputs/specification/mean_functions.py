@@ -12,7 +12,7 @@ from marreg._messages import listed
 from marreg._typing import Bools, Floats
 from marreg.fitting.families import Link, LinkedCurve
 from marreg.inputs.data import limits
-from marreg.inputs.data.columns import Column, read_numbers
+from marreg.inputs.data.columns import Column, read_labels, read_numbers
 from marreg.inputs.data.integers_and_dates import days_since_first
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.callables import Guarded
@@ -20,7 +20,7 @@ from marreg.inputs.formulas.expressions import Expression, Reference, names_in
 from marreg.inputs.formulas.precomputed import Staged, stage
 from marreg.inputs.formulas.stateful_transforms import learnt
 from marreg.inputs.formulas.syntax import outside_brackets, syntax_tree
-from marreg.inputs.specification.formula_groups import split_groupings
+from marreg.inputs.specification.formula_groups import looked_up, split_groupings
 from marreg.inputs.specification.other_rows import safe_to_subset
 from marreg.inputs.specification.user_curves import FormulaCurve, FunctionCurve
 from marreg.inputs.specification.values_by_level import ParameterLevels
@@ -78,6 +78,18 @@ class NonlinearFormula:
         return list(dict.fromkeys([*self.expression.references.values(), *indices]))
 
     @property
+    def label_references(self) -> list[Reference]:
+        """The columns that index a parameter or a table, whether they hold words or numbers."""
+        return [*looked_up(self.expression), *(grouping.reference for grouping in self.groupings)]
+
+    def variables(self, table: Table) -> dict[Hashable, Column]:
+        """The columns that it reads, with a Categorical for each that it uses as labels."""
+        read = {ref.column: ref.read(table) for ref in self.references}
+        for ref in self.label_references:
+            read[ref.column] = read_labels(ref.read(table), repr(ref.column))
+        return read
+
+    @property
     def parameter_levels(self) -> ParameterLevels:
         levels = {name: group.levels for group in self.groupings for name in group.parameters}
         return ParameterLevels({name: levels.get(name) for name in self.parameters})
@@ -91,7 +103,7 @@ class NonlinearFormula:
         """With `observed`, every level must have complete cases."""
         self.expression = learnt(self.expression, table, self.parameters)
         self.groupings = [grouping.learnt(table) for grouping in self.groupings]
-        read = {ref.column: ref.read(table) for ref in self.references}
+        read = self.variables(table)
         for grouping in self.groupings:
             column, codes = grouping.reference.column, grouping.codes(table)
             limits.check_design(len(table), len(self.column_names), f"the levels of {column!r}")
