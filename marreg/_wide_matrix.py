@@ -55,14 +55,14 @@ class WideMatrix(NDArrayOperatorsMixin):
                 with memory_for_design(rows.shape[0], self.shape[1]):
                     return rows.toarray() if self.right is None else rows @ self.right
             case (slice(start=None, stop=None, step=None), np.ndarray(ndim=1) as columns):
-                return self.left @ self._mapped(np.eye(self.shape[1])[:, columns])
+                return self.left @ self.mapped(np.eye(self.shape[1])[:, columns])
         return self._whole[key]
 
     def __setitem__(self, rows: Bools, values: Floats) -> None:
         """Each new row gets a column of `left` to itself."""
         chosen = sparse.identity(len(self), format="csc")[:, np.flatnonzero(rows)]
         self.left = sparse.csr_array(sparse.hstack([self._scaled(~rows), chosen]))
-        self.right = np.vstack([self._mapped(np.eye(self.shape[1])), values])
+        self.right = np.vstack([self.mapped(np.eye(self.shape[1])), values])
         vars(self).pop("_whole", None)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
@@ -100,10 +100,11 @@ class WideMatrix(NDArrayOperatorsMixin):
 
     def _times(self, other: Floats) -> Any:
         if other.shape == (self.shape[1], self.shape[1]):
-            return WideMatrix(self.left, self._mapped(other))
-        return self.left @ self._mapped(other)
+            return WideMatrix(self.left, self.mapped(other))
+        return self.left @ self.mapped(other)
 
-    def _mapped(self, other: Floats) -> Floats:
+    def mapped(self, other: Floats) -> Floats:
+        """What `left` must be multiplied by to give `self @ other`."""
         return np.ascontiguousarray(other if self.right is None else self.right @ other)
 
     def _scaled(self, scales: Any) -> sparse.csr_array:
@@ -201,7 +202,7 @@ def scaled_and_mapped(
     if isinstance(matrix, WideMatrix):
         more = sparse.csr_array(np.column_stack(more_columns))
         left = sparse.hstack([matrix._scaled(scales), more], format="csr")
-        return WideMatrix(left, np.vstack([matrix._mapped(to_result[:size]), to_result[size:]]))
+        return WideMatrix(left, np.vstack([matrix.mapped(to_result[:size]), to_result[size:]]))
     # Long rows broadcast much faster than short ones.
     result = np.empty((to_result.shape[1], rows))
     for block in _row_ranges(matrix):

@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from marreg._typing import Floats, Rows
+from marreg._wide_matrix import select_rows
 from marreg.double_sum.interface import DoubleSum, Integrand, NotFiniteError, Pairs, Weighting
 from marreg.inference.influence import blocks, group_totals
 
@@ -91,7 +92,9 @@ def conditional_sums(
             weights = weighting.rows[block]
             level[u] += group_totals(weights, chi, groups, count)
             rise[u] += group_totals(weights, slope, groups, count)
-            gradient[u] += _products(weights, slope, pairs.gradient[block], groups, count)
+            gradient[u] += _products(
+                weights, slope, select_rows(pairs.gradient, block), groups, count
+            )
     read = conditional if kept is None else lambda block: (kept[0, block], kept[1, block])
     residuals = pairs.residuals if with_residuals else np.zeros(len(pairs.residuals))
 
@@ -120,5 +123,9 @@ def _products(
     """sum_i A_i chi'_i J_i in each group, (G, k, p)."""
     if groups is None:
         return ((slope.T * weights) @ gradient)[None]
-    totals = [group_totals(weights * column, slope, groups, count) for column in gradient.T]
+    if slope.shape[1] < gradient.shape[1]:  # the shorter loop, in which a wide gradient stays so
+        return np.stack(
+            [group_totals(weights * s, gradient, groups, count) for s in slope.T], axis=1
+        )
+    totals = [group_totals(weights * column, slope, groups, count) for column in gradient[:].T]
     return np.stack(totals, axis=2)

@@ -21,6 +21,7 @@ from marreg.double_sum.distribution.sorted_sides import (
     SortedCases,
     SortedRows,
 )
+from marreg.double_sum.distribution.sparse_sides import SparseSides, is_sparse
 from marreg.double_sum.interface import DoubleSum, Pairs, Weighting
 from marreg.inference.influence import group_totals
 
@@ -108,17 +109,23 @@ class SortedPairs:
         if step == 0:
             return gradients
         rows = self.binned_rows
-        # Only differences of J matter, and centring keeps them when a covariate is far from 0.
-        centre = pairs.case_gradient[0]
-        row_sums = _once_each(
-            lambda weights: _moments(rows.runs, weights, pairs.gradient, centre), row_arrays
-        )
         inside = np.fmin(np.fmax(thresholds, self.span[0] - 2 * step), self.span[1] + 2 * step)
         # The cases between two neighbouring ends of windows always count together.
         is_end = np.zeros(len(self.cases) + 1, dtype=bool)
         for _, lower, upper in self._windows(inside):
             is_end[lower] = is_end[upper] = is_end[0] = True
         cases, place = self.cases.runs.merged(np.flatnonzero(is_end[:-1])), cumulated(1 * is_end)
+        if is_sparse(pairs.gradient) and is_sparse(pairs.case_gradient):
+            for gradient, a, w in zip(gradients, row_arrays, case_arrays, strict=True):
+                sides = SparseSides(rows.runs, a, pairs.gradient, cases, w, pairs.case_gradient)
+                for block, lower, upper in self._windows(inside):
+                    gradient[block.cells] += sides.cross_sums(block, place[lower], place[upper])
+            return gradients / (2 * step)
+        # Only differences of J matter, and centring keeps them when a covariate is far from 0.
+        centre = pairs.case_gradient[0]
+        row_sums = _once_each(
+            lambda weights: _moments(rows.runs, weights, pairs.gradient, centre), row_arrays
+        )
         case_sums = _once_each(
             lambda weights: cumulated(_moments(cases, weights, pairs.case_gradient, centre)),
             case_arrays,

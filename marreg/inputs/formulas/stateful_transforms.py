@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from marreg._limits import require_memory
 from marreg._typing import Ints
 from marreg.inputs.data import limits
 from marreg.inputs.data.row_dependence import ignores_other_rows
@@ -48,7 +49,10 @@ def learnt(expression: Expression, table: Table, varying: Collection[str] = ()) 
             continue
         gather = ast.Call(ast.Name("_arguments", ast.Load()), call.args, call.keywords)
         args, options = fixed.evaluate({**columns, "_arguments": lambda *a, **k: (a, k)}, gather)
-        limits.check_design(len(table), _width(args, options), repr(expression.text))
+        width = _width(args, options)
+        limits.check_design(len(table), width, repr(expression.text))
+        # patsy's basis is dense, and is copied while it is checked.
+        require_memory(2 * len(table) * width, repr(expression.text), "Use fewer knots.")
         try:
             with np.errstate(all="ignore"):
                 fixed.namespace[f"_learnt{position}"] = _Learnt(function, args, options)
@@ -134,5 +138,8 @@ def _width(args: tuple[Any, ...], options: dict[str, Any]) -> int:
     """About how many columns a spline, or a tensor product of splines, will have."""
     settings = [*args, *options.values()]
     sizes = [int(value) for value in settings if isinstance(value, Integral)]
+    knots = options.get("knots", args[2] if len(args) > 2 else None)  # as in bs(x, df, knots)
+    if np.ndim(knots) == 1:
+        sizes.append(len(knots))
     bases = [value.shape[1] for value in args if getattr(value, "ndim", 0) == 2]
     return max([*sizes, math.prod(bases)])
