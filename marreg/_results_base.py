@@ -15,6 +15,8 @@ from marreg._typing import Floats
 from marreg.inference import hypotheses, intervals
 from marreg.inference.covariance import Covariance, StandardErrors, limited_df
 from marreg.inference.influence import Estimate, blocks
+from marreg.inference.share_intervals import allowing_for_few_events
+from marreg.inference.share_origin import Relation, made_from
 from marreg.report.stargazer_support import register_with_stargazer
 from marreg.report.summary import Summary
 from marreg.storage.pickling import PicklesFunctions
@@ -233,7 +235,7 @@ class ResultsBase(PicklesFunctions, EstimateTable):
         warn_once((note for note in contrast.notes if note not in self._estimate.notes), self._said)
         errors = self._errors_of(contrast)
         df = self._forced(errors.df, use_t)
-        return hypotheses.t_test(contrast.value, errors.std_errs, null, df)
+        return hypotheses.t_test(contrast.value, errors, null, df)
 
     def wald_test(
         self, r_matrix: Any, use_f: bool | None = None, scalar: bool = True
@@ -265,10 +267,10 @@ class ResultsBase(PicklesFunctions, EstimateTable):
         """
         hypotheses.require_consistent(*hypotheses.linear_constraints(r_matrix, self._names))
         contrast, null = self._contrast(r_matrix)
-        if len(null) == 1:
-            df = self._errors_of(contrast).df
-        else:  # an allowance for skewness would depend on how the constraints are written
-            df = limited_df(contrast, self._df).min(keepdims=True)
+        errors = self._errors_of(contrast)
+        hypotheses.warn_of_few_events(errors)
+        # Jointly, an allowance for skewness would depend on how the constraints are written.
+        df = errors.df if len(null) == 1 else limited_df(contrast, self._df).min(keepdims=True)
         df = self._forced(df, use_f)
         cov, design = self._covariance.matrix(contrast), self._covariance.design
         return hypotheses.wald_test(contrast.value, cov, null, df[0], design)
@@ -302,7 +304,7 @@ class ResultsBase(PicklesFunctions, EstimateTable):
 
     @property
     def _p_values(self) -> Floats:
-        return intervals.p_values(self._ratios, self._errors.df)
+        return self._errors.p_values(self._ratios)
 
     @property
     def _statistic(self) -> str:
@@ -327,7 +329,8 @@ class ResultsBase(PicklesFunctions, EstimateTable):
     def _errors_of(self, estimate: Estimate) -> StandardErrors:
         """Theta gets no allowance for skewness: the one-step has its own; least squares is HC3."""
         if not self._is_about_theta:
-            return self._covariance.standard_errors(estimate)
+            usual = self._covariance.standard_errors(estimate)
+            return allowing_for_few_events(usual, estimate, self._covariance)
         std_errs = np.sqrt(self._covariance.variances(estimate))
         return StandardErrors(std_errs, limited_df(estimate, self._df))
 
@@ -372,7 +375,8 @@ class ResultsBase(PicklesFunctions, EstimateTable):
         return self._combination(matrix @ np.nan_to_num(value), matrix), null
 
     def _combination(self, value: Floats, matrix: Floats) -> Estimate:
-        return self._estimate.mapped(value, matrix)
+        combination = self._estimate.mapped(value, matrix)
+        return made_from(combination, self._estimate, matrix, Relation.LINEAR)
 
     def _position(self, key: Any) -> int:
         if isinstance(key, int | np.integer) and -len(self._names) <= key < len(self._names):

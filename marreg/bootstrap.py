@@ -11,7 +11,9 @@ from marreg._typing import Floats
 from marreg.exceptions import InferenceWarning
 from marreg.inference.intervals import check_alpha, t_ratios
 from marreg.inference.ratios import from_log_scale, to_log_scale
+from marreg.inference.share_intervals import ShareErrors
 from marreg.quantities.fitted_model import LabelledQuantity
+from marreg.quantities.recipe import evaluate
 from marreg.quantities.resampling import Replicates
 from marreg.report import numbers, regression_summary
 from marreg.report.functional_summary import functional_facts
@@ -23,6 +25,16 @@ IntervalMethod: TypeAlias = Literal["studentized", "equal-tailed", "percentile"]
 _NOT_REGULAR = Note(
     "The adaptive estimator is not regular, so its bootstrap intervals have no guarantee. "
     'Bootstrap estimator="balanced" instead.',
+    InferenceWarning,
+)
+_UNBOUNDED = Note(
+    "Too many resamples have a standard error of 0, so the studentized interval is unbounded. "
+    'Use method="percentile".',
+    InferenceWarning,
+)
+_FEW_EVENTS = Note(
+    "Resampling cannot draw events that the sample lacks, so an estimate that few events inform "
+    "keeps the interval that conf_int() gives it without the bootstrap.",
     InferenceWarning,
 )
 
@@ -56,11 +68,16 @@ class BootstrapResults:
         self._on_log_scale = (
             np.zeros(len(values), bool) if labelled.ratios is None else labelled.ratios
         )
+        errors = labelled.standard_errors(evaluate(labelled.quantity)[0])
+        is_rare = isinstance(errors, ShareErrors) and errors.has_few_events.any()
+        self._few_events = errors if isinstance(errors, ShareErrors) and is_rare else None
         self._facts = functional_facts(labelled)
         self._units = labelled.covariance.design.unit
         self._notes = self._failure_notes()
         if "adaptive" in labelled.estimators:
             self._notes.append(_NOT_REGULAR)
+        if is_rare:
+            self._notes.append(_FEW_EVENTS)
         self._said: set[Note] = set()
         warn_once(self._notes, self._said)
 
@@ -128,6 +145,14 @@ class BootstrapResults:
         return self.summary().as_html()
 
     def _limits(self, alpha: float, method: str) -> tuple[Floats, list[Note]]:
+        limits, notes = self._from_resamples(alpha, method)
+        if self._few_events is not None:
+            limits = self._few_events.mended(limits.T, alpha).T
+        if np.isfinite(limits).all():
+            notes = [note for note in notes if note is not _UNBOUNDED]
+        return limits, notes
+
+    def _from_resamples(self, alpha: float, method: str) -> tuple[Floats, list[Note]]:
         check_alpha(alpha)
         check_choice(
             "method",
@@ -153,11 +178,7 @@ class BootstrapResults:
         else:
             critical = np.sort(ratios, axis=0)[ends[::-1]]
         if np.isinf(critical).any():
-            text = (
-                "Too many resamples have a standard error of 0, so the studentized interval is "
-                'unbounded. Use method="percentile".'
-            )
-            notes.append(Note(text, InferenceWarning))
+            notes.append(_UNBOUNDED)
         with np.errstate(invalid="ignore"):
             return from_log_scale(values - critical * std_errs, self._on_log_scale).T, notes
 

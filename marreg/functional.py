@@ -36,7 +36,7 @@ from marreg.report.canvas import MOST_PANELS
 from marreg.report.functional_summary import functional_summary, short_comparison
 from marreg.report.grid_plot import grid_column, grid_figure
 from marreg.report.sensitivity_map import sensitivity_map
-from marreg.report.small_samples import small_sample_notes
+from marreg.report.small_samples import curvature_notes, small_sample_notes
 from marreg.report.summary import Summary
 from marreg.report.transform_summary import transform_summary
 
@@ -466,10 +466,12 @@ def transformed(labelled: LabelledQuantity, parent: ResultsBase, g: Any) -> Func
     function, names = read_transform(g, labelled.names, parent._estimate.value, Scope.of_caller())
     quantity = Transformed(labelled.quantity, partial(delta_method, function))
     labels = [(name, "") for name in names]
-    return FunctionalResults(
+    result = FunctionalResults(
         replace(labelled, quantity=quantity, labels=labels, axis=None, ratios=None, no_effect=None),
         [parent],
     )
+    result._warn_of(curvature_notes(result._estimate, result._covariance))
+    return result
 
 
 def stack(*functionals: FunctionalResults) -> FunctionalResults:

@@ -17,6 +17,7 @@ from marreg.inference.covariance import limited_df
 from marreg.inference.influence import Estimate
 from marreg.inference.multiple_imputation import Combined, combined, joint_covariance
 from marreg.inference.ratios import to_log_scale
+from marreg.inference.share_intervals import ShareErrors
 from marreg.inputs.requests.deltas import read_deltas
 from marreg.inputs.specification.plausible_values import PlausibleValues
 from marreg.quantities.cautions import shift_caution
@@ -25,6 +26,7 @@ from marreg.quantities.sensitivity import SensitivityTable, shifted_estimates, t
 from marreg.report import functional_plots as plots
 from marreg.report.grid_plot import grid_column, grid_figure
 from marreg.report.pooled_summary import pooled_summary
+from marreg.report.small_samples import few_events_notes
 from marreg.report.summary import Summary
 
 if TYPE_CHECKING:
@@ -112,7 +114,7 @@ class PooledResults(EstimateTable):
         """
         contrasts, null = self._contrasts(r_matrix)
         pooled = self._one_by_one(contrasts)
-        return hypotheses.t_test(pooled.value, pooled.std_errs, null, pooled.df)
+        return hypotheses.t_test(pooled.value, pooled.errors, null, pooled.df)
 
     def wald_test(self, r_matrix: Any, scalar: bool = True) -> ContrastResults:
         """Test linear constraints jointly, by the D1 statistic.
@@ -143,8 +145,9 @@ class PooledResults(EstimateTable):
         hypotheses.require_consistent(*hypotheses.linear_constraints(r_matrix, self._names))
         contrasts, null = self._contrasts(r_matrix)
         values = np.array([contrast.value for contrast in contrasts])
+        pooled = self._one_by_one(contrasts)
+        hypotheses.warn_of_few_events(pooled.errors)
         if len(null) == 1:
-            pooled = self._one_by_one(contrasts)
             cov, df = pooled.std_errs[:, None] ** 2, float(pooled.df[0])
         else:
             pairs = list(zip(self._results, contrasts, strict=True))
@@ -239,7 +242,10 @@ class PooledResults(EstimateTable):
         """
         carried = [notes_of(each) for each in self._results]
         facts = list(analysis_facts(self._first, self._scores, 0).items())
-        return pooled_summary(self.summary_frame(alpha), facts, self._notes, carried, alpha)
+        notes, errors = list(self._notes), self._pooled.errors
+        if isinstance(errors, ShareErrors):
+            notes += few_events_notes(errors.table, self._names)
+        return pooled_summary(self.summary_frame(alpha), facts, notes, carried, alpha)
 
     @property
     def _labelled(self) -> LabelledQuantity:
@@ -271,7 +277,7 @@ class PooledResults(EstimateTable):
 
     @property
     def _p_values(self) -> Floats:
-        return intervals.p_values(self._ratios, self._pooled.df)
+        return self._pooled.errors.p_values(self._ratios)
 
     def _limits(self, alpha: float) -> Floats:
         columns = self._pooled.errors.columns(self._value, alpha)

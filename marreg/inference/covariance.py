@@ -8,7 +8,7 @@ import numpy as np
 
 from marreg._typing import Bools, Floats
 from marreg.inference.influence import Estimate, View
-from marreg.inference.intervals import critical_value
+from marreg.inference.intervals import critical_value, p_values
 from marreg.inference.sampling_design import SamplingDesign
 
 CovType: TypeAlias = Literal["robust", "HC0", "nonrobust", "cluster", "survey"]
@@ -27,6 +27,10 @@ class StandardErrors:
         reach = critical_value(alpha, self.df) * self.std_errs
         limits = {"ci_lower": values - reach, "ci_upper": values + reach}
         return {"estimate": values, "std_err": self.std_errs, **limits}
+
+    def p_values(self, ratios: Floats, nulls: Floats | None = None) -> Floats:
+        """From the t `ratios`, which test the `nulls`: by default 0, or 1 for a ratio."""
+        return p_values(ratios, self.df)
 
 
 @dataclass(frozen=True, eq=False)

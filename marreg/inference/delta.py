@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from marreg._notes import Unavailable
-from marreg._typing import Floats
+from marreg._typing import Bools, Floats
 from marreg.exceptions import InferenceWarning
 from marreg.inference.influence import Estimate
+from marreg.inference.share_origin import Relation, made_from
 from marreg.least_squares.finite_differences import numerical_jacobian
 
 _UNDEFINED = Unavailable(
@@ -39,7 +40,20 @@ def delta_method(g: Callable[[Floats], Floats], estimate: Estimate) -> Estimate:
     result = estimate.mapped(
         np.where(defined, value, np.nan), jacobian, [] if explained else [_UNDEFINED]
     )
+    if estimate.shares is not None:
+        is_linear = _is_linear(g, estimate.value, jacobian)
+        relations = np.where(is_linear, Relation.LINEAR, Relation.CURVED)
+        result = made_from(result, estimate, jacobian, relations)
     return through_replicates(g, estimate, result)
+
+
+def _is_linear(g: Callable[[Floats], Floats], values: Floats, jacobian: Floats) -> Bools:
+    """Judged by one step of about 1%, in which no two values move alike or leave 0 to 1."""
+    known = np.nan_to_num(values)
+    step = np.geomspace(0.005, 0.01, len(values)) * np.where(known > 0.5, -known, abs(known) + 0.01)
+    return np.abs(g(values + step) - g(values) - jacobian @ step) <= 1e-6 * abs(jacobian) @ abs(
+        step
+    )
 
 
 def through_replicates(

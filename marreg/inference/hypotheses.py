@@ -1,6 +1,7 @@
 """Tests of linear constraints, returned as statsmodels returns them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,17 @@ from statsmodels.stats.contrast import ContrastResults
 from marreg._notes import Note, warn_of
 from marreg._typing import Floats
 from marreg.exceptions import InferenceWarning
+from marreg.inference.covariance import StandardErrors
 from marreg.inference.intervals import t_ratios
 from marreg.inference.sampling_design import SamplingDesign
+from marreg.inference.share_intervals import ShareErrors
 
 _ROUNDING = 1e-4  # in standard errors
+_FEW_EVENTS = Note(
+    "A constraint involves a share with few events, whose standard error is too rough for a Wald "
+    "test. Use t_test(), which allows for that, on one constraint at a time.",
+    InferenceWarning,
+)
 
 
 def linear_constraints(constraints: Any, names: Sequence[str]) -> tuple[Floats, Floats]:
@@ -36,11 +44,34 @@ def require_consistent(matrix: Floats, null: Floats) -> None:
         raise ValueError("The constraints contradict each other. Test them apart, with t_test.")
 
 
-def t_test(effect: Floats, std_errs: Floats, null: Floats, df: Floats) -> ContrastResults:
+def t_test(effect: Floats, errors: StandardErrors, null: Floats, df: Floats) -> ContrastResults:
+    std_errs = errors.std_errs
     ratios = t_ratios(effect - null, std_errs)
     if np.isfinite(df).any():
-        return ContrastResults(effect=effect, t=ratios, sd=std_errs, df_denom=df.squeeze()[()])
-    return ContrastResults(effect=effect, statistic=ratios, sd=std_errs, distribution="norm")
+        test = ContrastResults(effect=effect, t=ratios, sd=std_errs, df_denom=df.squeeze()[()])
+    else:
+        test = ContrastResults(effect=effect, statistic=ratios, sd=std_errs, distribution="norm")
+    if isinstance(errors, ShareErrors) and errors.has_few_events.any():
+        return _FewEventsTest(test, replace(errors, usual=StandardErrors(std_errs, df)), null)
+    return test
+
+
+class _FewEventsTest(ContrastResults):  # type: ignore[misc]
+    """statsmodels' t test, with the p-values and intervals of shares that few events inform."""
+
+    def __init__(self, test: ContrastResults, errors: ShareErrors, null: Floats) -> None:
+        vars(self).update(vars(test), _errors=errors)
+        self.pvalue = np.squeeze(errors.p_values(test.statistic, null))
+
+    def conf_int(self, alpha: float = 0.05) -> Floats:
+        columns = self._errors.columns(self.effect, alpha)
+        return np.column_stack([columns["ci_lower"], columns["ci_upper"]])
+
+
+def warn_of_few_events(errors: StandardErrors) -> None:
+    """For a Wald test, which has only the covariance to go by."""
+    if isinstance(errors, ShareErrors) and (errors.table.rarity == 1).any():
+        warn_of([_FEW_EVENTS])
 
 
 def wald_test(

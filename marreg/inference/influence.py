@@ -15,8 +15,9 @@ from scipy import linalg, sparse
 
 from marreg._notes import Note
 from marreg._typing import Floats, Ints, Rows
-from marreg._wide_matrix import WideMatrix, select_rows, weighted_sums
+from marreg._wide_matrix import WideMatrix, weighted_sums
 from marreg.inference.factored import Factored, SharedPart, joined_columns, own_group_part
+from marreg.inference.share_origin import ShareOrigin, joined_origins
 
 # "corrected" has the small-sample correction. "conditional" is raw, but takes the sizes behind a
 # total as known. The last two are the parts of the fully imputed estimator's influence that come
@@ -113,11 +114,15 @@ class LinearTerm:
     slopes: Floats
     part: View | None = None
     groups = None
+    # For wide features, whose map would otherwise be applied to the slopes in every block.
+    _mapped: dict[bool, Floats] = field(default_factory=dict, init=False)
 
     def values(self, members: Rows, corrected: bool) -> Floats:
         features = self.corrected if corrected else self.raw
         if isinstance(features, WideMatrix):  # whose rows need not be filled in
-            return np.asarray(select_rows(features, members) @ self.slopes)
+            if corrected not in self._mapped:
+                self._mapped[corrected] = features.mapped(self.slopes)
+            return np.asarray(features.left[members] @ self._mapped[corrected])
         return features[members] @ self.slopes
 
 
@@ -240,6 +245,7 @@ class Estimate:
     inverse_df: Floats | None = None
     # With replicate weights: how far each set moves the value, (R, q).
     replicates: Floats | None = None
+    shares: ShareOrigin | None = None  # which components may be shares, or are made from them
     # By the rule for standard errors. A summary and its checks ask for them several times.
     power_sums: dict[Any, Floats] = field(default_factory=dict, init=False)
 
@@ -301,6 +307,7 @@ def stacked(parts: Sequence[Estimate]) -> Estimate:
         _joined_slopes(parts),
         inverse_df=_joined_inverse_df(parts, [part.inverse_df for part in parts]),
         replicates=np.hstack(replicates) if len(replicates) == len(parts) else None,
+        shares=joined_origins(parts),
     )
 
 

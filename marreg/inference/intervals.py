@@ -17,7 +17,11 @@ def check_alpha(alpha: float) -> None:
 
 def critical_value(alpha: float, df: Floats | float) -> Floats:
     check_alpha(alpha)
-    return -np.where(np.isinf(df), special.ndtri(alpha / 2), special.stdtrit(df, alpha / 2))
+    return upper_quantile(alpha / 2, df)
+
+
+def upper_quantile(tail: Floats | float, df: Floats | float) -> Floats:
+    return -np.where(np.isinf(df), special.ndtri(tail), special.stdtrit(df, tail))
 
 
 def t_ratios(values: Floats, std_errs: Floats) -> Floats:

@@ -1,13 +1,15 @@
 """Rubin's rules for M imputed copies: for each estimate by itself, and for a joint test."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from marreg._typing import Bools, Floats
 from marreg.inference.covariance import StandardErrors
 from marreg.inference.ratios import RatioErrors, from_log_scale, to_log_scale
+from marreg.inference.share_intervals import ShareErrors, ShareTable
 
 
 @dataclass(frozen=True)
@@ -19,16 +21,21 @@ class Combined:
     df: Floats
     missing_information: Floats
     ratios: Bools
+    copies: Sequence[StandardErrors]
 
     @property
     def estimate(self) -> Floats:
         return from_log_scale(self.value, self.ratios)
 
-    @property
+    @cached_property
     def errors(self) -> StandardErrors:
         """Those of `estimate`."""
         std_errs = self.std_errs * np.where(self.ratios, self.estimate, 1.0)
-        return RatioErrors(std_errs, self.df, self.ratios)
+        usual = RatioErrors(std_errs, self.df, self.ratios)
+        copies = [each for each in self.copies if isinstance(each, ShareErrors)]
+        if len(copies) < len(self.copies):
+            return usual
+        return ShareErrors(std_errs, self.df, usual, lambda: _pooled([c.table for c in copies]))
 
 
 def combined(values: Floats, errors: Sequence[StandardErrors], ratios: Bools) -> Combined:
@@ -53,7 +60,25 @@ def combined(values: Floats, errors: Sequence[StandardErrors], ratios: Bools) ->
         observed = np.where(share < 1, inverse * (1 + 3 * inverse) / (1 + inverse) / (1 - share), 0)
         df = 1 / (share**2 / (copies - 1) + observed)
     missing_information = share + 2 * (1 - share) / (df + 3)
-    return Combined(values.mean(axis=0), np.sqrt(total), df, missing_information, ratios)
+    return Combined(values.mean(axis=0), np.sqrt(total), df, missing_information, ratios, errors)
+
+
+def _pooled(tables: Sequence[ShareTable]) -> ShareTable:
+    """Shares are pooled first, so that the limits of a contrast follow from the pooled shares'."""
+    first, values = tables[0], np.array([each.values for each in tables])
+    pooled = combined(values, [each.errors for each in tables], first.is_ratio)
+    unskewed = [replace(each.errors, df=each.design_df) for each in tables]
+    parents = [each.parents for each in tables if each.parents is not None]
+    return ShareTable(
+        pooled.estimate,
+        pooled.errors,
+        combined(values, unskewed, first.is_ratio).df,
+        np.mean([each.trials for each in tables], axis=0),
+        np.mean([each.responses for each in tables], axis=0),
+        np.max([each.relations for each in tables], axis=0),
+        _pooled(parents) if parents else None,
+        sum(each.slopes for each in tables) / len(tables) if parents else None,
+    )
 
 
 def joint_covariance(values: Floats, within: Floats, complete_df: float) -> tuple[Floats, float]:

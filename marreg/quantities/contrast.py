@@ -15,6 +15,7 @@ from marreg._typing import Floats, Ints
 from marreg.exceptions import InferenceWarning
 from marreg.inference.delta import through_replicates
 from marreg.inference.influence import Estimate
+from marreg.inference.share_origin import Relation, made_from
 from marreg.inputs.data.new_values import as_levels
 from marreg.inputs.requests.by_where_at import Coordinate, Place, place_label
 from marreg.quantities.fitted_model import LabelledQuantity
@@ -23,6 +24,11 @@ from marreg.quantities.recipe import Transformed
 Kind: TypeAlias = Literal["difference", "ratio", "odds_ratio"]
 
 _LABELS = {"difference": "{} - {}", "ratio": "{} / {}", "odds_ratio": "odds ratio of {} to {}"}
+_RELATIONS = {
+    "difference": Relation.LINEAR,
+    "ratio": Relation.RATIO,
+    "odds_ratio": Relation.ODDS_RATIO,
+}
 _NEEDS = {
     "ratio": "a ratio needs two estimates of the same sign",
     "odds_ratio": "an odds ratio needs two shares strictly between 0 and 1",
@@ -54,6 +60,7 @@ class _Contrast:
             text = f'Unavailable, because {_NEEDS[self.kind]}. Use kind="difference".'
             notes.append(Unavailable(text, InferenceWarning))
         linear = estimate.mapped(np.where(valid, value, np.nan), jacobian, notes)
+        linear = made_from(linear, estimate, jacobian, _RELATIONS[self.kind])
         return through_replicates(self._of, estimate, linear)
 
     def _of(self, values: Floats) -> Floats:

@@ -15,6 +15,7 @@ from marreg.double_sum.summands import AtMost
 from marreg.estimators.definitions import ESTIMATORS
 from marreg.estimators.expectation import expectations
 from marreg.estimators.mixtures import from_mixtures
+from marreg.estimators.shares import means_and_shares
 from marreg.estimators.weights import EstimatorWeights
 from marreg.exceptions import InferenceWarning
 from marreg.inference.influence import Estimate
@@ -65,7 +66,7 @@ class Cdf:
             )
         rows = context.population.rows
         summand = AtMost(np.tile(modelled, (rows.n_groups, 1)), rows.groups)
-        estimates = expectations(summand, context.weights(summand.width))
+        estimates = means_and_shares(summand, context.weights(summand.width))
         return _rearranged(context, estimates, self.points, (0, 1))
 
 

@@ -24,6 +24,7 @@ from marreg.inference.covariance import Covariance, StandardErrors
 from marreg.inference.influence import Estimate
 from marreg.inference.ratios import RatioErrors
 from marreg.inference.sampling_design import same_design
+from marreg.inference.share_intervals import allowing_for_few_events
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.scope import Scope
 from marreg.inputs.requests.balanced_variables import balanced_variables
@@ -118,9 +119,9 @@ class LabelledQuantity:
 
     def standard_errors(self, estimate: Estimate) -> StandardErrors:
         errors = self.covariance.standard_errors(estimate)
-        return (
-            errors if self.ratios is None else RatioErrors(errors.std_errs, errors.df, self.ratios)
-        )
+        if self.ratios is not None:
+            errors = RatioErrors(errors.std_errs, errors.df, self.ratios)
+        return allowing_for_few_events(errors, estimate, self.covariance)
 
     @property
     def estimators(self) -> list[str]:

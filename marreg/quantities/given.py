@@ -86,7 +86,7 @@ class ExpectationGiven:
         slopes = [self._slope(context, given.value, step) for step in np.diag(steps)]
         size = len(fixed.value)
         jacobian = sparse.hstack([sparse.eye(size), np.nan_to_num(np.transpose(slopes))], "csr")
-        return stacked([fixed, given]).mapped(fixed.value, jacobian)
+        return replace(stacked([fixed, given]).mapped(fixed.value, jacobian), shares=fixed.shares)
 
     def _slope(self, context: Context, values: Floats, step: Floats) -> Floats:
         """The mean of h's difference quotient, with less numerical error than two means have."""

@@ -11,6 +11,7 @@ from marreg._notes import Unavailable
 from marreg._typing import Floats, Rows
 from marreg.double_sum.summands import General, Response, Summand
 from marreg.estimators.expectation import expectations
+from marreg.estimators.shares import means_and_shares
 from marreg.exceptions import InferenceWarning
 from marreg.inference.influence import Estimate
 from marreg.inputs.data.columns import read_numbers
@@ -49,7 +50,7 @@ class Expectation:
                 context.exact,
                 lambda rows: h.as_entered(context.original(rows)),
             )
-        return expectations(summand, context.weights(summand.width))
+        return means_and_shares(summand, context.weights(summand.width))
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ class Moment:
         summand: Summand = Response()
         if self.power != 1 or self.scale is not IDENTITY:
             summand = General(1, lambda rows: self._powers, context.exact)
-        return expectations(summand, context.weights(1))
+        return means_and_shares(summand, context.weights(1))
 
     def _powers(self, y: Floats) -> Floats:
         return self.scale.inverse(y)[:, None] ** self.power

@@ -12,6 +12,7 @@ from marreg.inference.delta import through_replicates
 from marreg.inference.influence import Estimate, Term, TermSum, View, stacked
 from marreg.inference.replicate_design import ReplicateWeights
 from marreg.inference.sampling_design import SamplingDesign
+from marreg.inference.share_origin import Relation, made_from
 from marreg.inputs.data.table import Table
 from marreg.quantities.fitted_model import FittedModel, LabelledMeasure, MeasureOn
 from marreg.quantities.recipe import Context, Measure
@@ -94,4 +95,5 @@ def _product(means: Estimate, sizes: Estimate) -> Estimate:
     slopes = np.nan_to_num(np.concatenate([both.value[group], both.value[own]]))
     places = np.tile(own, 2), np.concatenate([own, group])
     jacobian = sparse.csr_matrix((slopes, places), (count, len(both.value)))
-    return through_replicates(product, both, both.mapped(product(both.value), jacobian))
+    totals = made_from(both.mapped(product(both.value), jacobian), both, jacobian, Relation.TOTAL)
+    return through_replicates(product, both, totals)

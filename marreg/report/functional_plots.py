@@ -130,9 +130,12 @@ def _forest(
     axes: Any, names: Sequence[str], table: pd.DataFrame, colours: list[str], alpha: float
 ) -> None:
     heights, crowded = np.arange(len(names)), len(names) > _MOST_LABELLED_ROWS
-    axes.hlines(
-        heights, table["ci_lower"], table["ci_upper"], colours, linewidth=0.5 if crowded else 2
-    )
+    ends = table[["ci_lower", "estimate", "ci_upper"]].to_numpy()
+    edge = 1.5 * ends[np.isfinite(ends)].max(initial=1.0)  # a ratio may have no upper limit
+    upper = np.where(np.isposinf(ends[:, 2]), edge, ends[:, 2])
+    axes.hlines(heights, ends[:, 0], upper, colours, linewidth=0.5 if crowded else 2)
+    for height in heights[np.isposinf(ends[:, 2])]:
+        axes.plot(edge, height, marker=">", color=colours[height])
     axes.scatter(table["estimate"], heights, s=3 if crowded else 30, c=colours, zorder=3)
     for height in heights[table["estimate"].isna()]:
         axes.text(

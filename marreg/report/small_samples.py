@@ -1,30 +1,63 @@
-"""When an interval from the standard error is too rough, and the bootstrap is worth its time."""
+"""What a summary says where an interval from the standard error alone is too rough."""
 
 from collections.abc import Sequence
 
+import numpy as np
+
+from marreg._messages import listed
 from marreg._notes import Note
+from marreg.exceptions import InferenceWarning
 from marreg.inference.covariance import Covariance
 from marreg.inference.influence import Estimate
+from marreg.inference.share_intervals import ShareTable
+from marreg.inference.share_origin import Relation
 
 _FEW_DEGREES = 25  # below this, coverage in the studies falls by more than about 0.015
+_TOO_CURVED = Note(
+    "This is a nonlinear function of a share with few events, for which the delta method's "
+    'interval is unreliable. Use contrast(kind="ratio") or "odds_ratio" to compare shares, or '
+    "apply the function to the limits of a single share.",
+    InferenceWarning,
+)
 
 
 def small_sample_notes(
     estimate: Estimate, covariance: Covariance, names: Sequence[str]
 ) -> list[Note]:
+    table = ShareTable.of(estimate, covariance)
+    notes = few_events_notes(table, names) + curvature_notes(estimate, covariance)
     if covariance.cov_type == "survey":  # resampling a few PSUs of each stratum gains nothing
-        return []
-    df = covariance.robust.standard_errors(estimate).df
+        return notes
+    df = np.where(table.rarity > 0, np.inf, covariance.robust.standard_errors(estimate).df)
     rough = int((df < _FEW_DEGREES).sum())
     if rough == 0:
-        return []
+        return notes
     subject = f"The interval for {names[int(df.argmin())]}" if len(names) > 1 else "The interval"
     if rough > 1:
         subject += f", like {rough - 1} more,"
     option = "" if estimate.bias_bound is None else ' with estimator="balanced"'
     return [
+        *notes,
         Note(
             f"{subject} rests on few responses or a few influential rows, and may cover too "
             f"rarely. Prefer the studentized interval from bootstrap(){option}."
-        )
+        ),
     ]
+
+
+def few_events_notes(table: ShareTable, names: Sequence[str]) -> list[Note]:
+    rare = [name for name, rarity in zip(names, table.rarity, strict=True) if rarity > 0]
+    if not rare:
+        return []
+    text = (
+        f"Few events or non-events inform {listed(rare, 3) if len(names) > 1 else 'this estimate'}"
+        ". Such a share gets Korn and Graubard's interval, and a contrast gets its limits from "
+        "those of its shares. The p-value is then that of the interval."
+    )
+    return [Note(text)]
+
+
+def curvature_notes(estimate: Estimate, covariance: Covariance) -> list[Note]:
+    if estimate.shares is None or Relation.CURVED not in estimate.shares.relations:
+        return []
+    return [_TOO_CURVED] if ShareTable.of(estimate, covariance).is_too_curved.any() else []
