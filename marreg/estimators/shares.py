@@ -100,9 +100,8 @@ def _trials(weights: EstimatorWeights, indicators: _Indicators) -> Floats:
     if not is_share.any():
         return np.full((2, population.n_groups * len(is_share)), np.nan)
     if weights.needs_responses:
-        trials = responses = _kish(
-            population.respondents, sum(shares for _, shares in weights.direct)
-        )
+        direct = np.sum([shares for _, shares in weights.direct], axis=0)
+        trials = responses = _kish(population.respondents, direct)
     else:
         trials, rows = (
             _behind_the_model(population),

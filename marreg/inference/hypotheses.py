@@ -56,11 +56,12 @@ def t_test(effect: Floats, errors: StandardErrors, null: Floats, df: Floats) -> 
     return test
 
 
-class _FewEventsTest(ContrastResults):  # type: ignore[misc]
+class _FewEventsTest(ContrastResults):
     """statsmodels' t test, with the p-values and intervals of shares that few events inform."""
 
     def __init__(self, test: ContrastResults, errors: ShareErrors, null: Floats) -> None:
-        vars(self).update(vars(test), _errors=errors)
+        self.__dict__.update(vars(test))
+        self._errors = errors
         self.pvalue = np.squeeze(errors.p_values(test.statistic, null))
 
     def conf_int(self, alpha: float = 0.05) -> Floats:

@@ -42,8 +42,8 @@ class SparseSides:
         )
 
         def by_cell(values: Floats, places: Ints, columns: int) -> sparse.csr_array:
-            entries, places = (np.broadcast_to(v, lower.shape).ravel() for v in (values, places))
-            return sparse.csr_array((entries, (cells, places)), (count, columns))
+            entries, at = (np.broadcast_to(v, lower.shape).ravel() for v in (values, places))
+            return sparse.csr_array((entries, (cells, at)), (count, columns))
 
         within = self._mass_before[upper] - self._mass_before[lower]
         total = -(by_cell(within, np.arange(size), size) @ self._row_gradient[block.rows]).toarray()

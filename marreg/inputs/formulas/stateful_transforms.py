@@ -139,7 +139,7 @@ def _width(args: tuple[Any, ...], options: dict[str, Any]) -> int:
     settings = [*args, *options.values()]
     sizes = [int(value) for value in settings if isinstance(value, Integral)]
     knots = options.get("knots", args[2] if len(args) > 2 else None)  # as in bs(x, df, knots)
-    if np.ndim(knots) == 1:
+    if knots is not None and np.ndim(knots) == 1:
         sizes.append(len(knots))
     bases = [value.shape[1] for value in args if getattr(value, "ndim", 0) == 2]
     return max([*sizes, math.prod(bases)])

@@ -8,7 +8,7 @@ import pandas as pd
 
 from marreg._messages import counted, listed
 from marreg._notes import Note
-from marreg._typing import Floats
+from marreg._typing import Floats, Ints
 from marreg.exceptions import DataWarning
 from marreg.inputs.data import cells
 from marreg.inputs.data.columns import Column, distinct_values, holds_numbers, read_numbers
@@ -98,7 +98,7 @@ def _leading_codes(values: Floats) -> int:
     return int(np.argmin([*map(_is_code, values[:_MOST_CODES]), False]))
 
 
-def _lie_above(distinct: Floats, counts: Floats, size: int) -> bool:
+def _lie_above(distinct: Floats, counts: Ints, size: int) -> bool:
     """Whether the `size` largest values are codes."""
     others, codes, count = distinct[:-size], distinct[-size:], counts[-size:].sum()
     if len(others) < 2 or codes[0] < 0:
@@ -110,7 +110,7 @@ def _lie_above(distinct: Floats, counts: Floats, size: int) -> bool:
     return bool(gap > max(span, 10) and (count >= _HEAP or codes[0] > 900))
 
 
-def _lie_below(distinct: Floats, counts: Floats, size: int) -> bool:
+def _lie_below(distinct: Floats, counts: Ints, size: int) -> bool:
     """Whether the `size` smallest values, which are negative, are codes."""
     others, codes, count = distinct[size:], distinct[:size], counts[:size].sum()
     if len(others) < 2:
