@@ -29,6 +29,7 @@ REQUESTS = {
     "grid": lambda: fitted(survey()).mean(at={"x": GRID[::10], "d": [0, 1]}),
     "endless grid": lambda: fitted(survey(), "y ~ x + d + w").mean(at=dict.fromkeys("xdw", GRID)),
     "levels": lambda: fitted(survey()).quantile(GRID),
+    "curves by group": lambda: fitted(survey(600), "y ~ C(c)").cdf(5 * GRID[::10], by="c"),
     "covariance": lambda: fitted(survey()).cdf(5 * GRID).cov_params(),
     "band": lambda: fitted(survey()).cdf(2 + GRID[::3]).conf_int(simultaneous=True),
     "influence": lambda: fitted(survey(300)).cdf(5 * GRID).influence,

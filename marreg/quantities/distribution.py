@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from marreg._limits import check_points, require_memory
+from marreg._messages import counted
 from marreg._notes import Note, Unavailable
 from marreg._typing import Bools, Floats
 from marreg.double_sum.distribution.quantile import Mixture
@@ -60,6 +61,7 @@ class Cdf:
         return LabelledMeasure(cls(points, model.scale), names, model.scale_notes, _curve(axis))
 
     def __call__(self, context: Context) -> list[Estimate]:
+        _require_room(context, len(self.points))
         with np.errstate(all="ignore"):
             modelled = np.where(
                 self.points < self.scale.lowest, -np.inf, self.scale.forward(self.points)
@@ -93,6 +95,7 @@ class Quantiles:
         count, groups = len(self.levels), context.population.n_groups
         # The delta method's slopes are levels by levels in each group.
         require_memory(3 * groups * count**2, f"quantile() at {count:,} levels", "Use fewer.")
+        _require_room(context, count)
         estimates = from_mixtures(context.weights(count), partial(self._invert, context))
         return _rearranged(context, estimates, self.levels, (-np.inf, np.inf))
 
@@ -195,6 +198,13 @@ class Quantiles:
         for response, entered in dict(zip(modelled[hits], original[hits], strict=True)).items():
             values[quantiles == response] = entered
         return values
+
+
+def _require_room(context: Context, points: int) -> None:
+    """For the slope in theta at each point in each group, and its copy in theta's coordinates."""
+    groups, size = context.population.n_groups, len(context.population.fit.theta.params)
+    request = f"A curve of {points:,} points in {counted(groups, 'group')} on {size:,} parameters"
+    require_memory(2 * groups * points * size, request, "Ask for fewer points or groups at a time.")
 
 
 def _rearranged(
