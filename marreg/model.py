@@ -62,7 +62,7 @@ class MARNonlinearRegression(PicklesFunctions):
         Names of the parameters. Without `start_params`, start values are searched for.
     bounds : dict or tuple, optional
         ``{name: (lower, upper)}`` or ``(lower, upper)``; None means no limit. A parameter by
-        group takes one pair, or a list or dict of pairs by level.
+        group takes one pair, or a list or dict of pairs by level. Equal bounds fix a parameter.
     observed : array_like or str, optional
         The indicator Z, for data in which a missing response is coded as a number. By
         default, that the response is not missing.

@@ -107,7 +107,9 @@ def step_check(fit: Fit) -> Test | NotApplicable:
         return NotApplicable(" ".join(reasons) or "The step is zero, so the two are the same.")
     rows, weights = examined(fit.n_cases), fit.sample.case_weights
     influence = fit.theta.influence[rows].T / (1.0 if weights is None else weights[rows])
-    return hausman_test(_examined_cases(fit, rows), influence, fit.theta.to_params)
+    cases, to_params, moves = _examined_cases(fit, rows), fit.theta.to_params, ~fit.theta.is_free
+    estimated = to_params[np.ix_(to_params.any(axis=1), moves)]  # without those that bounds hold
+    return hausman_test(replace(cases, gradient=cases.gradient[moves]), influence[moves], estimated)
 
 
 def weight_check(fit: Fit) -> RuleOfThumb | NotApplicable:

@@ -89,7 +89,8 @@ def _refitted(
     theta = estimate_theta(sample, method)
     if full.converged and not theta.converged:
         raise ValueError("The regression did not converge.")
-    if theta.is_free.any() or full.is_free.any():  # the two limits are no finite distance apart
+    # Under separation, the two limits are no finite distance apart.
+    if min(np.sum(~each.is_free) for each in (theta, full)) < method.n_estimated:
         raise ValueError("The responses are separated under these weights.")
     return theta.params
 

@@ -6,6 +6,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from marreg._limits import memory_for_fit
+from marreg._messages import listed
 from marreg._notes import AboutTheta, Note, StepFallback
 from marreg._typing import Bools, Floats
 from marreg._wide_matrix import numbers_held, row_squares, weighted_gram
@@ -15,7 +16,7 @@ from marreg.fitting.likelihood import Likelihood
 from marreg.fitting.onestep.iteration import one_step
 from marreg.fitting.sample import Sample
 from marreg.inference.covariance import CovType
-from marreg.least_squares.curve import Bounds, LinearCurve
+from marreg.least_squares.curve import Bounds, HeldCurve, LinearCurve
 from marreg.least_squares.solve import LeastSquares, least_squares
 
 ThetaMethod: TypeAlias = Literal["onestep", "ols", "wls", "fixed", "ml"]
@@ -38,6 +39,12 @@ class Method:
     search: bool = True  # whether other starts may be tried
     family: Family | None = None
 
+    @property
+    def n_estimated(self) -> int:
+        if self.theta_method == "fixed":
+            return 0
+        return len(self.names) - (0 if self.bounds is None else int(self.bounds.held.sum()))
+
 
 @dataclass(frozen=True)
 class Theta:
@@ -58,7 +65,7 @@ class Theta:
 
     @property
     def is_free(self) -> Bools:
-        """The coordinates that separation leaves without an estimate, (p,); see `separation`."""
+        """The coordinates that separation or equal bounds leave without an estimate, (p,)."""
         return np.asarray(~self.to_params.any(axis=0))
 
     def coordinates(self, changes: Floats) -> Floats:
@@ -76,6 +83,8 @@ def estimate_theta(sample: Sample, method: Method) -> Theta:
         return Theta(
             method.start, np.eye(size), nothing, nothing, zero, np.ones(cases), True, False, ()
         )
+    if method.n_estimated < size:
+        return _with_held_parameters(sample, method)
     if cases <= size:
         raise ValueError(
             f"Complete cases: {cases}; parameters: {size}. The model needs more complete cases "
@@ -85,6 +94,32 @@ def estimate_theta(sample: Sample, method: Method) -> Theta:
     has_design = isinstance(curve, LinearCurve | LinkedCurve)
     with memory_for_fit(cases, size, numbers_held(curve.covariates()) if has_design else None):
         return _estimated(sample, method)
+
+
+def _with_held_parameters(sample: Sample, method: Method) -> Theta:
+    """The others are estimated, and each held one gets a coordinate that moves nothing."""
+    bounds, names = method.bounds, np.array(method.names)
+    assert bounds is not None
+    curve, free = HeldCurve(sample.curve, bounds), ~bounds.held
+    others = replace(
+        method,
+        names=names[free].tolist(),
+        start=None if method.start is None else method.start[free],
+        bounds=Bounds(bounds.lower[free], bounds.upper[free]),
+    )
+    theta, more = estimate_theta(replace(sample, curve=curve), others), (0, int(bounds.held.sum()))
+    to_params = np.zeros((len(names), len(names)))
+    to_params[free, : free.sum()] = theta.to_params
+    text = f"Fixed by equal bounds, and not estimated: {listed(names[bounds.held])}."
+    return replace(
+        theta,
+        params=curve.completed(theta.params),
+        to_params=to_params,
+        influence=np.pad(theta.influence, ((0, 0), more)),
+        corrected=np.pad(theta.corrected, ((0, 0), more)),
+        model_cov=np.pad(theta.model_cov, more),
+        notes=(Note(text), *theta.notes),
+    )
 
 
 def _estimated(sample: Sample, method: Method) -> Theta:

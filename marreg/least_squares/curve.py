@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from marreg._typing import Floats, Ints
+from marreg._typing import Bools, Floats, Ints
 from marreg._wide_matrix import select_rows
 
 
@@ -53,3 +53,39 @@ class Bounds:
 
     def contain(self, params: Floats) -> bool:
         return bool(np.all((self.lower <= params) & (params <= self.upper)))
+
+    @property
+    def held(self) -> Bools:
+        """The parameters that equal bounds fix."""
+        return np.asarray(self.lower == self.upper)
+
+    @property
+    def released(self) -> "Bounds":
+        """Without the equal ones, which leave no room for a difference quotient."""
+        lower = np.where(self.held, -np.inf, self.lower)
+        return Bounds(lower, np.where(self.held, np.inf, self.upper))
+
+
+@dataclass(frozen=True)
+class HeldCurve:
+    """`whole` in the parameters that its `bounds` do not fix."""
+
+    whole: Curve
+    bounds: Bounds
+
+    def completed(self, params: Floats) -> Floats:
+        every = self.bounds.lower.copy()
+        every[~self.bounds.held] = params
+        return every
+
+    def values(self, params: Floats) -> Floats:
+        return self.whole.values(self.completed(params))
+
+    def jacobian(self, params: Floats) -> Floats:
+        return self.whole.jacobian(self.completed(params))[:, np.flatnonzero(~self.bounds.held)]
+
+    def take(self, rows: Ints) -> "HeldCurve":
+        return HeldCurve(self.whole.take(rows), self.bounds)
+
+    def covariates(self) -> Floats:
+        return np.asarray(self.whole.covariates())

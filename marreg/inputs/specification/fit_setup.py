@@ -92,7 +92,8 @@ def read_parameters(
 
 def checked_curve(spec: Specification, mean: MeanFunction, parameters: Parameters) -> Curve:
     """The mean function on the model's rows, tried at the start values."""
-    curve, start = mean.curve(spec.table, parameters.bounds, spec.exog), parameters.start
+    bounds, start = parameters.bounds and parameters.bounds.released, parameters.start
+    curve = mean.curve(spec.table, bounds, spec.exog)
     if start is not None and not mean.is_linear:
         not_finite = ~np.isfinite(curve.values(start))
         if not_finite.any():
@@ -142,7 +143,7 @@ def curve_on(table: Table, spec: Specification, mean: MeanFunction, fit: Fit) ->
             "it cannot be used on new data. Add terms such as x.rank() to the data as columns, "
             "and have a function read the data from its exog alone."
         )
-    return mean.curve(table, fit.method.bounds)
+    return mean.curve(table, fit.method.bounds and fit.method.bounds.released)
 
 
 def is_row_wise(spec: Specification, mean: MeanFunction, params: Floats, values: Floats) -> bool:

@@ -34,6 +34,7 @@ def declared_names(param_names: Any, start_params: Any) -> list[str] | None:
 
 
 def read_start(start_params: Any, names: Sequence[str], bounds: Bounds | None) -> Floats:
+    """A parameter that equal bounds fix starts there, whatever start it shares with others."""
     named = _by_name(start_params)
     if named is not None:
         _require_known(named, names)
@@ -48,6 +49,8 @@ def read_start(start_params: Any, names: Sequence[str], bounds: Bounds | None) -
         )
     if not np.isfinite(start).all():
         raise ValueError(f"start_params must be finite; see {_named(names, ~np.isfinite(start))}.")
+    if bounds is not None:
+        start = np.where(bounds.held, bounds.lower, start)
     if bounds is not None and not bounds.contain(start):
         outside = (start < bounds.lower) | (start > bounds.upper)
         raise ValueError(f"start_params lies outside bounds for {_named(names, outside)}.")
@@ -77,9 +80,14 @@ def read_bounds(bounds: Any, names: Sequence[str]) -> Bounds | None:
         raise ValueError(usage) from None
     if isinstance(bounds, Mapping):
         _require_known(bounds, names)
-    crossed = ~(limits[0] < limits[1])
+    crossed = ~(limits[0] <= limits[1]) | np.isposinf(limits[0]) | np.isneginf(limits[1])
     if crossed.any():
         raise ValueError(f"The lower bound must be below the upper for {_named(names, crossed)}.")
+    if np.array_equal(limits[0], limits[1]):
+        raise ValueError(
+            'Equal bounds fix every parameter. To take theta as known, pass theta_method="fixed" '
+            "with start_params= instead."
+        )
     return Bounds(*limits)
 
 
