@@ -4,7 +4,7 @@ To first order its error is that of E h at the fixed m, plus D times the error o
 the slope of E h in m. So the two estimates are stacked, and mapped by [I, D].
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,6 +18,7 @@ from marreg.estimators.definitions import ESTIMATORS
 from marreg.estimators.expectation import expectations
 from marreg.exceptions import InferenceWarning
 from marreg.inference.influence import Estimate, stacked
+from marreg.inference.jumps import Quotient, row_slopes
 from marreg.inputs.data.table import Table
 from marreg.inputs.requests.given_names import IntegrandFamily
 from marreg.quantities.fitted_model import FittedModel, LabelledMeasure, LabelledQuantity
@@ -29,7 +30,6 @@ from marreg.quantities.recipe import OWN, Context, Stacked, applies, evaluate
 _WINDOW = 1.5
 # Full imputation has a smooth law, which needs little window, and a wide one would bias D.
 _IMPUTED_WINDOW = 0.25
-_SMOOTH_STEP = 1e-3  # of that window
 _STEPS = Note(
     "h jumps in a given quantity. If that is compared with the response, which is discrete, the "
     "estimate jumps too, and its standard error may be far too small. Write a number instead.",
@@ -41,7 +41,8 @@ _STEPS = Note(
 class ExpectationGiven:
     h: IntegrandFamily
     given: Stacked
-    steps: Floats  # of the difference quotients for D
+    windows: Floats  # of the difference quotients for D, for each name
+    quotients: Sequence[list[Quotient]]  # for each name and component of h
     own: tuple[str, ...]  # the estimators with which the given quantities keep their own
 
     @classmethod
@@ -63,11 +64,11 @@ class ExpectationGiven:
         windows = (
             np.maximum(std_errs, 1e-9 * np.abs(estimate.value)) * _WINDOW * fit.n_cases ** (1 / 6)
         )
-        jumps = [family.jumps(estimate.value, step) for step in np.diag(windows)]
-        steps = windows * np.where(jumps, 1.0, _SMOOTH_STEP)
-        measure = cls(family, quantity, steps, ESTIMATORS[estimator].between or (estimator,))
+        quotients = [family.quotients(estimate.value, step) for step in np.diag(windows)]
+        own = ESTIMATORS[estimator].between or (estimator,)
+        measure = cls(family, quantity, windows, quotients, own)
         notes = [*family.original.notes, *model.scale_notes]
-        if any(jumps) and not fit.law.has_density:
+        if any(q.jumps for each in quotients for q in each) and not fit.law.has_density:
             notes.append(_STEPS)
         return LabelledMeasure(measure, family.original.names, notes)
 
@@ -82,24 +83,32 @@ class ExpectationGiven:
             shape = (context.population.n_groups, len(self.h.original.names))
             return Estimate.unavailable(shape, given.nobs, *given.notes)
         (fixed,) = context.replicated(Expectation(self.h.at(given.value)))
-        steps = self.steps * (1.0 if ESTIMATORS[name].keeps_responses else _IMPUTED_WINDOW)
-        slopes = [self._slope(context, given.value, step) for step in np.diag(steps)]
+        windows = self.windows * (1.0 if ESTIMATORS[name].keeps_responses else _IMPUTED_WINDOW)
+        slopes = [
+            self._slope(context, given.value, step, quotients)
+            for step, quotients in zip(np.diag(windows), self.quotients, strict=True)
+        ]
         size = len(fixed.value)
         jacobian = sparse.hstack([sparse.eye(size), np.nan_to_num(np.transpose(slopes))], "csr")
         return replace(stacked([fixed, given]).mapped(fixed.value, jacobian), shares=fixed.shares)
 
-    def _slope(self, context: Context, values: Floats, step: Floats) -> Floats:
+    def _slope(
+        self, context: Context, values: Floats, step: Floats, quotients: list[Quotient]
+    ) -> Floats:
         """The mean of h's difference quotient, with less numerical error than two means have."""
-        above, below = self.h.at(values + step), self.h.at(values - step)
-        width = 2 * step.sum() or 1.0
+        places = {place for quotient in quotients for place in quotient.places}
+        h = {place: self.h.at(values + place * step) for place in places}
+
+        def slopes(at_places: dict[float, Floats]) -> Floats:
+            return row_slopes(quotients, at_places) / (step.sum() or 1.0)
 
         def on(rows: Rows) -> Callable[[Floats], Floats]:
-            high, low = above.on(context.original(rows)), below.on(context.original(rows))
-            return lambda y: (high(y.copy()) - low(y)) / width
+            bound = {place: each.on(context.original(rows)) for place, each in h.items()}
+            return lambda y: slopes({place: f(y.copy()) for place, f in bound.items()})
 
         def as_entered(rows: Rows) -> Floats:
             original = context.original(rows)
-            return (above.as_entered(original) - below.as_entered(original)) / width
+            return slopes({place: each.as_entered(original) for place, each in h.items()})
 
-        summand = General(len(above.names), on, context.exact, as_entered)
+        summand = General(len(quotients), on, context.exact, as_entered)
         return expectations(summand, context.weights(summand.width))[0].value

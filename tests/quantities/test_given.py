@@ -1,13 +1,16 @@
 """h with quantities that are estimated from the same rows."""
 
+import hypothesis
 import numpy as np
 import pytest
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import marreg
+from marreg.inference.jumps import choose_quotients, row_slopes
 from tests.inference.stratified_sample import STRATIFIED, by_design, jackknife, sample
-from tests.support import fitted, survey
+from tests.support import events, fitted, survey
 
 
 def relative(res, **options):
@@ -86,8 +89,72 @@ def test_mistakes_name_the_fix():
         ("y < x", {"x": mean}, ValueError, "as the data do"),
         (lambda x, y: y, {"m": mean}, ValueError, "does not use 'm'"),
         ("y < m", {"m": fitted(survey(seed=1)).mean()}, ValueError, "different rows"),
+        (lambda x, y, median: y, {"m": mean}, TypeError, "argument 'median', but given="),
+        (lambda x, y, m: y, None, TypeError, "given="),
+        ("y < m0", {f"m{k}": mean for k in range(51)}, ValueError, "the limit is 50"),
         ("y < y.mean()", None, ValueError, "given="),
         ("y < median(y)", None, ValueError, r'given=\{"m": res.quantile\(0.5\)\}'),
     ]:
         with pytest.raises(error, match=message):
             res.functional(h, given=given)
+
+
+def skewed(estimator):
+    data = survey(150).assign(y=lambda frame: np.exp(1.5 * frame["y"]))
+    return fitted(data, "np.log(y) ~ x + d", fit={"estimator": estimator, "check": False})
+
+
+@pytest.mark.parametrize("estimator", ["full", "balanced"])
+@pytest.mark.parametrize("rest", ["100 * y / m", "maximum(y - m, 0) / 20", "1e6 + exp(m / 40)"])
+def test_a_jump_and_a_continuous_part_add_up(estimator, rest):
+    res = skewed(estimator)
+    parts = {"jump": "y > m", "rest": rest, "sum": f"(y > m) + {rest}"}
+    given = {"m": res.quantile(0.5)}
+    together = res.functional(parts, given=given).influence
+    for name, h in parts.items():
+        alone = res.functional(h, given=given).influence.iloc[:, 0]
+        assert_allclose(alone, together[name], atol=1e-5 * alone.std())
+    gap = together["sum"] - together["rest"] - together["jump"]
+    assert gap.std() < 0.02 * together["sum"].std()
+
+
+def test_a_jump_times_a_smooth_factor_agrees_with_the_delta_method():
+    res = skewed("balanced")
+    m = res.quantile(0.5)
+    direct = res.functional("(y > m) * y / m", given={"m": m})
+    parts = marreg.stack(res.functional("(y > m) * y", given={"m": m}), m)
+    assert_allclose(direct.std_err, parts.transform(lambda p: p.iloc[0] / p.iloc[1]).std_err, 0.05)
+
+
+@hypothesis.settings(max_examples=25, derandomize=True, deadline=None)
+@hypothesis.given(st.floats(-1e4, 1e4), st.floats(-10, 10), st.floats(-10, 10), st.booleans())
+def test_a_jump_is_told_from_any_slope_kink_or_bend(slope, kink, bend, is_heaped):
+    y = np.random.default_rng(0).normal(0, 5, 4000)
+    y = y.round() if is_heaped else y
+
+    def h(m):
+        continuous = slope * y * m + kink * np.abs(y - m) + bend * np.sin(y + m / 2)
+        return np.column_stack([continuous + (y >= m), y > m])
+
+    mixed, pure = choose_quotients(h, 0.0)
+    assert mixed.jumps and pure.jumps and not pure.is_mixed
+
+
+@pytest.mark.parametrize("pole", [-3, -1.2, -0.6])
+def test_the_wide_window_neither_bends_the_smooth_part_nor_crosses_its_pole(pole):
+    y = np.linspace(-5, 5, 20_001)[:, None]
+
+    def h(m):
+        return np.hstack([y**2 / (m - pole), (y > m) + 1 / (m - pole), np.maximum(y - m, 0)])
+
+    quotients = choose_quotients(h, 0.0)
+    assert [each.jumps for each in quotients] == [False, True, False]
+    slopes = row_slopes(quotients, {place: h(place) for q in quotients for place in q.places})
+    expected = [-np.mean(y**2) / pole**2, -0.1 - 1 / pole**2, -0.5]
+    assert_allclose(slopes.mean(axis=0), expected, rtol=0.005)
+
+
+def test_a_count_near_the_threshold_is_doubted():
+    res = fitted(events(), "k ~ x + d", "ml", family="poisson")
+    with pytest.warns(marreg.InferenceWarning, match="the estimate jumps too"):
+        res.functional(f"k > m + {2.08 - res.mean().estimate}", given={"m": res.mean()})

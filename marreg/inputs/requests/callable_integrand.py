@@ -25,7 +25,10 @@ class CallableIntegrand:
         self, h: Callable[..., Any], spec: Specification, table: Table, probe: Probe
     ) -> None:
         if not accepts(h, 2):
-            raise TypeError("h must take two arguments, as in lambda x, y: np.exp(y).")
+            raise TypeError(
+                "h must take two arguments, as in lambda x, y: np.exp(y). Any further one needs a "
+                'result of the same name, as in given={"m": res.mean()}.'
+            )
         self._h, self._x = Guarded(frozen(h)), covariates_for_callables(spec, table)
         self._response, self._hidden = spec.response, spec.left.columns
         self._labels = spec.left.labels

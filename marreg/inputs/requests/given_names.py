@@ -10,14 +10,15 @@ import numpy as np
 from marreg._messages import listed
 from marreg._typing import Floats
 from marreg.fitting.fit import Fit
+from marreg.inference.jumps import Quotient, choose_quotients
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.callables import frozen
 from marreg.inputs.formulas.scope import Scope
 from marreg.inputs.requests.integrands import UserIntegrand, read_integrand
 from marreg.inputs.specification.model_spec import Specification
 
+MAX_GIVEN = 50  # each name takes a double sum of its own, of an h that grows with their number
 _TRIAL_PAIRS = 8191  # of a row and a residual; a prime, so that strides do not repeat
-_CLOSER = 16
 _FEW_CASES = 400
 
 
@@ -27,6 +28,13 @@ class IntegrandFamily:
     def __init__(
         self, h: Any, values: dict[str, float], spec: Specification, table: Table, fit: Fit
     ) -> None:
+        if len(values) > MAX_GIVEN:
+            raise ValueError(
+                f"given= has {len(values):,} names; the limit is {MAX_GIVEN}. Estimate the parts "
+                "of h separately, each with the names that it reads, and join them with "
+                "marreg.stack() and transform()."
+            )
+        _each(h, partial(_require_arguments, list(values)))
         if clashing := [name for name in values if spec.table.find(name) is not None]:
             raise ValueError(f"given= has {listed(clashing)}, as the data do. Choose another name.")
         self.names, self._place, self._fit = list(values), (spec, table), fit
@@ -46,28 +54,20 @@ class IntegrandFamily:
         named = dict(zip(self.names, values.tolist(), strict=True))
         return self._read(named, Scope(self._variables | named))
 
-    def jumps(self, values: Floats, step: Floats) -> bool:
-        """Whether h changes as much over some shorter move as a smooth h cannot.
-
-        A jump keeps its size as the move shrinks, for the rows that it still passes.
-        """
+    def quotients(self, values: Floats, step: Floats) -> list[Quotient]:
+        """For each component of h, by whether it jumps within about this `step` of the values."""
         fit, pairs = self._fit, np.arange(_TRIAL_PAIRS)
         rows = pairs * fit.nobs // _TRIAL_PAIRS
-        y = (
-            fit.fitted[rows]
-            + fit.residuals[pairs * 5063 % _TRIAL_PAIRS * fit.n_cases // _TRIAL_PAIRS]
-        )
-
+        cases = pairs * 5063 % _TRIAL_PAIRS * fit.n_cases // _TRIAL_PAIRS
+        y = fit.law.trial_responses(fit, rows, cases)
         # Steps shrink with the cube root of the cases, but some trial pairs must lie within them.
         reach = step * max(fit.n_cases / _FEW_CASES, 1) ** (1 / 3)
 
-        def change(move: Floats) -> Floats:
-            above, below = (self.at(values + s * move).on_any(rows)(y.copy()) for s in (1, -1))
-            return np.abs(np.nan_to_num(above - below, posinf=0.0, neginf=0.0)).max(axis=0)
+        def along(place: float) -> Floats:
+            return self.at(values + place * reach).on_any(rows)(y.copy())
 
         with np.errstate(all="ignore"):
-            near, nearer = change(reach), change(reach / _CLOSER)
-        return bool(np.any(nearer > near / np.sqrt(_CLOSER)))
+            return choose_quotients(along, float(np.abs(values) @ reach / (reach @ reach or 1.0)))
 
     def _read(self, values: dict[str, float], scope: Scope) -> UserIntegrand:
         bound = _each(self._h, partial(_with_arguments, values))
@@ -83,12 +83,22 @@ def _each(h: Any, change: Callable[[Any], Any]) -> Any:
     return change(h) if callable(h) else h
 
 
-def _parameters(function: Callable[..., Any]) -> list[str]:
+def _parameters(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
     """Those after x and y."""
     try:
-        return list(inspect.signature(function).parameters)[2:]
+        return dict(list(inspect.signature(function).parameters.items())[2:])
     except ValueError:  # some built-in functions have no signature
-        return []
+        return {}
+
+
+def _require_arguments(names: list[str], function: Callable[..., Any]) -> None:
+    for name, parameter in _parameters(function).items():
+        is_variadic = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+        if name not in names and parameter.default is parameter.empty and not is_variadic:
+            raise TypeError(
+                f"h takes an argument {name!r}, but given= has only {listed(names)}. After x and "
+                "y, arguments are passed by name, so use the same names in both."
+            )
 
 
 def _with_arguments(values: dict[str, float], function: Callable[..., Any]) -> Callable[..., Any]:
