@@ -19,7 +19,7 @@ from marreg.inference.covariance import StandardErrors
 from marreg.inference.delta import delta_method
 from marreg.inference.design_effect import design_effects
 from marreg.inference.intervals import t_ratios
-from marreg.inference.ratios import to_log_scale
+from marreg.inference.ratios import RatioErrors, to_log_scale
 from marreg.inputs.formulas.scope import Scope
 from marreg.inputs.requests.deltas import Deltas, read_deltas
 from marreg.inputs.requests.transform_argument import read_transform
@@ -31,6 +31,7 @@ from marreg.quantities.recipe import Stacked, Transformed, evaluate
 from marreg.quantities.resampling import resample
 from marreg.quantities.sensitivity import SensitivityTable, sensitivity_table
 from marreg.quantities.specification_test import SpecificationTest, specification_test
+from marreg.quantities.transformed_ratios import with_ratios_of
 from marreg.report import functional_plots as plots
 from marreg.report.canvas import MOST_PANELS
 from marreg.report.functional_summary import functional_summary, short_comparison
@@ -255,7 +256,8 @@ class FunctionalResults(ResultsBase):
         Returns
         -------
         FunctionalResults
-            The new quantities, with their own comparison table and bootstrap.
+            The new quantities, with their own comparison table and bootstrap. A product or power
+            of ratios is again a ratio: it is tested against 1, with an interval on the log scale.
 
         Examples
         --------
@@ -420,9 +422,10 @@ class FunctionalResults(ResultsBase):
 
     @cached_property
     def _errors(self) -> StandardErrors:
-        if self._is_about_theta:
-            return self._errors_of(self._estimate)
-        return self._labelled.standard_errors(self._estimate)
+        if not self._is_about_theta:
+            return self._labelled.standard_errors(self._estimate)
+        errors, ratios = self._errors_of(self._estimate), self._labelled.ratios
+        return errors if ratios is None else RatioErrors(errors.std_errs, errors.df, ratios)
 
     @property
     def _ratios(self) -> Floats:
@@ -466,9 +469,9 @@ def transformed(labelled: LabelledQuantity, parent: ResultsBase, g: Any) -> Func
     function, names = read_transform(g, labelled.names, parent._estimate.value, Scope.of_caller())
     quantity = Transformed(labelled.quantity, partial(delta_method, function))
     labels = [(name, "") for name in names]
+    labelled = with_ratios_of(function, parent._estimate.value, labelled)
     result = FunctionalResults(
-        replace(labelled, quantity=quantity, labels=labels, axis=None, ratios=None, no_effect=None),
-        [parent],
+        replace(labelled, quantity=quantity, labels=labels, axis=None), [parent]
     )
     result._warn_of(curvature_notes(result._estimate, result._covariance))
     return result

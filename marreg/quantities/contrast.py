@@ -17,7 +17,7 @@ from marreg.inference.delta import through_replicates
 from marreg.inference.influence import Estimate
 from marreg.inference.share_origin import Relation, made_from
 from marreg.inputs.data.new_values import as_levels
-from marreg.inputs.requests.by_where_at import Coordinate, Place, place_label
+from marreg.inputs.requests.by_where_at import BY_ROW, Coordinate, Place, place_label
 from marreg.quantities.fitted_model import LabelledQuantity
 from marreg.quantities.recipe import Transformed
 
@@ -72,7 +72,7 @@ class _Contrast:
 
 def contrasted(labelled: LabelledQuantity, kind: Kind, reference: Any) -> LabelledQuantity:
     check_choice("kind", kind, _LABELS)
-    places = [labelled.places.get(rows, ()) for _, rows in labelled.labels]
+    places = _numbered(labelled)
     levels = _levels(places)
     base = _reference_level(list(dict.fromkeys(levels)), reference)
 
@@ -109,6 +109,28 @@ def contrasted(labelled: LabelledQuantity, kind: Kind, reference: Any) -> Labell
         ratios=None if kind == "difference" else np.ones(len(labels), bool),
         no_effect=0.0 if kind == "difference" else 1.0,
     )
+
+
+def _numbered(labelled: LabelledQuantity) -> list[Place]:
+    """Each component's place. Settings that go by row share a label, and are told apart by number.
+
+    Not so if all of several settings are repeated alike, as when two results are stacked.
+    """
+    named = [(name, labelled.places.get(rows, ())) for name, rows in labelled.labels]
+    counts, seen = Counter(named), Counter[Any]()
+    settings = {tuple(part for part in place if part.is_set) for _, place in named}
+    if len(settings) > 1 and len(set(counts.values())) == 1:
+        return [place for _, place in named]
+
+    def numbered(part: Coordinate, number: int) -> Coordinate:
+        is_by_row = part.is_set and part.text == f"{part.name}={BY_ROW}"
+        return replace(part, text=f"{part.text} {number}") if is_by_row else part
+
+    places = []
+    for key in named:
+        seen[key] += 1
+        places.append(tuple(numbered(c, seen[key]) for c in key[1]) if counts[key] > 1 else key[1])
+    return places
 
 
 def _levels(places: list[Place]) -> list[Place]:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, Literal, TypeAlias, TypedDict
 
@@ -18,6 +18,7 @@ from marreg.estimators.definitions import ESTIMATORS
 from marreg.estimators.population import Counterfactual, Population
 from marreg.estimators.weights import FEWEST_DONORS, applies_to
 from marreg.exceptions import UnavailableError
+from marreg.fitting.families import LinkedCurve
 from marreg.fitting.fit import Fit
 from marreg.fitting.sparse_cells import FEW_DEGREES
 from marreg.inference.covariance import Covariance, StandardErrors
@@ -36,11 +37,12 @@ from marreg.inputs.requests.by_where_at import (
     read_groups,
     read_settings,
 )
-from marreg.inputs.requests.donors import groups_but_for_setting, seen_at
+from marreg.inputs.requests.donors import groups_but_for_setting, seen_at, within_arms
 from marreg.inputs.specification.fit_setup import curve_on
 from marreg.inputs.specification.mean_functions import MeanFunction
 from marreg.inputs.specification.model_spec import Specification
 from marreg.inputs.specification.response import IDENTITY, SQUARE_ROOT, Scale
+from marreg.quantities.held_fixed import held_fixed_notes
 from marreg.quantities.recipe import Leaf, Measure, Quantity, Stacked, theta_measure
 from marreg.quantities.separated_rows import undetermined_notes
 
@@ -103,6 +105,7 @@ class LabelledQuantity:
     places: dict[str, Place] = field(default_factory=dict)  # the rows' labels, in their parts
     ratios: Bools | None = None  # the components whose intervals are made on the log scale
     no_effect: float | None = None  # of a contrast: 0 or 1
+    are_log_ratios: bool = False  # whether each exponential is a ratio, as of a logit's parameters
 
     @cached_property
     def names(self) -> list[str]:
@@ -251,7 +254,12 @@ class FittedModel:
     def parameters(self) -> LabelledQuantity:
         """Theta as a quantity, so that its functions stack and resample as functionals do."""
         leaf = Leaf(self._everyone, theta_measure, "full")
-        return LabelledQuantity(leaf, [(name, "") for name in self.fit.method.names], [self], [])
+        labels, curve = [(name, "") for name in self.fit.method.names], self.fit.sample.curve
+        is_log = self.scale.forward is np.log or (
+            isinstance(curve, LinkedCurve) and curve.link.name in ("log", "logit", "cloglog")
+        )
+        are_log_ratios = is_log and self.mean.is_linear
+        return LabelledQuantity(leaf, labels, [self], [], are_log_ratios=are_log_ratios)
 
     def quantity(
         self,
@@ -276,21 +284,24 @@ class FittedModel:
         leaves, labels, notes = [], [], list(groups.notes)
         places, condition = {}, (Coordinate(groups.condition),) if groups.condition else ()
         for setting, population in populations:
-            require_donors(estimator, setting, population)
+            parts = self._by_arm(groups, setting, population, options)
+            if not any(applies_to(part, estimator) for _, part in parts):
+                require_donors(estimator, setting, parts[0][1])
             measured = measure_on(self, setting.table)
             exact = algorithm == "exact"
-            named = [label or groups.condition or setting.label for label in groups.labels]
-            leaves.append(
-                Leaf(
-                    population,
-                    measured.measure,
-                    estimator,
-                    exact,
-                    setting.table,
-                    named,
-                    spec=self.spec,
+            for run, part in parts:
+                named = [label or groups.condition or setting.label for label in run.labels]
+                leaves.append(
+                    Leaf(
+                        part,
+                        measured.measure,
+                        estimator,
+                        exact,
+                        setting.table,
+                        named,
+                        spec=self.spec,
+                    )
                 )
-            )
             for label, place in zip(groups.labels, groups.places, strict=True):
                 qualifier = ", ".join(filter(None, (label, groups.condition, setting.label)))
                 places[qualifier] = (*place, *condition, *setting.place)
@@ -298,6 +309,9 @@ class FittedModel:
             notes += [*setting.notes, *measured.notes]
             if self.fit.separation is not None and ESTIMATORS[estimator].imputes:
                 notes += undetermined_notes(population)
+        if options.get("at") is not None:
+            tables = [setting.table for setting, _ in populations]
+            notes += held_fixed_notes(self.spec, self.fit, tables, estimator, check=self.check)
         notes = list(dict.fromkeys(notes))
         return LabelledQuantity(Stacked(leaves), labels, [self], notes, measured.axis, places)
 
@@ -324,6 +338,27 @@ class FittedModel:
                 (setting, self._everyone if at is None and groups.codes is None else population)
             )
         return groups, found
+
+    def _by_arm(
+        self, groups: Groups, setting: Setting, population: Population, options: Options
+    ) -> list[tuple[Groups, Population]]:
+        """The population, in parts if by= names the arms: their rows then serve as donors too."""
+        whole, where, parts = population.counterfactual, options.get("where"), []
+        if whole is None or not whole.seen.any():
+            return [(groups, population)]
+        runs, rest = within_arms(self.spec, setting.table, groups, options.get("by"))
+        if runs[0] is groups:
+            return [(groups, population)]
+        for run in runs:
+            would_be = groups_but_for_setting(
+                self.spec, setting.table, run, rest, where, Scope.of_caller()
+            )
+            own = replace(whole, would_be=would_be)
+            part = replace(
+                population, codes=run.codes, n_groups=len(run.places), counterfactual=own
+            )
+            parts.append((run, part))
+        return parts
 
     @cached_property
     def _everyone(self) -> Population:

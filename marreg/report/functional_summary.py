@@ -16,7 +16,7 @@ _COMPARED = ("full", "partial", "ipw", "complete_case", "balanced")
 _MOST_IN_FULL = 3  # quantities that get a row for each estimator
 _MOST_COMPARED = 100
 _NO_ERROR = "A standard error of 0 means only that h takes a single value in this sample."
-_RATIOS = "A ratio is tested against 1, and its interval is made on the log scale."
+RATIOS = "A ratio is tested against 1, and its interval is made on the log scale."
 _UNCHECKED = "The model was not checked against the data, because the fit has check=False."
 _ADAPTIVE_INTERVAL = (
     "The adaptive estimate accepts a bounded bias for a smaller error. Its std err is the root "
@@ -61,7 +61,7 @@ def functional_summary(
     for holds, text in (
         (np.any(table["std_err"] == 0), _NO_ERROR),
         (estimate.bias_bound is not None, _ADAPTIVE_INTERVAL),
-        (labelled.ratios is not None, _RATIOS),
+        (labelled.ratios is not None, RATIOS),
         (not all(model.check for model in labelled.fitted_models), _UNCHECKED),
     ):
         notes += [text] if holds else []

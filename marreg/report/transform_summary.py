@@ -4,7 +4,7 @@ import pandas as pd
 
 from marreg.inference.influence import Estimate
 from marreg.quantities.fitted_model import LabelledQuantity
-from marreg.report.functional_summary import functional_facts
+from marreg.report.functional_summary import RATIOS, functional_facts
 from marreg.report.regression_summary import estimate_grid
 from marreg.report.summary import Summary
 
@@ -22,5 +22,7 @@ def transform_summary(
     carried = [*(note for each in models for note in each.notes), *labelled.notes, *estimate.notes]
     notes = [note.text for note in carried]
     notes += [_KNOWN if m.fit.method.theta_method == "fixed" else _DELTA_METHOD for m in models]
+    if labelled.ratios is not None:
+        notes.append(RATIOS)
     facts, grid = functional_facts(labelled), estimate_grid(table, "estimate", alpha)
     return Summary("Functions of the Parameters", facts, [grid], list(dict.fromkeys(notes)))

@@ -16,18 +16,6 @@ class Fault:
 
 
 KNOWN_FAULTS = {
-    "a delta under by=arm uses the group's own missing share in the other arm": Fault(
-        ("delta_arithmetic", "by_or_where"),
-        lambda c: c.by == "arm" and c.at == "arms" and c.sensitivity != "none",
-    ),
-    "by=arm borrows no donors, although where= does": Fault(
-        (),
-        lambda c: c.estimator == "balanced" and c.by == "arm" and c.at == "arms",
-    ),
-    "settings that differ by row cannot be contrasted": Fault(
-        (),
-        lambda c: c.at == "by row" and c.contrast != "none",
-    ),
     "a total ignores the size of the population in fpc": Fault(
         ("total_and_mean", "nothing_missing"),
         lambda c: c.quantity == "total" and c.cov == "simple fpc" and c.weights == "none",
@@ -43,12 +31,6 @@ KNOWN_FAULTS = {
     "a stack with another estimator makes the model's standard error robust": Fault(
         ("alone_or_stacked",),
         lambda c: c.cov == "nonrobust" and c.estimator == "full",
-    ),
-    "a jump in given= is missed beside a steep slope": Fault(
-        ("alone_or_among_others", "jackknife"),
-        lambda c: (
-            c.quantity == "jump and slope" and c.given != "none" and c.family == "none, skewed"
-        ),
     ),
     "a quantile is whichever crossing of its level the search meets": Fault(
         ("by_or_where", "alone_or_among_others"),

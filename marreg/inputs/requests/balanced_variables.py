@@ -36,7 +36,7 @@ def balanced_variables(spec: Specification, table: Table) -> Variables:
         found |= {name: values for name, values in columns if ":" in outside_brackets(name)}
     elif not callable(spec.propensity):
         found["logit(propensity)"] = logit(spec.propensity.clip(max=1 - 1e-3))
-    return {name: _numbers_or_levels(values) for name, values in found.items()}
+    return {name: numbers_or_levels(values) for name, values in found.items()}
 
 
 def _transformed(design: DesignMatrix, own: Table, table: Table) -> Iterator[tuple[str, Any]]:
@@ -47,7 +47,7 @@ def _transformed(design: DesignMatrix, own: Table, table: Table) -> Iterator[tup
             yield factor.name, values if table is own else factor.evaluate(table)
 
 
-def _numbers_or_levels(values: Any) -> Any:
+def numbers_or_levels(values: Any) -> Any:
     if isinstance(values, pd.Categorical):
         return values
     if values.dtype.kind in "Mm":

@@ -41,6 +41,7 @@ from marreg.inputs.specification.model_spec import Specification
 from marreg.inputs.specification.row_options import missing_covariates
 
 MAX_GROUPS = 10_000
+BY_ROW = "given values"  # in the label of a setting that gives each row its own value
 
 # A condition is read again at every setting of at=, and its doubts are the same each time.
 _SAID: WeakKeyDictionary[Specification, set[Note]] = WeakKeyDictionary()
@@ -135,12 +136,17 @@ def read_condition(spec: Specification, where: Any, scope: Scope, table: Table) 
     return read_indicator(table.side(snapshot(where), "where"), "where")
 
 
+def by_keys(by: Any, table: Table) -> list[Any]:
+    """The names and arrays in by=. A list as long as the data is an array."""
+    is_names = isinstance(by, list | tuple) and len(by) not in (len(table), len(table.source_index))
+    return list(by) if is_names else [by]
+
+
 def _read_by(spec: Specification, by: Any, chosen: Bools) -> tuple[Ints, list[Place]]:
     table = spec.table
-    is_names = isinstance(by, list | tuple) and len(by) not in (len(table), len(table.source_index))
     codes = np.zeros(chosen.sum(), dtype=np.intp)
     places: list[Place] = [()]
-    for key in by if is_names else [by]:
+    for key in by_keys(by, table):
         if pd.api.types.is_scalar(key):
             _refuse_response([table.require(key)], spec, "by")
             name, column = key, table.raw(table.require(key))[chosen]
@@ -250,7 +256,7 @@ def _setting(spec: Specification, values: dict[Any, Any], any_column: bool) -> S
     for key, value in values.items():
         name = table.require(key)
         _refuse_response([name], spec, "at")
-        actual, shown = table.raw(name), value if np.ndim(value) == 0 else "given values"
+        actual, shown = table.raw(name), value if np.ndim(value) == 0 else BY_ROW
         column = {name: _column_at(table, name, value)}
         followers, doubts = follow_setting(terms, column, table)
         if not (any_column or name in used or followers):

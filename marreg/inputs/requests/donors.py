@@ -1,5 +1,7 @@
 """Which rows show what happens at a setting of at=."""
 
+import itertools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ from marreg._typing import Bools, Ints
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.expressions import Reference
 from marreg.inputs.formulas.scope import Scope
-from marreg.inputs.requests.by_where_at import Groups, read_condition, read_groups
+from marreg.inputs.requests.by_where_at import Groups, Place, by_keys, read_condition, read_groups
 from marreg.inputs.specification.model_spec import Specification
 
 _MOST_ARMS = 10  # of the target, on whose values where= is tried
@@ -25,6 +27,30 @@ def seen_at(spec: Specification, table: Table) -> Bools:
     return seen
 
 
+def within_arms(
+    spec: Specification, table: Table, groups: Groups, by: Any
+) -> tuple[list[Groups], Any]:
+    """Where by= names a column that at= sets: the runs of groups in one arm, and the rest of by=.
+
+    Each run can then borrow from the other arms, as if where= had selected it.
+    """
+    names, keys = table.changed_from(spec.table), [] if by is None else by_keys(by, table)
+    is_arm = [pd.api.types.is_scalar(key) and table.require(key) in names for key in keys]
+    if groups.codes is None or not any(is_arm):
+        return [groups], by
+
+    def arm(place: Place) -> Place:
+        return tuple(itertools.compress(place, is_arm))
+
+    runs, first = [], 0
+    for _, run in itertools.groupby(groups.places, arm):
+        places, codes = list(run), groups.codes - first
+        codes[(codes < 0) | (codes >= len(places))] = -1
+        runs.append(replace(groups, codes=codes, places=places))
+        first += len(places)
+    return runs, [key for key, flag in zip(keys, is_arm, strict=True) if not flag] or None
+
+
 def groups_but_for_setting(
     spec: Specification, table: Table, groups: Groups, by: Any, where: Any, scope: Scope
 ) -> Ints | None:
@@ -37,7 +63,9 @@ def groups_but_for_setting(
     chosen, names = groups.codes >= 0, table.changed_from(spec.table)
     arms = pd.DataFrame({k: spec.table.raw(name) for k, name in enumerate(names)})
     try:
-        if isinstance(where, str) or callable(where):
+        if where is None:
+            comparable = ~chosen
+        elif isinstance(where, str) or callable(where):
             comparable = np.zeros(len(table), dtype=bool)
             for row in arms[chosen].drop_duplicates().sort_values(list(arms)).index[:_MOST_ARMS]:
                 everywhere = np.full(len(table), row)

@@ -1,0 +1,56 @@
+"""Which functions of estimates are ratios, such as an odds ratio from its logarithm."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from marreg._notes import Note
+from marreg._typing import Bools, Floats
+from marreg.inference.ratios import from_log_scale
+from marreg.quantities.fitted_model import LabelledQuantity
+
+_EXPONENTIAL = Note(
+    "The p-value of an exponential tests whether it is 0, which it cannot be. If it is a ratio, "
+    "the p-value of its exponent tests whether it is 1."
+)
+
+
+def with_ratios_of(
+    g: Callable[[Floats], Floats], at: Floats, labelled: LabelledQuantity
+) -> LabelledQuantity:
+    """`labelled`, with the ratios among the components of g marked in the place of its own.
+
+    They are the products of powers of its ratios, or of the exponentials of its log ratios. Any
+    other exponential gets a note, since nothing says that 1 is its value of no effect.
+    """
+    ratios = np.zeros(len(at), bool) if labelled.ratios is None else labelled.ratios
+    with np.errstate(all="ignore"):
+        logs = np.nan_to_num(np.where(ratios, np.log(at), at))
+
+        def log_g(point: Floats) -> Floats:
+            return np.log(g(from_log_scale(point, ratios)))
+
+        try:
+            found = _is_linear(log_g, logs, ratios | labelled.are_log_ratios)
+            others = _is_linear(log_g, logs, np.ones(len(at), bool)) & ~found
+        except (ArithmeticError, ValueError):  # g need not be defined away from the estimates
+            found = others = np.zeros(1, bool)
+    notes = [note for note in labelled.notes if note is not _EXPONENTIAL]
+    return replace(
+        labelled,
+        notes=[*notes, _EXPONENTIAL] if others.any() else notes,
+        ratios=found if found.any() else None,
+        no_effect=1.0 if found.all() else None,
+        are_log_ratios=False,
+    )
+
+
+def _is_linear(f: Callable[[Floats], Floats], at: Floats, among: Bools) -> Bools:
+    """For each component, whether it is a linear combination of these arguments and no others."""
+    step = np.random.default_rng(0).uniform(0.1, 0.4, len(at)) * (np.abs(at) + 1e-4)
+    here, rise = f(at), f(step)
+    tolerance = 1e-8 * (np.abs(here) + np.abs(rise))
+    is_additive = np.abs(f(at + step) - here - rise) <= tolerance
+    ignores_others = np.abs(f(at + step * ~among) - here) <= tolerance
+    return is_additive & ignores_others & (rise != 0) & np.isfinite(tolerance)
