@@ -303,7 +303,7 @@ class FunctionalResults(ResultsBase):
                         0     1
         mean(Ozone)  36.0  48.0
         """
-        replicates = resample(self._labelled.quantity, reps, rng, n_jobs)
+        replicates = resample(self._labelled.quantity, self._labelled.ratios, reps, rng, n_jobs)
         return BootstrapResults(self._labelled, self._estimate.value, self._std_errs, replicates)
 
     def sensitivity(

@@ -52,6 +52,5 @@ def adapt(
         value=robust.value + np.clip(gap.value, -reach, reach),
         error=np.maximum(robust.error, efficient.error),
         notes=gap.notes,
-        in_theta=robust.in_theta if robust.in_theta and robust.in_theta.limit else None,
         bias_bound=gap.mapped(gap.value, sparse.diags(thresholds, format="csr")),
     )

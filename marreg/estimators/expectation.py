@@ -32,11 +32,13 @@ from marreg._typing import Floats, Rows
 from marreg.double_sum.interface import DoubleSum
 from marreg.double_sum.summands import AtMost, General, Summand
 from marreg.estimators.few_responses import limited_by_cells
+from marreg.estimators.unseen_responses import unmeasured_groups, with_imputation_error
 from marreg.estimators.weights import EstimatorWeights
 from marreg.exceptions import ConvergenceWarning
 from marreg.fitting.fit import Fit
 from marreg.inference.influence import (
     Estimate,
+    Influence,
     LinearTerm,
     Term,
     TermSum,
@@ -116,16 +118,23 @@ def _estimate(
         terms += [*law.terms, _theta_term(fit, slopes)]
     if weights.direct:
         terms.append(_response_term(weights, observed, h_residual))
-    if weights.weighting is not None:
-        terms += weights.weighting.terms(h_residual, weights.mass, weights.bessel)
+    weighting = weights.weighting
+    of_odds = weighting.terms(h_residual, weights.mass, weights.bessel) if weighting else []
+    psi = TermSum([*terms, *of_odds], (len(kappa), width))
+    influence: Influence = psi
+    notes = [*([] if sums is None or sums.converged else [_NOT_CONVERGED]), *weights.notes]
+    if fit.sample.design.imputation_error is not None:
+        seen = observed.get(0) or _observed(h, weights, 0)
+        influence = with_imputation_error(psi, weights, h, kappa, sums, seen, h_residual, of_odds)
+        notes += unmeasured_groups(weights)
 
     inverse_df = weights.inverse_df
     estimate = Estimate(
         np.where(weights.undefined[:, None], np.nan, kappa).ravel(),
-        TermSum(terms, (len(kappa), width)),
+        influence,
         fit.nobs,
         (np.zeros_like(kappa) if sums is None else sums.error).ravel(),
-        (*([] if sums is None or sums.converged else [_NOT_CONVERGED]), *weights.notes),
+        tuple(notes),
         inverse_df=None if inverse_df is None else np.repeat(inverse_df, width),
     )
     if slopes is None:

@@ -17,6 +17,7 @@ from marreg.double_sum.interface import Pairs
 from marreg.fitting.families import linear_predictor
 from marreg.fitting.fit import Fit
 from marreg.inference.influence import Subset, group_totals, unit_weights
+from marreg.inference.replicate_design import ReplicateWeights
 from marreg.inference.sampling_design import SamplingDesign
 from marreg.least_squares.curve import Curve
 
@@ -65,9 +66,12 @@ class Members:
         """The independent units in each group: its clusters, or else its rows."""
         return self.counts if self.design.clusters is None else self._distinct(self.design.clusters)
 
-    @property
+    @cached_property
     def degrees_of_freedom(self) -> Ints:
         """Each group's units, less the strata that they lie in."""
+        if isinstance(self.design, ReplicateWeights):  # which show the strata only by their rank
+            rows = self.subset.of(np.arange(self.subset.size))
+            return np.array([self.design.degrees_in(rows[group]) for group in self.by_group])
         return self.units - (
             1 if self.design.strata is None else self._distinct(self.design.strata)
         )

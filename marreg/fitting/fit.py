@@ -13,6 +13,7 @@ from marreg._notes import Note
 from marreg._typing import Floats
 from marreg.exceptions import UnavailableError
 from marreg.fitting.laws.law_table import law_of
+from marreg.fitting.missing_information import nonresponse_map
 from marreg.fitting.propensity import Propensity, estimate_propensity
 from marreg.fitting.replicate_fits import ReplicateThetas, replicate_thetas, reweighted
 from marreg.fitting.sample import Sample
@@ -20,7 +21,8 @@ from marreg.fitting.separation import Separation
 from marreg.fitting.sparse_cells import SparseCells, find_cells
 from marreg.fitting.theta import Method, Theta, estimate_theta
 from marreg.inference.covariance import Covariance
-from marreg.inference.influence import Estimate, LinearTerm, TermSum, ThetaSlopes
+from marreg.inference.imputation_error import WithImputationError
+from marreg.inference.influence import Estimate, Influence, LinearTerm, TermSum, ThetaSlopes
 from marreg.inference.replicate_design import ReplicateWeights
 from marreg.inference.sampling_design import Resample
 
@@ -138,10 +140,18 @@ class Fit:
         """A function of theta alone, whose gradient in `theta`'s coordinates is (p, q)."""
         theta, scaled = self.theta, slopes * self.nobs / self.n_cases
         term = LinearTerm(self.sample.cases, theta.influence, theta.corrected, scaled)
+        influence: Influence = TermSum([term], (1, len(value)))
+        if self.sample.design.imputation_error is not None:
+            lacking = TermSum(
+                [replace(term, slopes=self._nonresponse_map @ scaled)], (1, len(value))
+            )
+            influence = WithImputationError(
+                influence, {"response": [(np.ones(self.nobs), lacking)]}
+            )
         uses_model = self.method.cov_type == "nonrobust"
         return Estimate(
             value,
-            TermSum([term], (1, len(value))),
+            influence,
             self.nobs,
             np.zeros(len(value)),
             in_theta=ThetaSlopes(slopes, theta, self.model_root) if uses_model else None,
@@ -150,6 +160,10 @@ class Fit:
             if self.replicate_thetas is None
             else self.replicate_thetas.changes @ slopes,
         )
+
+    @cached_property
+    def _nonresponse_map(self) -> Floats:
+        return nonresponse_map(self.sample, self.gradient, self.theta.to_params)
 
     @cached_property
     def model_root(self) -> Floats:

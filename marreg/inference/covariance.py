@@ -10,6 +10,7 @@ from marreg._typing import Bools, Floats
 from marreg.inference.influence import Estimate, View
 from marreg.inference.intervals import critical_value, p_values
 from marreg.inference.sampling_design import SamplingDesign
+from marreg.inference.stratified_design import StratifiedUnits
 
 CovType: TypeAlias = Literal["robust", "HC0", "nonrobust", "cluster", "survey"]
 
@@ -88,11 +89,15 @@ class Covariance:
             return estimate.power_sums[rule]
         sums = np.zeros((2, len(estimate.value)))
         factor, clusters = self.design.plain_factor, self.design.clusters
+        strata = self.design if isinstance(self.design, StratifiedUnits) else None
         with np.errstate(all="ignore"):
             for part, view in self._parts(estimate):
                 if view and factor and (factored := part.influence.factored(view)):
                     by_unit = factored if clusters is None else factored.summed(clusters)
                     sums += by_unit.power_sums() * (factor**0.5 / part.nobs) ** np.array([[2], [3]])
+                    continue
+                if view and strata and (found := strata.factored_variances(part, view)) is not None:
+                    sums[0] += found  # a survey needs no cubes
                     continue
                 for rows in self._roots_of(part, view):
                     sums[0] += np.einsum("ij,ij->j", rows, rows)

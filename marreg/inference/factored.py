@@ -44,10 +44,11 @@ class Factored:
         shared = [replace(part, loadings=part.loadings @ transposed) for part in self.shared]
         return Factored(self.own @ transposed, shared)
 
-    def summed(self, units: Ints) -> "Factored":
-        """With the rows of each unit added up."""
+    def summed(self, units: Ints, weights: Floats | None = None) -> "Factored":
+        """With the rows of each unit added up, each times its weight."""
         size = len(units)
-        adding = sparse.csc_array((np.ones(size), units, np.arange(size + 1)))
+        weights = np.ones(size) if weights is None else weights
+        adding = sparse.csc_array((weights, units, np.arange(size + 1)))
         shared = [
             SharedPart(
                 None, (adding if p.rows is None else adding[:, p.rows]) @ p.features, p.loadings
@@ -55,6 +56,12 @@ class Factored:
             for p in self.shared
         ]
         return Factored(adding.tocsr() @ self.own, shared)
+
+    def scaled(self, weights: Floats) -> "Factored":
+        return self if (weights == 1).all() else self.summed(np.arange(len(weights)), weights)
+
+    def zero(self) -> "Factored":
+        return Factored(sparse.csr_array(self.own.shape), [])
 
     def power_sums(self) -> Floats:
         """Each column's sums of psi^2 and of psi^3, (2, q).
@@ -112,6 +119,11 @@ def own_group_part(
     starts[1:][slice(None) if rows is None else rows] = width
     columns = (width * groups[:, None] + np.arange(width)).ravel()
     return sparse.csr_array((values.ravel(), columns, starts.cumsum()), (size, count * width))
+
+
+def added(parts: Sequence[Factored]) -> Factored:
+    own = sum((part.own for part in parts[1:]), parts[0].own)
+    return Factored(own, [each for part in parts for each in part.shared])
 
 
 def joined_columns(parts: Sequence[Any]) -> Factored:

@@ -20,9 +20,13 @@ from marreg.inference.factored import Factored, SharedPart, joined_columns, own_
 from marreg.inference.share_origin import ShareOrigin, joined_origins
 
 # "corrected" has the small-sample correction. "conditional" is raw, but takes the sizes behind a
-# total as known. The last two are the parts of the fully imputed estimator's influence that come
-# from sampling X and from sampling the errors.
-View: TypeAlias = Literal["raw", "corrected", "conditional", "covariates", "residuals"]
+# total as known. "covariates" and "residuals" are the parts of the fully imputed estimator's
+# influence that come from sampling X and from sampling the errors. "response" and "model" are the
+# parts that a finite-population correction leaves; see `imputation_error`.
+View: TypeAlias = Literal[
+    "raw", "corrected", "conditional", "covariates", "residuals", "response", "model"
+]
+IMPUTATION_VIEWS: tuple[View, ...] = ("response", "model")
 
 _BLOCK_CELLS = 2**16
 _MOST_CELLS = 2**23  # in a block of very many quantities
@@ -165,12 +169,12 @@ class TermSum:
         return Factored(sum(own[1:], own[0]), shared)
 
     def _terms_in(self, view: View) -> list[Term | LinearTerm]:
-        is_part = view in ("covariates", "residuals")
+        is_part = view in ("covariates", "residuals", "response")
         return [term for term in self.terms if not is_part or term.part == view]
 
 
 def _is_corrected(view: View) -> bool:
-    return view not in ("raw", "conditional")
+    return view not in ("raw", "conditional", *IMPUTATION_VIEWS)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,9 @@ from marreg._notes import Note
 from marreg._sorting import order_of_codes, rows_by
 from marreg._typing import Bools, Floats, Ints
 from marreg.exceptions import InferenceWarning
+from marreg.inference.imputation_error import ImputationError
 from marreg.inference.influence import Estimate, View, blocks
+from marreg.inference.sums_of_squares import unit_sums
 
 _FEW_CLUSTERS = 30
 
@@ -53,6 +55,10 @@ class SamplingDesign(Protocol):
         """Blocks, (any, q), whose cross-products add up to the covariance."""
 
     @property
+    def imputation_error(self) -> ImputationError | None:
+        """What `roots` adds back to a finite-population correction; None without one."""
+
+    @property
     def plain_factor(self) -> float | None:
         """c, if the covariance is c / n^2 times the cross-products of the units' sums of psi."""
 
@@ -81,32 +87,13 @@ def count_distinct(codes: Ints) -> int:
     return int(np.count_nonzero(np.bincount(codes)))
 
 
-def unit_sums(
-    estimate: Estimate, view: View, units: Ints, order: Ints
-) -> Iterator[tuple[Ints, Floats]]:
-    """Blocks of units, with their sums of psi / n. `order` sorts the rows by unit."""
-    open_unit, open_sum = units[order[:1]], np.zeros((1, len(estimate.value)))
-    for block in blocks(estimate.nobs, len(estimate.value)):
-        rows = order[block]
-        starts = np.flatnonzero(np.diff(units[rows], prepend=-1))
-        found = units[rows[starts]]
-        sums = np.add.reduceat(estimate.influence.rows(rows, view), starts, axis=0) / estimate.nobs
-        if found[0] == open_unit[0]:
-            sums[:1] += open_sum
-        else:
-            yield open_unit, open_sum
-        yield found[:-1], sums[:-1]
-        open_unit, open_sum = found[-1:], sums[-1:]
-    yield open_unit, open_sum
-
-
 @dataclass(frozen=True)
 class IndependentRows:
     """The covariance is sum_i psi_i psi_i' / n^2."""
 
     nobs: int
     unit = "rows"
-    clusters = strata = None
+    clusters = strata = imputation_error = None
     notes = facts = signature = ()
     fixed_shares = plain_factor = 1.0
 
@@ -131,7 +118,7 @@ class ClusteredRows:
     clusters: Ints
     observed: Bools
     unit = "clusters"
-    strata = None
+    strata = imputation_error = None
 
     def __post_init__(self) -> None:
         if self.responding < 2:

@@ -5,7 +5,8 @@ over the rows of PSU i, and zbar_h their mean in the stratum, the covariance is
 
     sum_h (1 - f_h) n_h / (n_h - 1) sum_i (z_hi - zbar_h) (z_hi - zbar_h)'.
 
-A PSU whose rows were all left out of the model stays in that sum, with z_hi = 0.
+A PSU whose rows were all left out of the model stays in that sum, with z_hi = 0. The factor
+1 - f_h applies to sampling alone, so the part of `imputation_error` that it removes is added.
 """
 
 from collections.abc import Iterator
@@ -19,12 +20,13 @@ from marreg._notes import Note
 from marreg._sorting import order_of_codes
 from marreg._typing import Bools, Floats, Ints
 from marreg.exceptions import InferenceWarning
-from marreg.inference.influence import Estimate, View, blocks
-from marreg.inference.sampling_design import Resample, count_distinct, unit_sums
+from marreg.inference.imputation_error import ImputationError
+from marreg.inference.influence import Estimate, View
+from marreg.inference.sampling_design import Resample, count_distinct
+from marreg.inference.sums_of_squares import WithinStrata
 
 Lonely: TypeAlias = Literal["raise", "center", "certainty"]
 
-_MOST_KEPT = 2**22  # sums of PSUs that are held in memory, to spare a second pass over the rows
 _FEW_DEGREES = 8  # below which the National Center for Health Statistics has estimates reviewed
 
 
@@ -39,12 +41,13 @@ def few_degrees_notes(df: float) -> list[Note]:
 @dataclass(frozen=True, eq=False)
 class StratifiedUnits:
     psu: Ints  # each row's, (n,), among all P of the design
-    stratum: Ints  # each PSU's, (P,)
+    stratum: Ints  # each PSU's, (P,), in increasing order
     fraction: Floats  # f_h, (H,)
     lonely: Lonely  # what a stratum with one PSU adds: its distance from the grand mean, or nothing
     observed: Bools
     copies: Floats  # how often each PSU counts, (P,): once, except in a resample
     per_copy: Floats  # turns a PSU's sum into z_hi, (P,): likewise 1
+    is_resample: bool = False
     unit = "PSUs"
     plain_factor = None
     fixed_shares = 0.0
@@ -90,23 +93,44 @@ class StratifiedUnits:
         return np.ones(len(units))
 
     def roots(self, estimate: Estimate, view: View) -> Iterator[Floats]:
-        width, copies = len(estimate.value), self.copies
+        yield from self._of_sampling.roots(estimate, view)
+        if self.imputation_error is not None:
+            yield from self.imputation_error.roots(estimate)
 
-        def sums() -> Iterator[tuple[Ints, Floats]]:
-            for units, total in unit_sums(estimate, view, self.psu, self._order):
-                yield units, total * self.per_copy[units, None]
+    def factored_variances(self, estimate: Estimate, view: View) -> Floats | None:
+        """The diagonal, in a time that hardly grows with the groups; None if it is not factored."""
+        parts = [(self._of_sampling, view), *(e.parts if (e := self.imputation_error) else ())]
+        total = np.zeros(len(estimate.value))
+        for squares, each in parts:
+            if (factored := estimate.influence.factored(each)) is None:
+                return None
+            total += squares.diagonal(factored) / estimate.nobs**2
+        return total
 
-        kept = list(sums()) if len(copies) * width <= _MOST_KEPT else None
-        totals = np.zeros((len(self.fraction), width))
-        for units, z in kept or sums():
-            np.add.at(totals, self.stratum[units], copies[units, None] * z)
-        centres = totals / self._sizes[:, None]
-        centres[self._is_lonely] = totals.sum(axis=0) / self._sizes.sum()
-        for units, z in kept or sums():
-            strata = self.stratum[units]
-            yield np.sqrt(self._factor[strata] * copies[units])[:, None] * (z - centres[strata])
-        for block in blocks(*centres.shape):
-            yield np.sqrt(self._factor * self._without_rows)[block, None] * centres[block]
+    @cached_property
+    def imputation_error(self) -> ImputationError | None:
+        """None without a correction, and in a resample, which takes the sample's."""
+        fraction = np.where(self._is_lonely & (self.lonely == "certainty"), 1.0, self.fraction)
+        if self.is_resample or not fraction.any():
+            return None
+        factors = fraction * self._sizes / np.maximum(self._sizes - 1, 1)
+        of_model = replace(self._of_sampling, factors=factors)
+        return ImputationError(fraction[self.strata], self.observed, self.clusters, of_model)
+
+    def expansion(self, weights: Floats | None) -> float:
+        """The factor that makes the weights add up to the population that the fractions imply.
+
+        It is 1 for weights that may be whole already. Where PSUs differ in size, those need only
+        come near that population, unless some are too small to be the inverse of a chance.
+        """
+        if not self.fraction.all():
+            return 1.0
+        factor = float(np.mean(1 / self.fraction[self.strata]))
+        if weights is None:
+            return factor
+        factor /= weights.mean()
+        may_be_whole = self.clusters is not None and weights.min() > 1 and factor < 2
+        return 1.0 if may_be_whole else max(factor, 1.0)
 
     def resample(self, rng: np.random.Generator) -> Resample:
         """Rao and Wu's: n_h - 1 PSUs of each stratum. One that is drawn c times has the factor
@@ -124,7 +148,10 @@ class StratifiedUnits:
         factors = 1 + root[stratum] * (copies * growth - 1)
         if self.lonely == "center":
             alone = self._is_lonely[stratum]
-            factors[alone] += root[stratum[alone]] * rng.choice([-1, 1], alone.sum())
+            moves = root[stratum[alone]] * rng.choice([-1, 1], alone.sum())
+            factors[alone] += moves
+            # The PSUs keep their number, so that a lonely one counts by its distance from the mean.
+            factors /= 1 + moves.sum() / len(stratum)
         rows = np.flatnonzero(factors[self.psu] > 0)
         design = replace(
             self,
@@ -132,6 +159,7 @@ class StratifiedUnits:
             observed=self.observed[rows],
             copies=copies.astype(float),
             per_copy=growth / np.where(factors > 0, factors, 1.0),
+            is_resample=True,
         )
         ratio = None
         if ((sizes < 3) & (self._factor > 0)).any():
@@ -159,11 +187,5 @@ class StratifiedUnits:
         return (1 - self.fraction) * np.where(sizes > 1, sizes / np.maximum(sizes - 1, 1), alone)
 
     @cached_property
-    def _without_rows(self) -> Floats:
-        """How many of each stratum's PSUs have z_hi = 0 for that reason."""
-        absent = np.bincount(self.psu, minlength=len(self.stratum)) == 0
-        return np.bincount(self.stratum, self.copies * absent).astype(float)
-
-    @cached_property
-    def _order(self) -> Ints:
-        return order_of_codes(self.psu)
+    def _of_sampling(self) -> WithinStrata:
+        return WithinStrata(self.psu, self.stratum, self._factor, self.copies, self.per_copy)

@@ -36,6 +36,8 @@ class _GivenResponders:
     If the regression holds, the gap has mean 0 whoever responds, so the noise in the propensities
     is not part of its variance. That noise is as large as the gap itself where the two estimators
     nearly coincide. The small-sample correction is left out for the same reason.
+
+    A gap is all error of imputing, so no finite-population correction applies to it.
     """
 
     inner: Influence
@@ -43,10 +45,12 @@ class _GivenResponders:
     slopes: Floats
 
     def rows(self, block: Rows, view: View) -> Floats:
-        return self.inner.rows(block, "raw") - _score_rows(self.scores, block) @ self.slopes
+        values = self.inner.rows(block, "raw") - _score_rows(self.scores, block) @ self.slopes
+        return np.zeros_like(values) if view == "response" else values
 
     def factored(self, view: View) -> Factored | None:
-        return None if len(self.slopes) else self.inner.factored("raw")
+        factored = None if len(self.slopes) else self.inner.factored("raw")
+        return factored.zero() if factored and view == "response" else factored
 
 
 def _score_rows(scores: Sequence[tuple[Floats, Floats]], block: Rows) -> Floats:

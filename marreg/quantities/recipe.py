@@ -20,7 +20,8 @@ from marreg.estimators.population import Population
 from marreg.estimators.shifts import Shift
 from marreg.estimators.weights import EstimatorWeights, applies_to, weights_or_reason
 from marreg.fitting.fit import Fit
-from marreg.inference.influence import Estimate, stacked
+from marreg.inference.influence import Estimate
+from marreg.inference.model_covariance import stacked_keeping_models
 from marreg.inference.sampling_design import Resample
 from marreg.inputs.data.table import Table
 from marreg.inputs.specification.model_spec import Specification
@@ -161,7 +162,8 @@ class Stacked:
         return [leaf for part in self.parts for leaf in part.leaves]
 
     def assembled(self, estimates: dict[Leaf, Estimate]) -> Estimate:
-        return stacked([part.assembled(estimates) for part in self.parts])
+        parts = [part.assembled(estimates) for part in self.parts]
+        return stacked_keeping_models(parts)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,10 +6,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from marreg._notes import reasons
 from marreg._parallel import replicate
 from marreg._typing import Bools, Floats
+from marreg.inference.covariance import Covariance
+from marreg.inference.influence import Estimate
 from marreg.quantities.recipe import Quantity, Scenario, evaluate, fits_of
 
 
@@ -21,7 +24,7 @@ class Replicates:
 
 
 def _on_a_resample(
-    quantity: Quantity, available: Bools, std_errs: Floats, rng: np.random.Generator
+    quantity: Quantity, ratios: Bools, available: Bools, std_errs: Floats, rng: np.random.Generator
 ) -> Floats:
     """The estimates and their standard errors; those `available` in the sample must be here too."""
     fits = fits_of(quantity)
@@ -33,15 +36,48 @@ def _on_a_resample(
     if np.isnan(estimate.value[available]).any():
         raise ValueError(reasons(estimate.notes))
     if drawn.std_err_ratio is not None:
-        return np.array([estimate.value, drawn.std_err_ratio * std_errs])
-    return np.array([estimate.value, np.sqrt(scenario.fit(fits[0]).covariance.variances(estimate))])
+        variances = (drawn.std_err_ratio * std_errs) ** 2
+    else:
+        variances = scenario.fit(fits[0]).covariance.variances(estimate)
+    values, covariance = estimate.value.copy(), fits[0].covariance
+    if covariance.design.imputation_error is not None:
+        (original,) = evaluate(quantity)
+        errors, of_imputing = _error_of_imputing(original, covariance, rng)
+        if drawn.std_err_ratio is None:
+            variances = variances + of_imputing
+        growth = np.exp(errors[ratios] / original.value[ratios])  # a ratio stays positive
+        values[ratios] *= growth
+        values[~ratios] += errors[~ratios]
+        variances[ratios] *= growth**2
+    return np.array([values, np.sqrt(variances)])
 
 
-def resample(quantity: Quantity, reps: int, rng: Any, n_jobs: int | None) -> Replicates:
+def _error_of_imputing(
+    estimate: Estimate, covariance: Covariance, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """A normal draw of the error that the correction takes from a resample, and of its variance.
+
+    Rao and Wu shrink a resample's changes of weight, to nothing in a census. No weights can say
+    how the unseen responses differ from their imputations, so that error is drawn instead.
+    """
+    assert covariance.design.imputation_error is not None
+    errors, variances = np.zeros((2, len(estimate.value)))
+    for rows in covariance.design.imputation_error.roots(estimate):
+        errors += rng.standard_normal(len(rows)) @ rows
+        variances += np.einsum("ij,ij->j", rows, rows)
+    df = covariance.standard_errors(estimate).df
+    return errors, variances * special.chdtri(df, rng.random()) / df
+
+
+def resample(
+    quantity: Quantity, ratios: Bools | None, reps: int, rng: Any, n_jobs: int | None
+) -> Replicates:
+    """`ratios` are the components whose intervals are made on the log scale."""
     (estimate,), covariance = evaluate(quantity), fits_of(quantity)[0].covariance
     covariance.design.resample(np.random.default_rng(0))  # a design that cannot says so once
     std_errs = np.sqrt(covariance.variances(estimate))
-    run = partial(_on_a_resample, quantity, ~np.isnan(estimate.value), std_errs)
+    ratios = np.zeros(len(std_errs), bool) if ratios is None else ratios
+    run = partial(_on_a_resample, quantity, ratios, ~np.isnan(estimate.value), std_errs)
     outcomes = replicate(run, reps, rng, n_jobs, "bootstrap")
     failures = Counter(outcome.failure for outcome in outcomes if outcome.failure is not None)
     worked = np.array([outcome.value for outcome in outcomes if outcome.value is not None])

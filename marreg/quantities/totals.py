@@ -8,15 +8,20 @@ from scipy import sparse
 from marreg._notes import Note
 from marreg._typing import Floats, Rows
 from marreg.estimators.population import Members
+from marreg.exceptions import DataWarning
 from marreg.inference.delta import through_replicates
+from marreg.inference.factored import Factored, SharedPart
 from marreg.inference.influence import Estimate, Term, TermSum, View, stacked
 from marreg.inference.replicate_design import ReplicateWeights
 from marreg.inference.sampling_design import SamplingDesign
 from marreg.inference.share_origin import Relation, made_from
+from marreg.inference.stratified_design import StratifiedUnits
 from marreg.inputs.data.table import Table
 from marreg.quantities.fitted_model import FittedModel, LabelledMeasure, MeasureOn
 from marreg.quantities.recipe import Context, Measure
 
+_VIEWS_OF_SIZES = ("raw", "corrected", "covariates")  # in the others, a group's size is known
+_CLEARLY_SHORT = 1.25  # calibration to known totals moves the sum of the weights by less
 _RESPONDENTS_ONLY = Note(
     "The complete-case total is that of the rows with a response; the others add nothing to it."
 )
@@ -25,15 +30,16 @@ _RESPONDENTS_ONLY = Note(
 @dataclass(frozen=True)
 class Total:
     mean: Measure
+    expansion: float = 1.0  # without weights: for how many rows of the population each row stands
 
     @classmethod
     def labelled(cls, mean_on: MeasureOn, model: FittedModel, table: Table) -> LabelledMeasure:
         mean = mean_on(model, table)
         names = [f"total({name})" for name in mean.names]
-        notes = list(mean.notes)
-        if model.spec.weights is None:
-            notes.append(Note("Without sample_weights, the total is that of the sample's rows."))
-        return LabelledMeasure(cls(mean.measure), names, notes)
+        weights, design = model.spec.weights, model.fit.sample.design
+        implied = design.expansion(weights) if isinstance(design, StratifiedUnits) else 1.0
+        measure = cls(mean.measure, implied if weights is None else 1.0)
+        return LabelledMeasure(measure, names, [*mean.notes, *_size_notes(weights, implied)])
 
     @classmethod
     def of_response(cls, mean_on: MeasureOn, model: FittedModel, table: Table) -> LabelledMeasure:
@@ -50,9 +56,25 @@ class Total:
                 members = replace(
                     population.rows, weights=population.rows.weights * population.in_target
                 )
-            total = _product(mean, _sizes(members, design))
+            total = _product(mean, _sizes(members, design, self.expansion))
             totals.append(total.with_note(_RESPONDENTS_ONLY) if is_partial else total)
         return totals
+
+
+def _size_notes(weights: Floats | None, expansion: float) -> list[Note]:
+    """What a total is the total of, where the weights do not add up to the population."""
+    if weights is None and expansion == 1:
+        return [Note("Without sample_weights, the total is that of the sample's rows.")]
+    if weights is None:
+        return [Note(f"By 'fpc', each row stands for {expansion:.4g} of the population.")]
+    if expansion < _CLEARLY_SHORT:
+        return []
+    text = (
+        f"The sample_weights add up to {weights.sum():,.0f}, but 'fpc' implies a population of "
+        f"{expansion * weights.sum():,.0f} rows. A total follows the weights, so if they were "
+        "rescaled it is too small. Give the inverse of each row's chance of being sampled."
+    )
+    return [Note(text, DataWarning)]
 
 
 @dataclass(frozen=True)
@@ -65,14 +87,17 @@ class _SizeInfluence:
 
     def rows(self, block: Rows, view: View) -> Floats:
         values = self.own.rows(block, "raw") - np.outer(self.fixed_shares[block], self.sizes)
-        return values * (view not in ("conditional", "residuals"))
+        return values * (view in _VIEWS_OF_SIZES)
 
-    def factored(self, view: View) -> None:
-        return None
+    def factored(self, view: View) -> Factored | None:
+        if (own := self.own.factored("raw")) is None:
+            return None
+        fixed = SharedPart(None, self.fixed_shares[:, None], -self.sizes[None])
+        return Factored(own.own, [fixed]) if view in _VIEWS_OF_SIZES else own.zero()
 
 
-def _sizes(members: Members, design: SamplingDesign) -> Estimate:
-    nobs, weights = members.subset.size, members.weights
+def _sizes(members: Members, design: SamplingDesign, expansion: float) -> Estimate:
+    nobs, weights = members.subset.size, members.weights * expansion
     sizes = members.totals(weights, np.ones(len(weights)))
     own = Term(members.subset, lambda i, corrected: nobs * weights[i, None], members.groups)
     shares = np.broadcast_to(design.fixed_shares, nobs)
@@ -91,6 +116,9 @@ def _product(means: Estimate, sizes: Estimate) -> Estimate:
     def product(values: Floats) -> Floats:
         return values[own] * values[group]
 
+    if means.in_theta and means.in_theta.model_root is not None:  # sizes come from X alone
+        slopes = np.zeros((len(means.in_theta.slopes), len(sizes.value)))
+        sizes = replace(sizes, in_theta=replace(means.in_theta, slopes=slopes))
     both = stacked([means, sizes])
     slopes = np.nan_to_num(np.concatenate([both.value[group], both.value[own]]))
     places = np.tile(own, 2), np.concatenate([own, group])

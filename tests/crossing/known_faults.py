@@ -16,22 +16,6 @@ class Fault:
 
 
 KNOWN_FAULTS = {
-    "a total ignores the size of the population in fpc": Fault(
-        ("total_and_mean", "nothing_missing"),
-        lambda c: c.quantity == "total" and c.cov == "simple fpc" and c.weights == "none",
-    ),
-    "the finite-population correction removes the error of imputing": Fault(
-        ("jackknife",),
-        lambda c: c.cov == "census" and c.estimator != "complete_case",
-    ),
-    "a total's standard error is robust where its mean's is from the model": Fault(
-        ("total_and_mean",),
-        lambda c: c.cov == "nonrobust" and c.estimator == "full",
-    ),
-    "a stack with another estimator makes the model's standard error robust": Fault(
-        ("alone_or_stacked",),
-        lambda c: c.cov == "nonrobust" and c.estimator == "full",
-    ),
     "a quantile is whichever crossing of its level the search meets": Fault(
         ("by_or_where", "alone_or_among_others"),
         lambda c: c.quantity == "quantile" and c.estimator in ("balanced", "aipw", "adaptive"),

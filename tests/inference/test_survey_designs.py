@@ -46,18 +46,16 @@ def test_every_kind_of_domain_keeps_the_design(seed, fpc):
 
 def test_every_estimator_is_linearised_through_its_influence_values():
     data = sample()
-    res = by_design(data, {**STRATIFIED, "fpc": 3 / data["N"]}, theta_method="onestep")
+    res = by_design(data, STRATIFIED, theta_method="onestep")
     parts = [res.quantile(0.4, estimator=name) for name in ("full", "aipw", "balanced")]
     for result in (res, marreg.stack(*parts, res.mean(at={"d": [0, 1]}).contrast())):
-        expected = [
-            textbook_variance(data, z / len(data), "N") for _, z in result.influence.items()
-        ]
+        expected = [textbook_variance(data, z / len(data)) for _, z in result.influence.items()]
         assert_allclose(result.bse**2, expected)
 
 
 def test_psus_that_span_blocks_or_do_not_fit_in_memory(monkeypatch):
     data = sample(70_000, missing=False)
-    monkeypatch.setattr("marreg.inference.stratified_design._MOST_KEPT", 0)
+    monkeypatch.setattr("marreg.inference.sums_of_squares._MOST_KEPT", 0)
     total = by_design(data, STRATIFIED).total(estimator="complete_case")
     assert_allclose(total.std_err**2, textbook_variance(data, data["w"] * data["y"]))
 

@@ -41,17 +41,26 @@ def read_replicate_weights(
         row[:] = read_numbers(table.side(column, "replicate_weights"), option)
         remedy = "a number, which may be 0"
         require_on_rows(np.isfinite(row), table, f"{option} is missing or infinite", remedy)
-    if weights is not None:
+    typical = np.median(factors.mean(axis=0) / (1.0 if weights is None else weights))
+    are_factors = weights is not None and _are_factors(factors.mean(axis=0), weights)
+    if weights is not None and not are_factors:
         factors /= weights
     if all(np.allclose(row, 1) for row in factors):
         raise ValueError("The replicate weights all equal the main weights. Check their columns.")
-    if not 0.5 <= (typical := np.median(factors.mean(axis=0))) <= 2:
+    if not 0.5 <= typical <= 2:
         main = "1, as the model has no sample_weights" if weights is None else "sample_weights"
         raise ValueError(
             f"The replicate weights are typically {typical:.3g} times the main weights ({main}). "
             "Give whole weights on one scale: if they are factors, multiply them by the main ones."
         )
-    return ReplicateWeights(factors, scales, bool(mse), given.get("method", GIVEN_SCALE), observed)
+    method = given.get("method", GIVEN_SCALE)
+    return ReplicateWeights(factors, scales, bool(mse), method, observed, are_factors)
+
+
+def _are_factors(means: Floats, weights: Floats) -> bool:
+    """Whether the rows' `means` over the replicates lie clearly nearer 1 than the main weights."""
+    rescaled = weights * means.mean() / weights.mean()
+    return bool(np.mean((means - 1) ** 2) + 1e-12 < np.mean((means - rescaled) ** 2) / 2)
 
 
 def _columns(given: Any) -> list[tuple[Any, Any]]:
