@@ -34,7 +34,7 @@ _NONE_SEEN = Note(
     "No row was seen at a setting in at=, or none of some group, so nothing says how many "
     "responses would be missing there. The rows that lack a response are shifted instead; a shift "
     "that is the same at every setting then cancels from their differences. For an effect on one "
-    "arm, give by= or where= the column that at= sets.",
+    "arm, select it with where= rather than by=.",
     InferenceWarning,
 )
 _NONE_MEETS = Note(

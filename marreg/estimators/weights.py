@@ -17,7 +17,7 @@ from marreg.inference.influence import Estimate
 
 FEWEST_DONORS = 5  # at a setting of at=; with fewer, their spread is hardly known
 _FEW_UNITS = 10
-_ONE_ARM = " For an effect on one arm, give by= or where= the column that at= sets."
+_ONE_ARM = " For an effect on one arm, select it with where= rather than by=."
 _FEW_RESPONSES = Note(
     f"A group has fewer than {_FEW_UNITS} responses, so its interval cannot be trusted unless they "
     "are about normal and equally weighted. Merge groups.",

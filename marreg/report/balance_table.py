@@ -74,9 +74,10 @@ class BalanceTable(Summary):
             float(figures[k].iloc[0]) if len(figures) == 1 else figures[k].rename(None)
             for k in (1, 2)
         )
-        warn_of(dict.fromkeys(notes))
+        by_text = {note.text: note for note in notes}
+        warn_of(by_text.values())
         shown = list(frames)[:_MOST_GROUPS_SHOWN]
-        texts = [note.text for note in dict.fromkeys(notes)]
+        texts = list(by_text)
         if len(shown) < len(frames) or len(means) > _MOST_SHOWN:
             texts.append("Not every group or covariate is shown; summary_frame() has them all.")
         grids = [_grid(key, _most_unbalanced(frames[key]), *sizes[key]) for key in shown]

@@ -94,8 +94,11 @@ def test_a_setting_without_donors_is_refused_with_the_reason():
     with pytest.raises(marreg.UnavailableError, match=r"at least 5 donors.* at x=0.5, and finds 0"):
         res.mean(at={"x": 0.5}, **BALANCED)
     assert list(res.mean(at={"x": 0.5}).comparison().index) == ["full", "unweighted"]
-    with pytest.warns(marreg.OverlapWarning, match="give by= or where= the column"):
+    with pytest.warns(marreg.OverlapWarning, match="where= rather than by="):
         assert res.mean(at=ARMS, by=cohort()["t"].to_numpy(), **BALANCED).estimate.isna().sum() == 2
+    with pytest.warns(marreg.OverlapWarning, match="where= rather than by=") as caught:
+        res.balance(at=ARMS, by="t")
+    assert len(caught) == 1
 
 
 @pytest.mark.parametrize(
