@@ -130,6 +130,12 @@ def select_rows(matrix: Any, rows: Rows) -> Any:
     return matrix.take(rows, axis=0) if matrix.flags.c_contiguous else matrix.T.take(rows, -1).T
 
 
+def with_column(matrix: Any, column: Floats) -> Any:
+    if isinstance(matrix, WideMatrix) and matrix.right is None:
+        return WideMatrix(sparse.hstack([matrix.left, sparse.csr_array(column[:, None])]))
+    return np.column_stack([matrix, column])
+
+
 def in_coordinates(matrix: Any, square: Floats) -> Any:
     """`matrix @ square`, stored by columns: NumPy works on long runs much faster."""
     return matrix @ square if isinstance(matrix, WideMatrix) else (square.T @ matrix.T).T

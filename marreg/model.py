@@ -66,8 +66,12 @@ class MARNonlinearRegression(PicklesFunctions):
     observed : array_like or str, optional
         The indicator Z, for data in which a missing response is coded as a number. By
         default, that the response is not missing.
-    missing : {"raise", "drop"}, default "raise"
-        What to do with rows that lack a covariate.
+    missing : {"raise", "indicator", "drop"}, default "raise"
+        What to do with rows that lack a covariate. ``"indicator"`` keeps them: a number is filled
+        in and gets an indicator, ``missing(x)``, and a factor gets the level ``(missing)``. That is
+        valid for predicting the response and for baseline covariates in a randomised trial, but
+        not for a confounder or for that covariate's own effect, which need `pool`. ``"drop"``
+        leaves the rows out, and warns if they are over 5% of all.
     propensity : str or array_like, optional
         For the weighting estimators: the right side of a logistic formula, or known
         probabilities of a response. The default is logistic in the model's covariates.
@@ -79,6 +83,12 @@ class MARNonlinearRegression(PicklesFunctions):
         The law of a yes/no response or a count, which is then fitted by maximum likelihood. A
         linear model goes through the family's link; a nonlinear formula or `func` is the mean
         itself. By default, the errors' law is estimated.
+    offset : str or array_like, optional
+        A known term of the linear predictor: a column, an expression such as ``"log(years)"``, or
+        a value for each row. Rows without a response need it too.
+    exposure : str or array_like, optional
+        Under a log link, what the mean is proportional to, such as the time at risk. It is given
+        as `offset` is, and its logarithm is added to that.
     eval_env : int, dict or patsy.EvalEnvironment, optional
         Where a formula's other names come from; by default, the caller's variables.
 
@@ -122,13 +132,15 @@ class MARNonlinearRegression(PicklesFunctions):
         sample_weights: Any = None,
         subset: Any = None,
         family: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
         eval_env: Any = 0,
     ) -> None:
         if func is not None and hasattr(self, "_predict"):
             raise TypeError("Give func= or define _predict, not both.")
         arguments = Arguments(
             endog, exog, data, func, jac, start_params, param_names, bounds,
-            observed, missing, propensity, sample_weights, subset, family,
+            observed, missing, propensity, sample_weights, subset, family, offset, exposure,
         )  # fmt: skip
         self._specify(arguments, Scope.of_caller(eval_env, owner=self))
         # A subclass may not be ready to predict until its own constructor has finished.
@@ -315,7 +327,9 @@ class MARNonlinearRegression(PicklesFunctions):
             return call
 
         jac = method("jac_predict") if hasattr(self, "jac_predict") else None
-        return MeanFunction(self._spec.mean.covariates, method("_predict"), jac)
+        mean = replace(self._spec.mean, func=method("_predict"), jac=jac, link=None)
+        self._spec.require_supported(mean)
+        return mean
 
 
 def _fitted(spec: Specification, mean: MeanFunction, sample: Sample, method: Method) -> Fit:

@@ -171,18 +171,20 @@ class MARRegressionResults(ResultsBase):
             return values
         return pd.DataFrame(values, self._fitted.spec.table.index, self._names, copy=False)
 
-    def predict(self, exog: Any = None) -> Any:
+    def predict(self, exog: Any = None, *, offset: Any = None, exposure: Any = None) -> Any:
         """Predict the mean, on the scale of the formula's left side.
 
         Parameters
         ----------
         exog : DataFrame or array_like, optional
             New rows, in the form in which the model got its covariates. By default, its own rows.
+        offset, exposure : float or array_like, optional
+            Values in the place of the model's. New rows need them if the model's were arrays.
 
         Returns
         -------
         Series or ndarray
-            r(theta, X) for each row; NaN where a covariate is missing.
+            r(theta, X) for each row; NaN where a covariate is missing that the model does not fill.
 
         See Also
         --------
@@ -196,16 +198,20 @@ class MARRegressionResults(ResultsBase):
         >>> res.predict(air.head(2)).round(1).tolist()
         [29.6, 37.0]
         """
-        prediction, index = self._predict(exog, with_errors=False)
+        prediction, index = self._predict(exog, with_errors=False, offset=offset, exposure=exposure)
         return prediction.mean if index is None else pd.Series(prediction.mean, index)
 
-    def get_prediction(self, exog: Any = None) -> PredictionResults:
+    def get_prediction(
+        self, exog: Any = None, *, offset: Any = None, exposure: Any = None
+    ) -> PredictionResults:
         """Predict the mean with standard errors, on the scale of the formula's left side.
 
         Parameters
         ----------
         exog : DataFrame or array_like, optional
             New rows, in the form in which the model got its covariates. By default, its own rows.
+        offset, exposure : float or array_like, optional
+            Values in the place of the model's. New rows need them if the model's were arrays.
 
         Returns
         -------
@@ -216,7 +222,7 @@ class MARRegressionResults(ResultsBase):
         -----
         The intervals for a new observation assume normal errors; those for the mean do not.
         """
-        prediction, index = self._predict(exog, with_errors=True)
+        prediction, index = self._predict(exog, with_errors=True, offset=offset, exposure=exposure)
         family = self._fitted.fit.method.family
         return (partial(FamilyPrediction, family) if family else PredictionResults)(
             prediction.mean,
@@ -771,16 +777,20 @@ class MARRegressionResults(ResultsBase):
         self._fitted.warn_of_std_errs(self._estimate.inverse_df)
         return super()._cov
 
-    def _predict(self, exog: Any, *, with_errors: bool) -> tuple[Prediction, pd.Index | None]:
+    def _predict(
+        self, exog: Any, *, with_errors: bool, **offsets: Any
+    ) -> tuple[Prediction, pd.Index | None]:
         fitted_model = self._fitted
-        table = fitted_model.spec.table if exog is None else fitted_model.spec.new_table(exog)
+        spec, is_new = fitted_model.spec, any(v is not None for v in (exog, *offsets.values()))
+        table = spec.new_table(exog, **offsets) if is_new else spec.table
         complete, curve = np.ones(len(table), dtype=bool), None
-        if exog is not None:
-            for rows in missing_covariates(table, fitted_model.mean.covariates.references).values():
+        if is_new:
+            unfilled = [ref for ref in spec.mean.references(table) if ref.column not in spec.gaps]
+            for rows in missing_covariates(table, unfilled).values():
                 complete &= ~rows
             if complete.any():
                 kept = table if complete.all() else table.take(np.flatnonzero(complete))
-                curve = curve_on(kept, fitted_model.spec, fitted_model.mean, fitted_model.fit)
+                curve = curve_on(kept, spec, fitted_model.mean, fitted_model.fit)
         prediction = predict(
             fitted_model.fit, curve, complete, self._covariance if with_errors else None
         )

@@ -27,18 +27,21 @@ class Curve(Protocol):
 
 @dataclass(frozen=True)
 class LinearCurve:
-    """r = design @ theta."""
+    """r = design @ theta + offset."""
 
     design: Floats
+    offset: Floats | None = None
 
     def values(self, params: Floats) -> Floats:
-        return self.design @ params
+        index = self.design @ params
+        return index if self.offset is None else index + self.offset
 
     def jacobian(self, params: Floats) -> Floats:
         return self.design
 
     def take(self, rows: Ints) -> "LinearCurve":
-        return LinearCurve(select_rows(self.design, rows))
+        offset = None if self.offset is None else self.offset[rows]
+        return LinearCurve(select_rows(self.design, rows), offset)
 
     def covariates(self) -> Floats:
         return self.design

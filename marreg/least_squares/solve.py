@@ -66,7 +66,8 @@ def least_squares(
     true, many starts are tried.
     """
     if isinstance(curve, LinearCurve):
-        unbounded = _solve_linear(curve.design, response, weights, names)
+        target = response if curve.offset is None else response - curve.offset
+        unbounded = _solve_linear(curve.design, target, weights, names)
         if bounds is None or bounds.contain(unbounded.params):
             return unbounded
         start, search = np.clip(unbounded.params, bounds.lower, bounds.upper), False

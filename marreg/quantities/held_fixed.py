@@ -14,12 +14,15 @@ from marreg.fitting.fit import Fit
 from marreg.inference.checks.verdicts import FAILING_LEVEL
 from marreg.inference.influence import Estimate, Subset, Term, TermSum
 from marreg.inputs.data.table import Table
+from marreg.inputs.formulas.expressions import Reference
 from marreg.inputs.requests.balanced_variables import numbers_or_levels
 from marreg.inputs.requests.donors import seen_at
+from marreg.inputs.specification.filled_covariates import filled_variable, own_effect_warning
 from marreg.inputs.specification.model_spec import Specification
 
 _MOST_LISTED = 20
 _MOST_LEVELS = 20  # of a factor, the commonest, whose shares are compared
+_FEWEST_IN_ARM = 10  # rows; a value of a dose that fewer share is no arm
 _SMALL_GAP = 0.1  # in standard deviations, by convention
 _PROBABILITIES = "the probabilities of response"
 
@@ -48,7 +51,36 @@ def held_fixed_notes(
         if unequal:
             arm = as_code(next(name for each in changed for name in each))
             notes.append(Note(_two_readings(unequal, arm), ModelWarning if balances else None))
+    if set_gaps := {
+        name: rows for name, rows in spec.gaps.items() if any(name in c for c in changed)
+    }:
+        notes.append(own_effect_warning(set_gaps, "at= sets"))
+    if check and (confounders := _filled_confounders(spec, fit, settings, fixed)):
+        notes.append(own_effect_warning(confounders, "What at= sets is associated with"))
     return notes
+
+
+def _filled_confounders(
+    spec: Specification, fit: Fit, settings: Sequence[Table], fixed: list[Hashable]
+) -> dict[Hashable, Bools]:
+    """The filled covariates in which the arms differ. A dose makes two arms at its median."""
+    design = spec.propensity_design
+    references = [*spec.mean.references(), *(design.references if design else [])]
+    filled = {r.column: r for r in references if r.column in spec.gaps and r.column in fixed}
+    if not filled:
+        return {}
+    arms = [seen_at(spec, table) for table in settings]
+    for name in settings[0].changed_from(spec.table):
+        values = numbers_or_levels(Reference(name, verbatim=False).read(spec.table))
+        if not isinstance(values, pd.Categorical):
+            arms.append(values > np.nanmedian(values))
+    arms = [arm for arm in arms if _FEWEST_IN_ARM <= arm.sum() <= len(arm) - _FEWEST_IN_ARM]
+    level, found = FAILING_LEVEL / len(filled) / max(len(arms), 1), {}
+    for name, reference in filled.items():
+        parts = filled_variable(str(name), numbers_or_levels(reference.read(spec.table))).values()
+        if any(_differs(part, arm, fit, level) for part in parts for arm in arms):
+            found[name] = spec.gaps[name]
+    return found
 
 
 def _two_readings(names: list[Hashable], arm: str) -> str:

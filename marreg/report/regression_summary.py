@@ -83,6 +83,7 @@ def model_facts(fitted_model: FittedModel) -> list[tuple[str, str]]:
         ("Model", model),
         ("Dep. Variable", spec.left.text),
         *_family_facts(fitted_model),
+        *(spec.mean.offset.facts if spec.mean.offset else []),
         ("Theta", THETA_METHODS["ols" if fell_back else fit.method.theta_method]),
         ("Covariance Type", fit.method.cov_type),
     ]

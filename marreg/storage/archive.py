@@ -23,7 +23,7 @@ from marreg.storage.zip_file import File, name_of, read_zip, write_zip
 VERSION = 3
 _ARGUMENTS = (
     *("endog", "exog", "data", "func", "jac", "start_params", "param_names", "bounds"),
-    *("observed", "missing", "propensity", "sample_weights", "subset"),
+    *("observed", "missing", "propensity", "sample_weights", "subset", "offset", "exposure"),
 )
 _OPTIONS = (
     "theta_method",

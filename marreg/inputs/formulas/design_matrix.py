@@ -139,7 +139,7 @@ class DesignMatrix:
 
     def __setstate__(self, state: _State) -> None:
         self._terms, self.expressions, self._aliased, self._learnt_on = state
-        self._factors = [Factor(expression) for expression in self.expressions]
+        self._factors = list(map(self.new_factor, self.expressions))
         self._info: patsy.DesignInfo | None = None
         self._redundant: list[int] = []
         if self._learnt_on is not None:
@@ -154,11 +154,14 @@ class DesignMatrix:
         names = ["Intercept"] if self._info is None else self._info.column_names
         return [name for position, name in enumerate(names) if position not in self._redundant]
 
+    def new_factor(self, expression: Expression) -> Factor:
+        return Factor(expression)
+
     def matrix(self, table: Table, observed: Bools | None = None) -> Floats:
         """With `observed`, every level must have a complete case."""
         if not self._factors:
             return np.ones((len(table), 1))
-        values = {factor.name: factor.evaluate(table) for factor in self._factors}
+        values = self._values(table)
         if is_first := self._info is None:
             self._check_size(values, len(table))
         if observed is not None:
@@ -175,11 +178,18 @@ class DesignMatrix:
             raise ValueError(
                 f"Could not build the design: {reason}. Check the contrasts and levels in C()."
             ) from error
-        if is_first and not self._aliased:
-            self._redundant = _redundant_columns(matrix, self._info.column_names, values)
+        if is_first:
+            self._redundant = self._columns_to_drop(matrix, values)
         if not self._redundant:
             return matrix
         return matrix.take(np.delete(np.arange(matrix.shape[1]), self._redundant), axis=1)
+
+    def _values(self, table: Table) -> dict[str, Any]:
+        return {factor.name: factor.evaluate(table) for factor in self._factors}
+
+    def _columns_to_drop(self, matrix: Floats, values: dict[str, Any]) -> list[int]:
+        assert self._info is not None
+        return [] if self._aliased else _redundant_columns(matrix, self._info.column_names, values)
 
     def _check_size(self, values: dict[str, Any], rows: int) -> None:
         widths = {name: _width(value) for name, value in values.items()}

@@ -10,8 +10,9 @@ from scipy.special import logit
 from marreg.estimators.population import Variables
 from marreg.inputs.data.integers_and_dates import days_since_first
 from marreg.inputs.data.table import Table
-from marreg.inputs.formulas.design_matrix import DesignMatrix, Factor
+from marreg.inputs.formulas.design_matrix import DesignMatrix
 from marreg.inputs.formulas.syntax import outside_brackets
+from marreg.inputs.specification.filled_covariates import filled_variable
 from marreg.inputs.specification.mean_functions import NonlinearFormula
 from marreg.inputs.specification.model_spec import Specification
 
@@ -31,17 +32,22 @@ def balanced_variables(spec: Specification, table: Table) -> Variables:
                 found.setdefault(str(reference.column), reference.read(table))
         if isinstance(part, DesignMatrix):
             found |= dict(_transformed(part, spec.table, table))
+    if (offset := spec.mean.offset) is not None:
+        found[offset.name] = offset.values(table)
     if (design := spec.propensity_design) is not None:
         columns = zip(design.column_names, design.matrix(table).T, strict=True)
         found |= {name: values for name, values in columns if ":" in outside_brackets(name)}
     elif not callable(spec.propensity):
         found["logit(propensity)"] = logit(spec.propensity.clip(max=1 - 1e-3))
-    return {name: numbers_or_levels(values) for name, values in found.items()}
+    found = {name: numbers_or_levels(values) for name, values in found.items()}
+    if not spec.gaps:
+        return found
+    return {key: part for each in found.items() for key, part in filled_variable(*each).items()}
 
 
 def _transformed(design: DesignMatrix, own: Table, table: Table) -> Iterator[tuple[str, Any]]:
     """Such as log(x), I(a * b) and C(g). A spline adds nothing to the curves that x gets anyway."""
-    for factor in (Factor(part) for part in design.expressions if not part.is_column):
+    for factor in (design.new_factor(part) for part in design.expressions if not part.is_column):
         values = factor.evaluate(own)  # where it learns its centres and levels
         if values.ndim == 1:
             yield factor.name, values if table is own else factor.evaluate(table)

@@ -32,6 +32,7 @@ from marreg.inputs.data.new_values import typed_like
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.callables import Guarded, accepts
 from marreg.inputs.formulas.expressions import Reference, require_complete
+from marreg.inputs.formulas.filled_design import with_missing_level
 from marreg.inputs.formulas.level_typos import require_level
 from marreg.inputs.formulas.name_resolution import parse
 from marreg.inputs.formulas.scope import Scope
@@ -156,6 +157,8 @@ def _read_by(spec: Specification, by: Any, chosen: Bools) -> tuple[Ints, list[Pl
         if len(column) > MAX_GROUPS:  # before the slow reading
             _check_group_count(len(distinct_values(column, "by")))
         values = read_labels(column, f"by={name!r}")
+        if values.isna().any() and spec.arguments.missing == "indicator":
+            values = with_missing_level(values)
         if values.isna().any():
             rows = table.take(np.flatnonzero(chosen)).describe(values.isna())
             known = repr(f"{as_code(name)}.notna()") if name is key else "pd.notna(by)"
@@ -265,13 +268,14 @@ def _setting(spec: Specification, values: dict[Any, Any], any_column: bool) -> S
             )
         columns = followers | columns | column
         place.append(_coordinate(key, shown, _is_ordered(spec, name, actual), is_set=True))
-        notes += doubts
+        notes += doubts + (spec.mean.offset.doubts(name) if spec.mean.offset else [])
         if isinstance(value, np.ndarray | pd.Index | ExtensionArray) and np.ndim(value):
             notes.append(_array_by_row(key))
         if isinstance(value, Real) and holds_numbers(actual):
             notes += _beyond_range(float(value), read_numbers(actual, repr(name)), place[-1].text)
     changed = table.with_columns(columns).read_like(table)
-    if incomplete := missing_covariates(changed, spec.mean.covariates.references):
+    gaps = missing_covariates(changed, spec.mean.covariates.references)
+    if incomplete := [n for n in gaps if n not in spec.gaps or (gaps[n] > spec.gaps[n]).any()]:
         raise ValueError(f"at= leaves {listed(incomplete)} missing. Give a value for every row.")
     return Setting(changed, "at " + place_label(tuple(place)), notes, tuple(place))
 

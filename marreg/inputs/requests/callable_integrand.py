@@ -90,8 +90,10 @@ class CallableIntegrand:
     def _check_incomplete_columns(self, spec: Specification, probe: Probe) -> list[Note]:
         """NaN > 70 is False, so h can turn a missing value into an answer without a trace."""
         if not isinstance(self._x, pd.DataFrame):
+            if spec.gaps:
+                self._require_gaps_unread(probe)
             return []
-        others = self._x.drop(columns=spec.covariate_names)
+        others = self._x.drop(columns=[n for n in spec.covariate_names if n not in spec.gaps])
         notes = []
         for name in self._read_among(list(others.columns[others.isna().any()]), probe):
             missing = self._x[name].isna().to_numpy()
@@ -104,6 +106,21 @@ class CallableIntegrand:
                 raise ValueError(f"{where}. Fill it in, or leave those rows out with subset=.")
             notes.append(Note(f"{where}. Check that h treats these as you intend.", DataWarning))
         return notes
+
+    def _require_gaps_unread(self, probe: Probe) -> None:
+        """For an exog without names, in which the model has filled gaps."""
+        exog = np.asarray(self._x)
+        lacking = np.flatnonzero(np.isnan(exog).reshape(len(exog), -1).any(axis=1))
+        if len(lacking) == 0:
+            return
+        x = select(self._x, lacking[np.linspace(0, len(lacking) - 1, len(probe.y)).astype(int)])
+        for end in (np.nanmin(exog, axis=0), np.nanmax(exog, axis=0)):
+            filled = x.fillna(end) if isinstance(x, pd.Series) else np.where(np.isnan(x), end, x)
+            if not probe.agree(self._values(filled, probe.y), self._values(x, probe.y)):
+                raise ValueError(
+                    "h reads exog where it is missing. The model's filling only serves to predict "
+                    "the response, so fill that column yourself, or drop its gaps with subset=."
+                )
 
     def _read_among(self, names: list[Hashable], probe: Probe) -> list[Hashable]:
         """Which of these columns change h when their gaps are filled."""

@@ -11,6 +11,7 @@ from marreg.inputs.data.columns import Column, read_verbatim
 from marreg.inputs.data.integers_and_dates import holds_dates, holds_long_integers, read_dates
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.expressions import Reference
+from marreg.inputs.specification.filled_covariates import FilledArrays
 from marreg.inputs.specification.model_spec import Specification
 
 
@@ -18,9 +19,12 @@ def covariates_for_callables(spec: Specification, table: Table) -> Any:
     """The data without the response, or exog in the form in which it was given."""
     given = spec.arguments.exog
     if spec.formula is None and not isinstance(given, pd.DataFrame):
-        exog = spec.exog if table is spec.table else spec.mean.covariates.matrix(table)
+        if isinstance(covariates := spec.mean.covariates, FilledArrays):
+            exog = covariates.as_given(table)
+        else:
+            exog = spec.exog if table is spec.table else covariates.matrix(table)
         return pd.Series(exog, name=given.name) if isinstance(given, pd.Series) else exog
-    modelled = set(spec.mean.covariates.references)
+    modelled = set(spec.mean.references())
     hidden = {*spec.left.columns, *_repeated_names(table)}
     columns = {
         name: _plain(table, name, Reference(name, verbatim=False) in modelled)

@@ -10,7 +10,7 @@ import pandas as pd
 from marreg._messages import listed
 from marreg._sorting import rows_by
 from marreg._typing import Floats, Ints
-from marreg.inputs.data.columns import Column, read_numbers
+from marreg.inputs.data.columns import Column, is_missing, read_numbers
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.scope import Scope
 from marreg.inputs.requests.by_where_at import read_groups
@@ -47,7 +47,11 @@ class CurveLayout:
                 "Choose a column with fewer levels."
             )
         codes = np.zeros(len(values), np.intp) if groups.codes is None else groups.codes
-        return cls(spec, name, values, rows_by(codes), groups.labels)
+        gaps = np.isnan(values)  # such rows have no place on the axis, and join no group
+        members = zip((rows[~gaps[rows]] for rows in rows_by(codes)), groups.labels, strict=True)
+        drawn = [(rows, label) for rows, label in members if len(rows)]
+        x = np.where(gaps, np.nanmin(values), values)
+        return cls(spec, name, x, [rows for rows, _ in drawn], [label for _, label in drawn])
 
     @property
     def held(self) -> list[Hashable]:
@@ -86,7 +90,7 @@ class CurveLayout:
 
 def categories_of(spec: Specification) -> list[Hashable]:
     """The covariates that the model treats as labels."""
-    references = spec.mean.covariates.references
+    references = spec.mean.references()
     return [
         reference.column
         for reference in references
@@ -132,16 +136,19 @@ def _default_by(spec: Specification, x: Hashable) -> list[Any] | None:
 
 
 def _columns(spec: Specification) -> dict[Hashable, Column]:
-    return {ref.column: ref.read(spec.table) for ref in spec.mean.covariates.references}
+    return {ref.column: ref.read(spec.table) for ref in spec.mean.references()}
 
 
 def _count_levels(column: Column) -> int:
-    return len(pd.unique(column))
+    return int(pd.Series(column).nunique())
 
 
 def _typical(column: Column, is_category: bool) -> int:
     """The position of the most common label, or of the median."""
+    present = np.flatnonzero(~is_missing(column))
+    if len(present) == 0:
+        return 0
     if is_category:
-        codes = pd.factorize(column, sort=True)[0]
-        return int(np.argmax(codes == np.bincount(codes).argmax()))
-    return int(np.argsort(column)[(len(column) - 1) // 2])
+        codes = pd.factorize(column[present], sort=True)[0]
+        return int(present[np.argmax(codes == np.bincount(codes).argmax())])
+    return int(present[np.argsort(column[present])[(len(present) - 1) // 2]])

@@ -21,7 +21,7 @@ def seen_at(spec: Specification, table: Table) -> Bools:
     """The rows that `table`, a setting's, leaves as they were."""
     seen = np.ones(len(table), dtype=bool)
     for name in table.changed_from(spec.table):
-        is_number = Reference(name, verbatim=False) in spec.mean.covariates.references
+        is_number = Reference(name, verbatim=False) in spec.mean.references()
         actual, given = (Reference(name, not is_number).read(t) for t in (spec.table, table))
         seen &= np.asarray(pd.Series(np.asarray(actual)).eq(np.asarray(given)), dtype=bool)
     return seen

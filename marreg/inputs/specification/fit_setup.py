@@ -17,6 +17,7 @@ from marreg.inputs.formulas.callables import SignatureCurve
 from marreg.inputs.specification import row_options
 from marreg.inputs.specification.design_options import read_design
 from marreg.inputs.specification.family_argument import theta_method_for
+from marreg.inputs.specification.filled_covariates import FilledFormula
 from marreg.inputs.specification.mean_functions import MeanFunction
 from marreg.inputs.specification.model_spec import Specification
 from marreg.inputs.specification.parameters import declared_names, read_bounds, read_start
@@ -84,6 +85,8 @@ def read_parameters(
     offered = (start_params, spec.arguments.start_params, getattr(mean.func, "start_params", None))
     start = next((values for values in offered if values is not None), None)
     limits = spec.arguments.bounds
+    if isinstance(mean.covariates, FilledFormula):
+        start, limits = mean.covariates.with_shifts(start, limits)
     if (levels := mean.parameter_levels) is not None:
         start, limits = levels.numbers(start, "start_params"), levels.bounds(limits)
     bounds = read_bounds(limits, names)

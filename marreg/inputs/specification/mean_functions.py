@@ -21,6 +21,7 @@ from marreg.inputs.formulas.precomputed import Staged, stage
 from marreg.inputs.formulas.stateful_transforms import learnt
 from marreg.inputs.formulas.syntax import outside_brackets, syntax_tree
 from marreg.inputs.specification.formula_groups import looked_up, split_groupings
+from marreg.inputs.specification.offset import Offset
 from marreg.inputs.specification.other_rows import safe_to_subset
 from marreg.inputs.specification.user_curves import FormulaCurve, FunctionCurve
 from marreg.inputs.specification.values_by_level import ParameterLevels
@@ -178,6 +179,14 @@ class MeanFunction:
     func: Callable[..., Any] | None = None
     jac: Callable[..., Any] | None = None
     link: Link | None = None  # for a linear model; any other is the mean itself
+    offset: Offset | None = None  # likewise
+
+    def references(self, table: Table | None = None) -> list[Reference]:
+        """What it reads from the model's table, or from new rows with an offset of their own."""
+        return [
+            *self.covariates.references,
+            *(self.offset.references(table) if self.offset else []),
+        ]
 
     @property
     def is_linear(self) -> bool:
@@ -187,6 +196,8 @@ class MeanFunction:
     def is_plainly_row_wise(self) -> bool:
         """Linear in columns as they are, so that a row's mean cannot depend on other rows."""
         expressions = getattr(self.covariates, "expressions", [])
+        if self.offset is not None:
+            expressions = [*expressions, *self.offset.expressions]
         return self.is_linear and all(expression.is_column for expression in expressions)
 
     @property
@@ -204,7 +215,8 @@ class MeanFunction:
             return covariates.curve(table, bounds)
         exog = covariates.matrix(table) if exog is None else exog
         if self.func is None:
-            index = LinearCurve(exog[:, None] if exog.ndim == 1 else exog)
+            offset = None if self.offset is None else self.offset.values(table)
+            index = LinearCurve(exog[:, None] if exog.ndim == 1 else exog, offset)
             return index if self.link is None else LinkedCurve(index, self.link)
         exog = np.asarray(exog, order="C")
         return FunctionCurve(_guarded(self.func), self.jac and _guarded(self.jac), exog, bounds)

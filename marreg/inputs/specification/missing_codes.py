@@ -49,7 +49,8 @@ def in_covariates(references: Iterable[Reference], table: Table, formula: str) -
     for reference in dict.fromkeys(references):
         if not reference.verbatim and (values := reference.read(table)).dtype == np.float64:
             remedy = "Set them to missing, or wrap the name in C() if its values are categories."
-            notes += _code_notes(values, reference.column, formula, remedy)
+            present = values[~np.isnan(values)] if np.isnan(values.min()) else values
+            notes += _code_notes(present, reference.column, formula, remedy)
     return notes
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable
 from copy import deepcopy
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,15 @@ import pandas as pd
 
 from marreg._messages import check_choice, counted, listed
 from marreg._notes import Note
-from marreg._typing import Floats
+from marreg._typing import Bools, Floats
+from marreg._wide_matrix import with_column
 from marreg.fitting.families import Binomial
 from marreg.inputs.data.frames import as_frame, has_fields, snapshot
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.callables import accepts, frozen
 from marreg.inputs.formulas.design_matrix import DesignMatrix
 from marreg.inputs.formulas.expressions import Expression, Reference
+from marreg.inputs.formulas.filled_design import FilledDesign, is_indicator_name
 from marreg.inputs.formulas.name_resolution import parse
 from marreg.inputs.formulas.patsy_terms import IF_NONLINEAR
 from marreg.inputs.formulas.scope import Scope
@@ -24,6 +27,13 @@ from marreg.inputs.formulas.syntax import sides
 from marreg.inputs.specification import data_warnings, missing_codes, row_options
 from marreg.inputs.specification.arrays import array_table, new_array_table
 from marreg.inputs.specification.family_argument import read_family, require_support
+from marreg.inputs.specification.filled_covariates import (
+    FilledFormula,
+    filling_notes,
+    require_fillable,
+    require_whole_left_side,
+    with_gaps_filled,
+)
 from marreg.inputs.specification.formula_groups import without_levels
 from marreg.inputs.specification.mean_functions import (
     ArrayColumns,
@@ -33,6 +43,7 @@ from marreg.inputs.specification.mean_functions import (
     is_nonlinear,
     refuse_clashing_names,
 )
+from marreg.inputs.specification.offset import Offset, require_linear_predictor, with_given
 from marreg.inputs.specification.parameters import declared_names
 from marreg.inputs.specification.response import LeftSide
 
@@ -55,6 +66,8 @@ class Arguments:
     sample_weights: Any
     subset: Any
     family: Any = None
+    offset: Any = None
+    exposure: Any = None
 
     def as_dict(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -87,7 +100,12 @@ class Specification:
             self._read_formula(scope) if self.formula is not None else self._read_arrays()
         )
         self.family = family = read_family(given.family)
-        self.mean = MeanFunction(covariates, given.func, given.jac, family.link if family else None)
+        link, offsets = (
+            family.link if family else None,
+            {"offset": given.offset, "exposure": given.exposure},
+        )
+        offset, table = Offset.read(offsets, table, scope)
+        self.mean = MeanFunction(covariates, given.func, given.jac, link, offset)
         self.propensity_design = self._read_propensity_formula(table, scope)
         if self.propensity_design is not None:
             table = _with_local_columns(table, self.propensity_design.expressions)
@@ -103,7 +121,11 @@ class Specification:
             raise ValueError(
                 f"No response is observed: {self.left.text!r} is missing on every row."
             )
-        cases = self.table.take(np.flatnonzero(self.observed))
+        self.gaps: dict[Hashable, Bools] = {}  # the rows on which each covariate is filled in
+        if given.missing == "indicator":
+            self._fill_gaps()
+        self.require_supported(self.mean)
+        covariates, cases = self.mean.covariates, self.table.take(np.flatnonzero(self.observed))
         self.response = self.original_response = np.full(len(self.table), np.nan)
         self.response[self.observed] = responses = self.left.values(cases)
         if family is not None:
@@ -115,6 +137,8 @@ class Specification:
         if given.func is None and isinstance(covariates, DesignMatrix):
             refuse_clashing_names(covariates, self.declared_names)
         self.propensity = self._propensity()
+        if self.gaps:
+            self.notes.extend(filling_notes(self.gaps, covariates))
         formulas = " ".join(
             text for text in (self.formula, given.propensity) if isinstance(text, str)
         )
@@ -130,7 +154,7 @@ class Specification:
 
     @property
     def covariate_names(self) -> list[Hashable]:
-        return list(dict.fromkeys(ref.column for ref in self.mean.covariates.references))
+        return list(dict.fromkeys(ref.column for ref in self.mean.references()))
 
     @property
     def propensity_names(self) -> list[Hashable]:
@@ -144,21 +168,31 @@ class Specification:
         design = self.propensity_design
         return [*self.mean.covariates.references, *(design.references if design else [])]
 
-    def new_table(self, data: Any) -> Table:
-        """Rows to predict for."""
+    def require_supported(self, mean: MeanFunction) -> None:
+        """`mean` is the specification's own, or that of a subclass of the model."""
+        require_fillable(mean)
+        if mean.offset is not None:
+            require_linear_predictor(mean.offset, mean.is_linear, self.family, self.left.columns)
+
+    def new_table(self, data: Any, **offsets: Any) -> Table:
+        """Rows to predict for, by default the model's; `offsets` are offset= and exposure=."""
         covariates = self.mean.covariates
-        if isinstance(covariates, ArrayColumns):
+        if data is None:
+            table = self.table
+        elif isinstance(covariates, ArrayColumns):
             given = as_frame(data, "exog") if has_fields(data) else snapshot(data)
             table = new_array_table(given, covariates)
         else:
             table = Table.of(as_frame(self._as_rows(data), "exog"))
-        for name in self.covariate_names:
+        table = with_given(table, offsets, self.mean.offset)
+        needed = dict.fromkeys(reference.column for reference in self.mean.references(table))
+        for name in needed:
             if table.find(name) is None:
                 raise ValueError(
                     f"The new data have no column {name!r}, which the model uses. They have "
                     f"{listed(table.names) or 'no columns'}."
                 )
-        respelt = [name for name in self.covariate_names if name not in table.names]
+        respelt = [name for name in needed if name not in table.names]
         table = table.with_columns({name: table.raw(table.require(name)) for name in respelt})
         return table.read_like(self.table)
 
@@ -177,7 +211,8 @@ class Specification:
         table = row_options.apply_subset(Table.of(given.data), given.subset)
         _require_rows(table)
         covariates: Covariates
-        names = self.declared_names and without_levels(self.declared_names, right_side)
+        own = self.declared_names and [n for n in self.declared_names if not is_indicator_name(n)]
+        names = own and without_levels(own, right_side)
         if given.func is None and names is not None and is_nonlinear(right_side, names, table):
             expressions = [parse(right_side, table, scope, free=names, advice=IF_NONLINEAR)]
             covariates = NonlinearFormula(expressions[0], names)
@@ -205,7 +240,10 @@ class Specification:
 
     def _keep_rows(self, table: Table) -> tuple[Table, Floats | None, list[Note]]:
         given = self.arguments
-        table, notes = row_options.complete_rows(table, self._references, given.missing)
+        references = self._references
+        if given.missing == "drop" and self.mean.offset is not None:
+            references += self.mean.offset.references()
+        table, notes = row_options.complete_rows(table, references, given.missing)
         weights = (
             None
             if given.sample_weights is None
@@ -217,17 +255,32 @@ class Specification:
         _require_rows(table)
         return table, weights, notes
 
+    def _fill_gaps(self) -> None:
+        self.gaps = row_options.missing_covariates(self.table, self._references)
+        require_whole_left_side(self.left, self.gaps, self.table)
+        if any(reference.column in self.gaps for reference in self.mean.covariates.references):
+            filled = with_gaps_filled(self.mean.covariates, self.table, self.observed, self.family)
+            self.mean = replace(self.mean, covariates=filled)
+            if isinstance(filled, FilledFormula) and self.declared_names is not None:
+                self.declared_names = list(
+                    dict.fromkeys([*self.declared_names, *filled.indicators])
+                )
+        if self.propensity_design is not None and self.gaps:
+            self.propensity_design = FilledDesign(self.propensity_design)
+
     def _propensity(self) -> Floats | Callable[[], Floats]:
         """Known probabilities, or a function that gives the design of the logistic model."""
         design, given = self.propensity_design, self.arguments.propensity
         if design is None and given is not None:
             return row_options.read_probabilities(self.table, given)
         matrix = self.exog if design is None else design.matrix(self.table)
+        if design is None and self.mean.offset is not None:
+            return partial(with_column, matrix, self.mean.offset.values(self.table))
         return lambda: matrix[:, None] if matrix.ndim == 1 else matrix
 
 
 def _check_options(given: Arguments) -> None:
-    check_choice("missing", given.missing, ("raise", "drop"))
+    check_choice("missing", given.missing, ("raise", "drop", "indicator"))
     for name, function in (("func", given.func), ("jac", given.jac)):
         if function is not None and not callable(function):
             raise TypeError(f"{name} must be a function {name}(params, exog); got {function!r}.")

@@ -12,7 +12,7 @@ from marreg._typing import Floats
 from marreg.least_squares.curve import Bounds
 
 
-def _by_name(values: Any) -> dict[str, Any] | None:
+def by_name(values: Any) -> dict[str, Any] | None:
     if isinstance(values, Mapping):
         return {str(name): value for name, value in values.items()}
     if isinstance(values, pd.Series) and all(isinstance(name, str) for name in values.index):
@@ -23,7 +23,7 @@ def _by_name(values: Any) -> dict[str, Any] | None:
 def declared_names(param_names: Any, start_params: Any) -> list[str] | None:
     """The names that the user gave, in either way."""
     if param_names is None:
-        named = _by_name(start_params)
+        named = by_name(start_params)
         return None if named is None else list(named)
     if not isinstance(param_names, Iterable) or isinstance(param_names, set):
         raise TypeError(f"param_names must be a list of names; got {param_names!r}.")
@@ -35,7 +35,7 @@ def declared_names(param_names: Any, start_params: Any) -> list[str] | None:
 
 def read_start(start_params: Any, names: Sequence[str], bounds: Bounds | None) -> Floats:
     """A parameter that equal bounds fix starts there, whatever start it shares with others."""
-    named = _by_name(start_params)
+    named = by_name(start_params)
     if named is not None:
         _require_known(named, names)
         if absent := [name for name in names if name not in named]:
@@ -92,7 +92,7 @@ def read_bounds(bounds: Any, names: Sequence[str]) -> Bounds | None:
 
 
 def _limit(values: Any, absent: float, names: Sequence[str]) -> Floats:
-    if (named := _by_name(values)) is not None:
+    if (named := by_name(values)) is not None:
         _require_known(named, names)
         values = [named.get(name) for name in names]
     given = [absent if value is None else value for value in np.ravel(values)]

@@ -1,6 +1,6 @@
 """Which rows the model keeps, and the survey weights and variances that go with them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,13 @@ import pandas as pd
 from marreg._messages import counted, listed
 from marreg._notes import Note
 from marreg._typing import Bools, Floats
+from marreg.exceptions import DataWarning
 from marreg.inputs.data.columns import as_column, is_missing, read_numbers
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.callables import frozen
 from marreg.inputs.formulas.expressions import Reference
+
+_MOST_DROPPED = 0.05  # of the rows, without a warning
 
 
 def apply_subset(table: Table, subset: Any) -> Table:
@@ -68,19 +71,38 @@ def complete_rows(
     blank = table.blank_among(candidates)
     incomplete &= ~blank
     notes = [Note(f"Ignored {counted(blank.sum(), 'row')} with no entries.")] if blank.any() else []
+    if policy == "indicator":
+        incomplete[:] = False
     if incomplete.any():
-        counts = {name: (rows & ~blank).sum() for name, rows in missing.items()}
-        detail = ", ".join(f"{name!r} on {counted(n, 'row')}" for name, n in counts.items() if n)
+        detail = on_how_many_rows({name: rows & ~blank for name, rows in missing.items()})
         if policy == "raise":
             raise ValueError(
-                f"Covariates are missing: {detail}. Only the response may be missing. Fill them "
-                "in, as by imputing them with statsmodels' MICEData and combining the results with "
-                'marreg.pool, or pass missing="drop" to leave those rows out of the population.'
+                f"Covariates are missing: {detail}. "
+                'Pass missing="indicator" to keep those rows, with the gaps filled in and marked. '
+                "If the effect of such a covariate is wanted, or it is a confounder, impute it "
+                "several times instead, as with statsmodels' MICEData, and combine the results "
+                'with marreg.pool. Or pass missing="drop" to leave the rows out of the population.'
             )
-        dropped = counted(incomplete.sum(), "row")
-        notes.append(Note(f"Dropped {dropped} with a missing covariate ({detail})."))
+        notes.append(_dropped_note(incomplete[~blank], detail))
     left_out = incomplete | blank
     return table.take(np.flatnonzero(~left_out)) if left_out.any() else table, notes
+
+
+def on_how_many_rows(gaps: Mapping[Hashable, Bools]) -> str:
+    counts = {name: rows.sum() for name, rows in gaps.items()}
+    return ", ".join(f"{name!r} on {counted(n, 'row')}" for name, n in counts.items() if n)
+
+
+def _dropped_note(dropped: Bools, detail: str) -> Note:
+    text = f"Dropped {counted(dropped.sum(), 'row')} with a missing covariate ({detail})."
+    if dropped.mean() <= _MOST_DROPPED:
+        return Note(text)
+    text += (
+        f" That is {dropped.mean():.1%} of the rows, and the results describe only the others, who "
+        'may differ from them. To keep the rows, pass missing="indicator", or impute the '
+        "covariates and use marreg.pool."
+    )
+    return Note(text, DataWarning)
 
 
 def read_weights(table: Table, sample_weights: Any) -> Floats:
