@@ -131,7 +131,7 @@ def check_quantiles(problem, levels):
                 assert np.isnan(quantile)
                 continue
             (place,) = np.flatnonzero(values == quantile)
-            assert below[place] < level <= below[place + 1] + 1e-11
+            assert below[: place + 1].max() < level <= below[place + 1] + 1e-11
 
 
 def plain_distance(values, masses, points):
@@ -328,12 +328,16 @@ def test_equal_atoms_give_the_lower_quantile(size):
     assert_array_equal(mixture.quantiles(levels), expected)
 
 
-def test_signed_weights_give_the_first_crossing_in_a_small_problem():
-    problem = make("normal", 30, estimator="signed")
-    values, masses = problem.atoms(0)
-    levels = np.linspace(0.003, 0.997, 200)
-    first = np.argmax(np.cumsum(masses) >= levels[:, None], axis=1)
-    assert_array_equal(problem.mixture().quantiles(levels[None])[0], values[first])
+@pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.parametrize(("n", "n_groups"), [(120, 3), (300, 1)])
+def test_signed_weights_give_the_first_crossing(design, n, n_groups):
+    problem = make(design, n, estimator="signed", n_groups=n_groups)
+    levels = np.linspace(0.003, 0.997, 60) + 1e-7 * np.pi  # which no sum of weights equals
+    found = problem.mixture().quantiles(np.tile(levels, (n_groups, 1)))
+    for group in range(n_groups):
+        values, masses = problem.atoms(group)
+        first = np.maximum.accumulate(np.cumsum(masses)).searchsorted(levels)
+        assert_array_equal(found[group], values[first])
 
 
 @pytest.mark.parametrize("n", [40, 1000])

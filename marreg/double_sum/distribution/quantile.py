@@ -5,7 +5,7 @@ left in the bracket. These are then listed, sorted and cumulated.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from marreg._typing import Bools, Floats, Ints
 from marreg.double_sum.distribution.atoms import Atoms, SortedAtoms
 from marreg.double_sum.distribution.brackets import BracketEnd, narrow
 from marreg.double_sum.distribution.cdf import SortedPairs
+from marreg.double_sum.distribution.first_crossing import SignedDistribution
 from marreg.double_sum.distribution.pair_counts import Sweep, shorter_sweep
 from marreg.double_sum.distribution.segments import expand_ranges, slices
 from marreg.double_sum.distribution.sorted_sides import CaseMass, RowMass
@@ -24,6 +25,8 @@ _MASS_ROUNDING = 1e-12
 _SUM_ROUNDING = 1e-14
 # Listing an atom costs about as much as evaluating the distribution function on this many rows.
 _ROWS_PER_LISTED_ATOM = 8
+# Where rows are few, the overhead of a step is worth this many listed atoms.
+_FEWEST_LISTED = 1024
 # Rows times levels whose atoms are listed at a time.
 _LISTING_BLOCK = 1 << 16
 # The first guesses come from 144 pairs in each group. As consecutive Fibonacci numbers, 89 and
@@ -58,8 +61,8 @@ class Mixture:
         """The smallest atom at which group g's mass reaches levels[g, k]; NaN if it does not.
 
         Levels of 0 or less give the smallest atom that carries weight. With weights of both signs
-        the mass may cross a level more than once, and this is one of the crossings. Unless
-        `exact`, the rows of a large problem are binned.
+        the mass may cross a level more than once, and this is the first crossing. Unless `exact`,
+        the rows of a large problem are binned, and any crossing will do.
         """
         targets = self._targets(levels)
         if self.imputed is None:
@@ -74,7 +77,10 @@ class Mixture:
             ends = self.direct.ends
             margin *= ends(rough) == ends(np.nextafter(rough, -np.inf))  # a response is not binned
             guesses = [np.nextafter(rough - margin, -np.inf), rough + margin]
-        return self._invert(self.imputed, targets, guesses)
+        crossings = self._invert(self.imputed, targets, guesses)
+        if (self.imputed.row_mass.weights < 0).any() or (self.direct.weights < 0).any():
+            return self._first_crossings(self.imputed, targets, crossings)
+        return crossings
 
     @cached_property
     def _binned(self) -> Imputed | None:
@@ -122,9 +128,8 @@ class Mixture:
         ]
 
     def _invert(self, imputed: Imputed, targets: Floats, guesses: list[Floats]) -> Floats:
-        # Where rows are few, the overhead of a step is worth a thousand listed atoms.
         most_atoms = np.diff(imputed.sweep.rows.bounds)[:, None] // _ROWS_PER_LISTED_ATOM
-        most_atoms = np.maximum(most_atoms, max(1024 // len(targets), 32))
+        most_atoms = np.maximum(most_atoms, max(_FEWEST_LISTED // len(targets), 32))
         lower, upper, heaped = narrow(
             lambda thresholds, wanted: self._evaluate(imputed, thresholds, wanted),
             self.direct,
@@ -147,6 +152,39 @@ class Mixture:
             found = atoms.first_reaching(needed).reshape(len(targets), -1)
             np.copyto(quantiles[:, columns], found, where=~np.isnan(found))
         return quantiles
+
+    def _first_crossings(self, imputed: Imputed, targets: Floats, crossings: Floats) -> Floats:
+        rows, direct = imputed.sweep.rows, self.direct
+        negative_rows = RowMass(np.maximum(-imputed.row_mass.weights, 0))
+        negative = SortedAtoms(
+            Atoms(direct.values, np.maximum(-direct.weights, 0), direct.groups), len(targets)
+        )
+
+        def negative_mass(thresholds: Floats, wanted: Bools) -> Floats:
+            mass, _, _ = imputed.sweep.counted_total(
+                thresholds, wanted, negative_rows, imputed.case_mass
+            )
+            return mass + negative.mass(negative.ends(thresholds))
+
+        function = SignedDistribution(
+            partial(self._evaluate, imputed), negative_mass, partial(self._atoms_between, imputed)
+        )
+        start, first = self._before_any_crossing(imputed, targets), np.empty(targets.shape)
+        for part in slices(targets.shape[1], _LISTING_BLOCK // len(rows)):
+            cells = targets[:, part], start[:, part], crossings[:, part]
+            atoms = max(len(rows) * cells[0].shape[1] // _ROWS_PER_LISTED_ATOM, _FEWEST_LISTED)
+            first[:, part] = function.first_crossings(*cells, atoms)
+        return first
+
+    def _before_any_crossing(self, imputed: Imputed, targets: Floats) -> Floats:
+        """The imputed mass is a mean of running sums of A_i, so it never exceeds the largest."""
+        rows, largest = imputed.sweep.rows, np.zeros(len(targets))
+        running = imputed.row_mass.sums.between(rows.bounds[rows.groups], slice(1, None))
+        np.maximum.at(largest, rows.groups, running * imputed.case_mass.total)
+        needed = targets - largest[:, None] - _MASS_ROUNDING
+        before = np.nextafter(self.direct.first_reaching(needed), -np.inf)
+        lowest, _ = self._outer_points(imputed, targets.shape)
+        return np.where((needed > 0) & ~np.isnan(before), before, lowest.at)
 
     def _outer_points(
         self, imputed: Imputed, shape: tuple[int, ...]
