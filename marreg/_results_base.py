@@ -312,7 +312,9 @@ class ResultsBase(PicklesFunctions, EstimateTable):
 
     @property
     def _std_errs(self) -> Floats:
-        return self._errors.std_errs
+        if self._is_about_theta:
+            return self._errors.std_errs
+        return np.sqrt(self._covariance.variances(self._estimate))  # without preparing intervals
 
     @property
     def _df(self) -> float:

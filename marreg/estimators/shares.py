@@ -1,104 +1,92 @@
-"""Which expectations are shares, and how many trials the responses behind each are worth.
+"""Which expectations count events, and how many trials the responses behind each are worth.
 
-Without events a standard error is about 0, and only that number says how large a share may be.
+Those are shares, and means of a Poisson response. Without events a standard error is about 0, and
+only the number of trials says how large the estimate may be.
 """
 
-from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from marreg._typing import Bools, Floats, Rows
 from marreg.double_sum.summands import AtMost, General, Summand
-from marreg.estimators.expectation import expectations
 from marreg.estimators.population import Members, Population
 from marreg.estimators.weights import EstimatorWeights
-from marreg.inference.influence import Estimate
-from marreg.inference.share_origin import Relation, ShareOrigin
+from marreg.fitting.families import Poisson
+from marreg.inference.share_origin import EventBasis, Relation
 from marreg.inference.stratified_design import StratifiedUnits
 
 _SEPARATED = 1e-6  # a group's mean variance, below which the fit has driven it to the edge
 _FAR = 1e6  # ranges of the imputed responses
-_FIRST_FEW = 64  # responses, which rule out nearly every h that is no indicator
-
-
-def means_and_shares(
-    h: Summand, estimators: Sequence[EstimatorWeights | Estimate]
-) -> list[Estimate]:
-    """As `expectations`, with the components of h that are 0 or 1 marked as shares."""
-    usable = [each for each in estimators if isinstance(each, EstimatorWeights)]
-    indicators = _Indicators(h, usable)
-    return [
-        _marked(estimate, each, indicators) if isinstance(each, EstimatorWeights) else estimate
-        for each, estimate in zip(estimators, expectations(h, estimators), strict=True)
-    ]
+_FIRST_FEW = 64  # responses, which rule out nearly every h that counts no events
 
 
 @dataclass(frozen=True)
-class _Indicators:
-    """Found once for all the estimators, and only if an interval asks."""
+class Events:
+    """Those that h counts. They are found once for all the estimators, and only when needed."""
 
     h: Summand
-    estimators: Sequence[EstimatorWeights]
+    population: Population
+
+    def in_range(self, values: Floats) -> Floats:
+        """Weights of both signs can overshoot, and cutting that off adds no error."""
+        is_share, is_count = np.tile(self._kinds, self.population.n_groups)
+        return values.clip(np.where(is_share | is_count, 0, -np.inf), np.where(is_share, 1, np.inf))
+
+    def basis(self, weights: EstimatorWeights) -> EventBasis:
+        """For each group and component."""
+        is_share, is_count = np.tile(self._kinds, weights.population.n_groups)
+        if not (has_events := is_share | is_count).any():
+            return EventBasis.without_trials(len(is_share))
+        trials, responses = np.where(has_events, _trials(weights).repeat(self.h.width, 1), np.nan)
+        adds_up = weights.definition.imputes or weights.definition.is_ratio
+        of_shares = Relation.NONE if adds_up else Relation.UNNORMALISED
+        return EventBasis(trials, responses, np.where(is_count, Relation.MEAN_COUNT, of_shares))
 
     @cached_property
-    def flags(self) -> Bools:
-        return _indicators(self.h, self.estimators[0].population)
+    def _kinds(self) -> Bools:
+        """(2, k): which components are always 0 or 1, and which are the Poisson response itself.
 
+        A function is tried at the responses, and on every row at the extremes of Y.
+        """
+        h, population, fit = self.h, self.population, self.population.fit
+        if isinstance(h, AtMost):
+            return np.tile([[True], [False]], h.width)
+        is_poisson, cases = isinstance(fit.method.family, Poisson), fit.sample.case_response
+        if not isinstance(h, General):
+            return np.array([[not is_poisson and np.isin(cases, (0, 1)).all()], [is_poisson]])
+        found = np.tile([[True], [is_poisson]], h.width)
 
-def _marked(estimate: Estimate, weights: EstimatorWeights, indicators: _Indicators) -> Estimate:
-    value, definition = estimate.value, weights.definition
-    # Weights of both signs can carry a share out of its range, and cutting it off adds no error.
-    if definition.rearranges and np.any((value < 0) | (value > 1)):
-        is_share = np.tile(indicators.flags, weights.population.n_groups)
-        value = np.where(is_share, value.clip(0, 1), value)
-    adds_up = definition.imputes or definition.is_ratio
-    relation = Relation.NONE if adds_up else Relation.UNNORMALISED
-    origin = ShareOrigin.of_shares(partial(_trials, weights, indicators), len(value), relation)
-    return replace(estimate, value=value, shares=origin)
+        def try_at(rows: Rows, y: Floats) -> None:
+            if found.any() and len(y):
+                with np.errstate(all="ignore"):
+                    values = h.on(rows)(y.copy())
+                differs = np.array([(values != 0) & (values != 1), values != y[:, None]])
+                found[(differs & np.isfinite(values)).any(axis=1)] = False
 
-
-def _indicators(h: Summand, population: Population) -> Bools:
-    """Which components are 0 or 1 at the responses, and on every row at the extremes of Y."""
-    if isinstance(h, AtMost):
-        return np.ones(h.width, dtype=bool)
-    fit = population.fit
-    if not isinstance(h, General):
-        responses = fit.sample.case_response
-        return np.array([np.all((responses == 0) | (responses == 1))])
-    found = np.ones(h.width, dtype=bool)
-
-    def try_at(rows: Rows, y: Floats) -> None:
-        if found.any() and len(y):
-            with np.errstate(all="ignore"):
-                values = h.on(rows)(y.copy())
-            found[((values != 0) & (values != 1) & np.isfinite(values)).any(axis=0)] = False
-
-    rows, responses = population.respondents_among_rows, population.responses
-    try_at(rows[:_FIRST_FEW], responses[:_FIRST_FEW])
-    try_at(rows, responses)
-    if not found.any():
+        rows, responses = population.respondents_among_rows, population.responses
+        try_at(rows[:_FIRST_FEW], responses[:_FIRST_FEW])
+        try_at(rows, responses)
+        if not found.any():
+            return found
+        ends = (np.array([each.argmin(), each.argmax()]) for each in (fit.fitted, fit.residuals))
+        extremes = cases[:1] if fit.is_perfect else fit.law.trial_responses(fit, *ends)
+        if fit.law.has_density:  # max(y - 100, 0) may be 0 throughout the data
+            extremes = np.append(extremes, extremes + _FAR * (extremes - extremes[::-1]))
+        elif is_poisson:  # rare counts may all be 0 or 1
+            extremes = np.append(extremes, cases.max() + 2)
+        everyone = np.arange(len(population.observed))
+        for y in extremes:
+            with suppress(ValueError):  # h need not be defined where it is never summed
+                try_at(everyone, np.full(len(everyone), y))
         return found
-    ends = (np.array([each.argmin(), each.argmax()]) for each in (fit.fitted, fit.residuals))
-    extremes = (
-        fit.sample.case_response[:1] if fit.is_perfect else fit.law.trial_responses(fit, *ends)
-    )
-    if fit.law.has_density:  # max(y - 100, 0) may be 0 throughout the data
-        extremes = np.append(extremes, extremes + _FAR * (extremes - extremes[::-1]))
-    everyone = np.arange(len(population.observed))
-    for y in extremes:
-        with suppress(ValueError):  # h need not be defined where it is never summed
-            try_at(everyone, np.full(len(everyone), y))
-    return found
 
 
-def _trials(weights: EstimatorWeights, indicators: _Indicators) -> Floats:
-    """Those of `ShareOrigin`, for each group and component."""
-    population, is_share = weights.population, indicators.flags
-    if not is_share.any():
-        return np.full((2, population.n_groups * len(is_share)), np.nan)
+def _trials(weights: EstimatorWeights) -> Floats:
+    """The trials and the responses of `EventBasis` in each group, (2, G)."""
+    population = weights.population
     if weights.needs_responses:
         direct = np.sum([shares for _, shares in weights.direct], axis=0)
         trials = responses = _kish(population.respondents, direct)
@@ -111,8 +99,7 @@ def _trials(weights: EstimatorWeights, indicators: _Indicators) -> Floats:
         if weights.definition.keeps_responses:
             trials = np.minimum(trials, rows)
     with np.errstate(divide="ignore"):
-        sizes = np.array([trials, responses]) / (1 - _share_seen(population))
-    return np.where(is_share, sizes[:, :, None], np.nan).reshape(2, -1)
+        return np.array([trials, responses]) / (1 - _share_seen(population))
 
 
 def _kish(members: Members, weights: Floats) -> Floats:

@@ -1,8 +1,9 @@
 """Intervals for shares that few events inform, and for their differences and ratios.
 
 A share gets Korn and Graubard's (1998) interval: Clopper and Pearson's, at an effective number of
-trials. What is made from shares gets its limits from theirs, by the method of variance estimates
-recovery (MOVER; Zou and Donner, 2008). docs/method/shares.md has the formulas.
+trials. A mean count gets the exact Poisson interval in the same way. What is made from these gets
+its limits from theirs, by the method of variance estimates recovery (MOVER).
+docs/method/shares.md has the formulas.
 """
 
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from marreg._typing import Bools, Floats, Ints
 from marreg.inference.covariance import Covariance, StandardErrors, limited_df
 from marreg.inference.influence import Estimate, stacked
 from marreg.inference.intervals import check_alpha, upper_quantile
-from marreg.inference.share_origin import Relation
+from marreg.inference.share_origin import EventBasis, Relation
 
 # Between these numbers of effective events, the limits pass over to the usual ones.
 FEW_EVENTS, ENOUGH_EVENTS = 10.0, 15.0
@@ -28,13 +29,13 @@ _BISECTIONS = 30
 
 @dataclass(frozen=True)
 class ShareTable:
-    """q estimates, of which some are shares and some are made from `parents`."""
+    """q estimates, of which some are shares or mean counts and some are made from `parents`."""
 
     values: Floats
     errors: StandardErrors
     design_df: Floats  # without the allowance for skewness, which the beta distribution makes
-    trials: Floats  # the most that a share is worth; NaN for anything else
-    responses: Floats  # in its own group, which are fewer where a model pools the groups
+    trials: Floats  # this and the next two as in `EventBasis`
+    responses: Floats
     relations: Ints
     parents: "ShareTable | None"
     slopes: Any  # sparse, (q, parents)
@@ -45,17 +46,17 @@ class ShareTable:
         errors = covariance.standard_errors(estimate)
         known = estimate.value, errors, limited_df(estimate, covariance.degrees_of_freedom)
         if origin is None:
-            nothing = np.full(size, np.nan)
-            return cls(*known, nothing, nothing, np.full(size, Relation.NONE), None, None)
+            return cls(*known, *EventBasis.without_trials(size), None, None)
         parents = cls.of(stacked(origin.parents), covariance) if origin.parents else None
-        trials, responses = origin.trials()
-        return cls(*known, trials, responses, origin.relations, parents, origin.slopes)
+        return cls(*known, *origin.basis(), parents, origin.slopes)
 
     @cached_property
     def rarity(self) -> Floats:
         """1 where few events inform an estimate, falling to 0 where its usual interval will do."""
+        # Counts that are many but overdispersed would have few effective trials too.
+        of_shares = np.minimum(self._effective_trials, self.responses)
         with np.errstate(invalid="ignore"):
-            events = self._smaller_side * np.minimum(self._effective_trials, self.responses)
+            events = self._smaller_side * np.where(self._is_count, self.trials, of_shares)
         own = np.nan_to_num((ENOUGH_EVENTS - events) / (ENOUGH_EVENTS - FEW_EVENTS)).clip(0, 1)
         inherited = np.where(self.relations == Relation.CURVED, 0.0, self._rarity_of_parents)
         return np.where(np.isnan(self.values + self.errors.std_errs), 0.0, own + inherited)
@@ -77,9 +78,11 @@ class ShareTable:
         """The `usual` limits, with so much weight given to those for few events."""
         limits = usual.copy()
         relations, is_rare = self.relations[chosen], weights > 0
-        is_share = ~np.isnan(self.trials[chosen])
+        is_count = self._is_count[chosen]
+        is_share = ~np.isnan(self.trials[chosen]) & ~is_count
         for applies, method in (
             (is_share, self._korn_graubard),
+            (is_count, self._poisson),
             (np.isin(relations, [Relation.LINEAR, Relation.TOTAL]), self._of_sums),
             (self.is_ratio[chosen], self._of_ratios),
         ):
@@ -88,7 +91,8 @@ class ShareTable:
                     own, weight = method(alphas[k], chosen[k]), weights[k]
                     mixed = weight * own + (1 - weight) * limits[:, k]
                 limits[:, k] = np.where(weight == 1, own, mixed)
-        lowest = np.where(is_rare & (is_share | (relations == Relation.TOTAL)), 0.0, -np.inf)
+        is_signed = ~(is_share | is_count | (relations == Relation.TOTAL))
+        lowest = np.where(is_rare & ~is_signed, 0.0, -np.inf)
         return limits.clip(lowest, np.where(is_rare & is_share, 1.0, np.inf))
 
     def p_values(self, nulls: Floats, chosen: Ints) -> Floats:
@@ -109,16 +113,22 @@ class ShareTable:
         return found
 
     @cached_property
+    def _is_count(self) -> Bools:
+        return np.asarray(self.relations == Relation.MEAN_COUNT)
+
+    @cached_property
     def _smaller_side(self) -> Floats:
-        return np.minimum(self.values, 1 - self.values).clip(min=0)
+        of_shares = np.minimum(self.values, 1 - self.values)
+        return np.where(self._is_count, self.values, of_shares).clip(min=0)
 
     @cached_property
     def _effective_trials(self) -> Floats:
-        """p (1 - p) / se^2. A share within a standard error of 0 or 1 counts as that far away."""
+        """One trial's variance over se^2, at a mean no nearer to 0 or 1 than a standard error."""
         std_errs = self.errors.std_errs
-        share = np.maximum(self._smaller_side, np.minimum(std_errs, 0.5))
+        mean = np.maximum(self._smaller_side, np.minimum(std_errs, 0.5))
+        variance = np.where(self._is_count, mean, mean * (1 - mean))
         with np.errstate(all="ignore"):
-            implied = np.where(std_errs == 0, np.inf, share * (1 - share) / std_errs**2)
+            implied = np.where(std_errs == 0, np.inf, variance / std_errs**2)
         return np.minimum(implied, self.trials)
 
     @cached_property
@@ -152,13 +162,23 @@ class ShareTable:
         with np.errstate(all="ignore"):
             return np.where(self.is_ratio[chosen], values * np.exp(steps / values), values + steps)
 
-    def _korn_graubard(self, alphas: Floats, chosen: Ints) -> Floats:
-        share, trials = self.values[chosen].clip(0, 1), self._effective_trials[chosen]
+    def _reduced_trials(self, alphas: Floats, chosen: Ints) -> Floats:
+        """Fewer than the effective ones where the design has few degrees of freedom."""
         nominal, actual = (
             upper_quantile(alphas / 2, df)
             for df in (np.maximum(self.trials[chosen] - 1, 1), self.design_df[chosen])
         )
-        reduced = trials * np.fmin(nominal / actual, 1) ** 2
+        return self._effective_trials[chosen] * np.fmin(nominal / actual, 1) ** 2
+
+    def _poisson(self, alphas: Floats, chosen: Ints) -> Floats:
+        mean, reduced = self._smaller_side[chosen], self._reduced_trials(alphas, chosen)
+        has_none = mean * self._effective_trials[chosen] < _NO_EVENT
+        lower = np.where(has_none, 0.0, special.gammaincinv(mean * reduced, alphas / 2))
+        return np.array([lower, special.gammainccinv(mean * reduced + 1, alphas / 2)]) / reduced
+
+    def _korn_graubard(self, alphas: Floats, chosen: Ints) -> Floats:
+        share, trials = self.values[chosen].clip(0, 1), self._effective_trials[chosen]
+        reduced = self._reduced_trials(alphas, chosen)
 
         def lower_limit(p: Floats) -> Floats:
             limit = special.betaincinv(p * reduced, (1 - p) * reduced + 1, alphas / 2)

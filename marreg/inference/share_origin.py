@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -25,50 +25,55 @@ class Relation(IntEnum):
     ODDS_RATIO = 4
     CURVED = 5  # in any other way
     UNNORMALISED = 6  # no parents: a share whose weights add up to 1 only on average
+    MEAN_COUNT = 7  # no parents: the mean of a Poisson response
+
+
+class EventBasis(NamedTuple):
+    """Of q estimates. The first two are NaN for all but shares and mean counts."""
+
+    trials: Floats  # the most that each is worth
+    responses: Floats  # among which its events are counted; fewer where a model pools the groups
+    relations: Ints
+
+    @classmethod
+    def without_trials(cls, size: int, relation: Any = Relation.NONE) -> "EventBasis":
+        return cls(np.full(size, np.nan), np.full(size, np.nan), np.full(size, relation))
 
 
 @dataclass(frozen=True)
 class ShareOrigin:
-    """Of q estimates."""
-
-    # (2, q): the most trials that each share is worth, and the responses among which its events
-    # are counted. NaN for anything else.
-    trials: Callable[[], Floats]
-    relations: Ints
-    parents: Sequence["Estimate"]
-    slopes: Any  # sparse, (q, the parents' components)
-
-    @classmethod
-    def of_shares(
-        cls, trials: Callable[[], Floats], size: int, relation: Relation = Relation.NONE
-    ) -> "ShareOrigin":
-        return cls(trials, np.full(size, relation), (), sparse.csr_matrix((size, 0)))
+    basis: Callable[[], EventBasis]  # called only for an interval or a test
+    parents: Sequence["Estimate"] = ()
+    slopes: Any = None  # with parents: sparse, (q, their components)
 
 
 def made_from(result: "Estimate", parent: "Estimate", jacobian: Any, relation: Any) -> "Estimate":
     """`result`, which remembers any shares in `parent`. `relation` may differ by component."""
     if parent.shares is None:
         return result
-    size, slopes = len(result.value), sparse.csr_matrix(jacobian, copy=True)
+    slopes = sparse.csr_matrix(jacobian, copy=True)
     slopes.eliminate_zeros()
-    origin = ShareOrigin(_no_trials(size), np.full(size, relation), [parent], slopes)
-    return replace(result, shares=origin)
+    basis = partial(EventBasis.without_trials, len(result.value), relation)
+    return replace(result, shares=ShareOrigin(basis, [parent], slopes))
 
 
 def joined_origins(parts: Sequence["Estimate"]) -> ShareOrigin | None:
     if all(part.shares is None for part in parts):
         return None
+    sizes = [len(part.value) for part in parts]
     origins = [
-        part.shares or ShareOrigin.of_shares(_no_trials(len(part.value)), len(part.value))
-        for part in parts
+        part.shares or ShareOrigin(partial(EventBasis.without_trials, size))
+        for part, size in zip(parts, sizes, strict=True)
     ]
-    return ShareOrigin(
-        lambda: np.hstack([origin.trials() for origin in origins]),
-        np.concatenate([origin.relations for origin in origins]),
-        [parent for origin in origins for parent in origin.parents],
-        sparse.block_diag([origin.slopes for origin in origins], "csr"),
-    )
 
+    def basis() -> EventBasis:
+        fields = zip(*(origin.basis() for origin in origins), strict=True)
+        return EventBasis._make(map(np.concatenate, fields))
 
-def _no_trials(size: int) -> Callable[[], Floats]:
-    return partial(np.full, (2, size), np.nan)
+    if not (parents := [parent for origin in origins for parent in origin.parents]):
+        return ShareOrigin(basis)
+    slopes = [
+        origin.slopes if origin.parents else sparse.csr_matrix((size, 0))
+        for origin, size in zip(origins, sizes, strict=True)
+    ]
+    return ShareOrigin(basis, parents, sparse.block_diag(slopes, "csr"))

@@ -16,7 +16,6 @@ from marreg.double_sum.summands import AtMost
 from marreg.estimators.definitions import ESTIMATORS
 from marreg.estimators.expectation import expectations
 from marreg.estimators.mixtures import from_mixtures
-from marreg.estimators.shares import means_and_shares
 from marreg.estimators.weights import EstimatorWeights
 from marreg.exceptions import InferenceWarning
 from marreg.inference.influence import Estimate
@@ -24,6 +23,7 @@ from marreg.inputs.data.table import Table
 from marreg.inputs.requests.grids import read_grid
 from marreg.inputs.specification.response import IDENTITY, Scale
 from marreg.quantities.fitted_model import Axis, FittedModel, LabelledMeasure
+from marreg.quantities.moments import with_events
 from marreg.quantities.recipe import Context
 
 _HEAPED = Note(
@@ -68,8 +68,9 @@ class Cdf:
             )
         rows = context.population.rows
         summand = AtMost(np.tile(modelled, (rows.n_groups, 1)), rows.groups)
-        estimates = means_and_shares(summand, context.weights(summand.width))
-        return _rearranged(context, estimates, self.points, (0, 1))
+        estimators = context.weights(summand.width)
+        estimates = with_events(summand, estimators, expectations(summand, estimators))
+        return _rearranged(context, estimates, self.points)
 
 
 @dataclass(frozen=True)
@@ -96,8 +97,7 @@ class Quantiles:
         # The delta method's slopes are levels by levels in each group.
         require_memory(3 * groups * count**2, f"quantile() at {count:,} levels", "Use fewer.")
         _require_room(context, count)
-        estimates = from_mixtures(context.weights(count), partial(self._invert, context))
-        return _rearranged(context, estimates, self.levels, (-np.inf, np.inf))
+        return from_mixtures(context.weights(count), partial(self._invert, context))
 
     def _invert(self, context: Context, weights: EstimatorWeights, mixture: Mixture) -> Estimate:
         population, needs_responses = weights.population, weights.needs_responses
@@ -207,14 +207,12 @@ def _require_room(context: Context, points: int) -> None:
     require_memory(2 * groups * points * size, request, "Ask for fewer points or groups at a time.")
 
 
-def _rearranged(
-    context: Context, estimates: list[Estimate], points: Floats, limits: tuple[float, float]
-) -> list[Estimate]:
+def _rearranged(context: Context, estimates: list[Estimate], points: Floats) -> list[Estimate]:
     """Sorted curves, which cannot add error: weights of both signs can make a curve dip."""
     order = np.argsort(points, kind="stable")
 
     def increasing(estimate: Estimate) -> Estimate:
-        curves = estimate.value.reshape(-1, len(points)).clip(*limits)
+        curves = estimate.value.reshape(-1, len(points)).copy()
         known = ~np.isnan(ordered := curves[:, order])
         ordered[known] = (rising := np.sort(ordered, axis=1))[~np.isnan(rising)]
         curves[:, order] = ordered

@@ -1,7 +1,8 @@
 """Expectations of a user's h, and the moments of the response."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import Any, Literal, TypeAlias
 
@@ -11,9 +12,11 @@ from marreg._notes import Unavailable
 from marreg._typing import Floats, Rows
 from marreg.double_sum.summands import General, Response, Summand
 from marreg.estimators.expectation import expectations
-from marreg.estimators.shares import means_and_shares
+from marreg.estimators.shares import Events
+from marreg.estimators.weights import EstimatorWeights
 from marreg.exceptions import InferenceWarning
 from marreg.inference.influence import Estimate
+from marreg.inference.share_origin import ShareOrigin
 from marreg.inputs.data.columns import read_numbers
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.scope import Scope
@@ -27,6 +30,22 @@ Statistic: TypeAlias = Literal["var", "std", "cov", "corr"]
 _UNDEFINED = Unavailable(
     "Unavailable, because a variance that it needs is not positive.", InferenceWarning
 )
+
+
+def with_events(
+    h: Summand, estimators: list[EstimatorWeights | Estimate], estimates: list[Estimate]
+) -> list[Estimate]:
+    """The `estimates` of E h, each of which can tell its interval whether h counts events."""
+    events, marked = None, []
+    for estimate, weights in zip(estimates, estimators, strict=True):
+        value, origin = estimate.value, None
+        if isinstance(weights, EstimatorWeights):
+            events = events or Events(h, weights.population)
+            origin = ShareOrigin(partial(events.basis, weights))
+            if weights.definition.rearranges and np.any((value < 0) | (value > 1)):
+                value = events.in_range(value)
+        marked.append(replace(estimate, value=value, shares=origin))
+    return marked
 
 
 @dataclass(frozen=True)
@@ -50,7 +69,8 @@ class Expectation:
                 context.exact,
                 lambda rows: h.as_entered(context.original(rows)),
             )
-        return means_and_shares(summand, context.weights(summand.width))
+        estimators = context.weights(summand.width)
+        return with_events(summand, estimators, expectations(summand, estimators))
 
 
 @dataclass(frozen=True)
@@ -69,7 +89,8 @@ class Moment:
         summand: Summand = Response()
         if self.power != 1 or self.scale is not IDENTITY:
             summand = General(1, lambda rows: self._powers, context.exact)
-        return means_and_shares(summand, context.weights(1))
+        estimators = context.weights(summand.width)
+        return with_events(summand, estimators, expectations(summand, estimators))
 
     def _powers(self, y: Floats) -> Floats:
         return self.scale.inverse(y)[:, None] ** self.power

@@ -14,9 +14,9 @@ from marreg.inference.share_origin import Relation
 
 _FEW_DEGREES = 25  # below this, coverage in the studies falls by more than about 0.015
 _TOO_CURVED = Note(
-    "This is a nonlinear function of a share with few events, for which the delta method's "
-    'interval is unreliable. Use contrast(kind="ratio") or "odds_ratio" to compare shares, or '
-    "apply the function to the limits of a single share.",
+    "This is a nonlinear function of an estimate with few events, for which the delta method's "
+    'interval is unreliable. Use contrast(kind="ratio") or "odds_ratio" to compare them, or '
+    "apply the function to the limits of a single one.",
     InferenceWarning,
 )
 
@@ -51,13 +51,13 @@ def few_events_notes(table: ShareTable, names: Sequence[str]) -> list[Note]:
         return []
     text = (
         f"Few events or non-events inform {listed(rare, 3) if len(names) > 1 else 'this estimate'}"
-        ". Such a share gets Korn and Graubard's interval, and a contrast gets its limits from "
-        "those of its shares. The p-value is then that of the interval."
+        ". A share then gets Korn and Graubard's interval, a mean count gets Poisson's, and a "
+        "contrast gets its limits from theirs. The p-value is that of the interval."
     )
     return [Note(text)]
 
 
 def curvature_notes(estimate: Estimate, covariance: Covariance) -> list[Note]:
-    if estimate.shares is None or Relation.CURVED not in estimate.shares.relations:
+    if estimate.shares is None or Relation.CURVED not in estimate.shares.basis().relations:
         return []
     return [_TOO_CURVED] if ShareTable.of(estimate, covariance).is_too_curved.any() else []

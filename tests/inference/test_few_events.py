@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special, stats
 from statsmodels.stats.proportion import proportion_confint
+from statsmodels.stats.rates import confint_poisson
 
 import marreg
 from marreg import InferenceWarning, MARNonlinearRegression
@@ -94,6 +95,21 @@ def test_a_separated_level_counts_its_own_responses():
     expected = exact([0], data.ill[data.g == 2].count())
     assert_allclose(res.mean(where="g == 2").conf_int(), expected, rtol=1e-3)
     assert_allclose(res.mean(at={"g": 2}).conf_int(), expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("estimator", ["full", "complete_case", "balanced"])
+def test_a_mean_of_few_counts_has_the_exact_poisson_interval(estimator):
+    totals, size = [0, 4, 300], 200
+    counts = np.concatenate([np.bincount(np.arange(t) % size, minlength=size) for t in totals])
+    data = pd.DataFrame({"k": counts, "g": np.repeat([0, 1, 2], size)})
+    res = MARNonlinearRegression("k ~ C(g)", data, family="poisson").fit(estimator=estimator)
+    expected = [confint_poisson(total, size, method="exact-c") for total in totals[:2]]
+    for means in (res.mean(by="g"), res.functional("k", by="g")):
+        limits = means.conf_int().to_numpy()
+        assert_allclose(limits[:2], expected, rtol=0.01)
+        assert limits[2].mean() == pytest.approx(1.5)
+    assert res.total(by="g").conf_int().iloc[0, 1] == pytest.approx(size * limits[0, 1], rel=0.01)
+    assert res.mean(by="g").contrast().conf_int().iloc[0, 0] < 0
 
 
 def test_a_logistic_model_lends_its_events_to_a_small_group():

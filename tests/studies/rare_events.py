@@ -1,6 +1,6 @@
-"""Coverage of intervals for shares with 0.5 to 20 expected events, and for their contrasts.
+"""Coverage for shares and mean counts with 0.5 to 20 expected events, and for contrasts.
 
-    python -m tests.studies.rare_events --runs 200
+    python -m tests.studies.rare_events --runs 1000
 
 A run has a group for each number of expected events among its respondents, and a common group.
 """
@@ -40,17 +40,18 @@ def levels_for(spread):
 
 
 def sample(rng, levels, spread):
-    """The weights are lognormal, with a design effect of about 1.3."""
+    """The count k has the mean P(y > 0). The weights have a design effect of about 1.3."""
     g = np.repeat(np.arange(len(levels)), ROWS)
     x, psu = rng.normal(size=len(g)), rng.integers(PSUS, size=len(g))
-    y = levels[g] + SLOPE * x + spread * rng.normal(size=PSUS)[psu] + rng.normal(size=len(g))
-    y = np.where(rng.random(len(g)) < response_chance(x), y, np.nan)
+    signal = levels[g] + SLOPE * x + spread * rng.normal(size=PSUS)[psu]
+    y, k = signal + rng.normal(size=len(g)), rng.poisson(special.ndtr(signal))
+    y, k = np.where(rng.random(len(g)) < response_chance(x), [y, k], np.nan)
     design = {"psu": psu, "stratum": psu // 2, "w": rng.lognormal(0, 0.5, len(g))}
-    return pd.DataFrame({"y": y, "x": x, "g": g, **design})
+    return pd.DataFrame({"y": y, "k": k, "x": x, "g": g, **design})
 
 
 def analyses(data, is_survey):
-    """The name of each, with its shares by group. The yes/no model leaves the groups out."""
+    """The name of each, with its shares by group. The last model leaves the groups out."""
     weights = {"sample_weights": "w"} if is_survey else {}
     design = {"cov_type": "survey", "cov_kwds": {"strata": "stratum", "psu": "psu"}}
     options = {"check": False, **(design if is_survey else {})}
@@ -58,6 +59,12 @@ def analyses(data, is_survey):
     res = model.fit("ols", **options)
     for name in ("full", "partial", "ipw", "aipw", "balanced"):
         yield f"y <= 0, {name}", res.cdf(0, by="g", estimator=name), True
+    for title, left, family in (("count", "k", "poisson"), ("yes/no", "I(y > 0)", "binomial")):
+        model = marreg.MARNonlinearRegression(f"{left} ~ x + C(g)", data, family=family, **weights)
+        res = model.fit(**options)
+        yield f"{title}, full", res.mean(by="g"), False
+        if family == "poisson":
+            yield f"{title}, balanced", res.mean(by="g", estimator="balanced"), False
     model = marreg.MARNonlinearRegression("I(y > 0) ~ x", data, family="binomial", **weights)
     res = model.fit(**options)
     for name in ("hajek", "balanced"):
@@ -98,7 +105,7 @@ def study(runs, rng, is_survey):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--runs", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=21)
     given = parser.parse_args()
     warnings.simplefilter("ignore")
