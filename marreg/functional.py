@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from marreg._notes import Note, reasons, warn_once
 from marreg._results_base import ResultsBase
 from marreg._typing import Floats
 from marreg.bootstrap import BootstrapResults
+from marreg.bounds import BoundsResults
 from marreg.estimators.definitions import ESTIMATORS
 from marreg.exceptions import ModelWarning, UnavailableError
 from marreg.inference.covariance import StandardErrors
@@ -351,6 +352,49 @@ class FunctionalResults(ResultsBase):
         self._require_functional("sensitivity()")
         deltas = read_deltas(deltas, self._labelled.units.table)
         return self._shifted(deltas, alpha, null)
+
+    def bounds(self, method: Literal["manski", "lee"], *, limits: Any = None) -> BoundsResults:
+        """Bound a mean, a share or a difference, without assuming that responses are MAR.
+
+        The bounds use the observed responses, the survey weights and the clusters or design. They
+        use neither the regression nor the estimator.
+
+        Parameters
+        ----------
+        method : {"manski", "lee"}
+            ``"manski"`` puts every missing value at its lowest, and then at its highest. It serves
+            means, shares and their differences. ``"lee"`` is for a difference between randomised
+            arms, from ``by=`` and `contrast`. It trims the arm with more responses to the response
+            rate of the other, and bounds the effect on those who would respond in either arm.
+        limits : (float, float), optional
+            For ``"manski"``, the lowest and the highest possible value of what is averaged. A
+            share needs none.
+
+        Returns
+        -------
+        BoundsResults
+            With ``lower``, ``upper``, ``summary()``, and Imbens and Manski's ``conf_int()``.
+
+        Raises
+        ------
+        UnavailableError
+            For any other quantity, such as a quantile, a ratio or a result of ``at=``.
+
+        Notes
+        -----
+        Lee's bounds assume monotonicity: the treatment may make units more likely to respond, or
+        less likely, but not some the one and some the other.
+
+        Examples
+        --------
+        >>> import marreg
+        >>> air = marreg.datasets.load_airquality()
+        >>> res = marreg.MARNonlinearRegression("Ozone ~ Temp + Wind", data=air).fit("ols")
+        >>> bounds = res.functional("Ozone > 70").bounds("manski")
+        >>> round(bounds.lower, 3), round(bounds.upper, 3)
+        (0.163, 0.405)
+        """
+        return BoundsResults(self._labelled, method, limits)
 
     def plot(self, alpha: float = 0.05, *, ax: Any = None) -> "Figure":
         """Plot the estimates with their intervals.

@@ -228,7 +228,8 @@ class MARNonlinearRegression(PicklesFunctions):
             a small-sample correction, or without; from the model; clustered; or from a survey's
             design, as R's survey package and Stata's svy have them.
         cov_kwds : dict, optional
-            For ``"cluster"``, ``groups``: a column name or an array. For ``"survey"``, any of
+            For ``"cluster"``, ``groups``: a column name or an array, or two of them, as in
+            ``["firm", "year"]``, to cluster both ways. For ``"survey"``, any of
             ``strata``, ``psu`` and ``fpc`` (the number of PSUs in the stratum's population, or the
             sampling fraction), given likewise, and ``lonely``: ``"raise"``, ``"center"`` or
             ``"certainty"``, for a stratum with one PSU. Or else ``replicate_weights``: column

@@ -19,6 +19,7 @@ from marreg.fitting.fit import Fit
 from marreg.inference.influence import Subset, group_totals, unit_weights
 from marreg.inference.replicate_design import ReplicateWeights
 from marreg.inference.sampling_design import SamplingDesign
+from marreg.inference.two_way_clusters import TwoWayClusters
 from marreg.least_squares.curve import Curve
 
 Variables: TypeAlias = dict[str, Floats | pd.Categorical]
@@ -64,6 +65,8 @@ class Members:
     @cached_property
     def units(self) -> Ints:
         """The independent units in each group: its clusters, or else its rows."""
+        if isinstance(self.design, TwoWayClusters):
+            return np.minimum(*(self._distinct(way.clusters) for way in self.design.ways))
         return self.counts if self.design.clusters is None else self._distinct(self.design.clusters)
 
     @cached_property

@@ -25,6 +25,7 @@ from marreg.inference.imputation_error import WithImputationError
 from marreg.inference.influence import Estimate, Influence, LinearTerm, TermSum, ThetaSlopes
 from marreg.inference.replicate_design import ReplicateWeights
 from marreg.inference.sampling_design import Resample
+from marreg.inference.two_way_clusters import TwoWayClusters, TwoWayCovariance
 
 _ROUNDING = 64 * np.finfo(float).eps
 
@@ -44,7 +45,8 @@ class Fit:
         self.is_perfect = bool(np.abs(residuals).max() <= _ROUNDING * abs(self.case_fitted).max())
         self.law = law_of(self)
         self.df_resid = self.n_cases - len(theta.params) * (method.theta_method != "fixed")
-        self.covariance = Covariance(method.cov_type, sample.design, self.df_resid)
+        rule = TwoWayCovariance if isinstance(sample.design, TwoWayClusters) else Covariance
+        self.covariance = rule(method.cov_type, sample.design, self.df_resid)
 
     @cached_property
     def notes(self) -> list[Note]:

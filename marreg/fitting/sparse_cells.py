@@ -9,7 +9,7 @@ variance from cell c then has Satterthwaite's
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, sparse
@@ -23,6 +23,7 @@ from marreg.exceptions import InferenceWarning
 from marreg.fitting.sample import Sample
 from marreg.fitting.theta import Theta
 from marreg.inference.sampling_design import count_distinct
+from marreg.inference.two_way_clusters import TwoWayClusters
 
 MOST_UNITS = 10  # with more, HC3 intervals on the usual degrees of freedom cover 0.93 or more
 FEW_DEGREES = 3.5  # below this, an interval leans on the errors being normal
@@ -72,6 +73,10 @@ class SparseCells:
 
 def find_cells(sample: Sample, jacobian: Floats, theta: Theta, cov_type: str) -> SparseCells | None:
     """`jacobian` is on the complete cases. The leverages of a cell's units add up to 1 or more."""
+    if isinstance(sample.design, TwoWayClusters):
+        samples = (replace(sample, design=way) for way in sample.design.ways)
+        found = [find_cells(each, jacobian, theta, cov_type) for each in samples]
+        return _side_by_side(found[0], found[1]) if found[0] and found[1] else found[0] or found[1]
     units, weights = sample.cases.of(sample.design.clusters), sample.case_weights
     # A single row is left to `theta`, which lends it an error of typical size, except in surveys.
     fewest = 2 if units is None and cov_type != "survey" else 1
@@ -113,6 +118,13 @@ def find_cells(sample: Sample, jacobian: Floats, theta: Theta, cov_type: str) ->
     variances, axes = np.linalg.eigh(weighted_gram(gradient, weights**2))
     root = (axes * np.sqrt(np.maximum(variances, 0.0))).T
     return _gathered(root, (root @ np.hstack(chosen)).T, sparse.vstack(members, "csr"))
+
+
+def _side_by_side(first: SparseCells, second: SparseCells) -> SparseCells:
+    """The cells of both ways of clustering, which have the same root."""
+    directions = np.vstack([first.directions, second.directions])
+    starts = np.r_[first.starts, len(first.directions) + second.starts]
+    return SparseCells(first.root, directions, starts, np.r_[first.units, second.units])
 
 
 def _gathered(root: Floats, directions: Floats, members: sparse.csr_array) -> SparseCells:

@@ -15,7 +15,7 @@ from marreg.inference.imputation_error import ImputationError
 from marreg.inference.influence import Estimate, View, blocks
 from marreg.inference.sums_of_squares import unit_sums
 
-_FEW_CLUSTERS = 30
+FEW_CLUSTERS = 30
 
 
 class SamplingDesign(Protocol):
@@ -139,10 +139,10 @@ class ClusteredRows:
     def notes(self) -> list[Note]:
         which = "" if self.responding == self.count else f" with a response, of {self.count:,}"
         text = (
-            f"There are only {self.responding} clusters{which}. With fewer than {_FEW_CLUSTERS}, "
+            f"There are only {self.responding} clusters{which}. With fewer than {FEW_CLUSTERS}, "
             "standard errors tend to be too small; compare them with the bootstrap."
         )
-        return [Note(text, InferenceWarning)] if self.responding < _FEW_CLUSTERS else []
+        return [Note(text, InferenceWarning)] if self.responding < FEW_CLUSTERS else []
 
     @property
     def facts(self) -> list[tuple[str, str]]:

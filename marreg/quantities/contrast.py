@@ -36,7 +36,7 @@ _NEEDS = {
 
 
 @dataclass(frozen=True)
-class _Contrast:
+class Contrast:
     kind: Kind
     levels: Ints  # the positions of the estimates that are compared
     references: Ints  # and of the one that each is compared with
@@ -96,9 +96,7 @@ def contrasted(labelled: LabelledQuantity, kind: Kind, reference: Any) -> Labell
         place = (*rest, Coordinate(_LABELS[kind].format(place_label(levels[k]), place_label(base))))
         labels.append((name, place_label(place)))
         new_places[place_label(place)] = place
-    contrast = _Contrast(
-        kind, np.array(compared), np.array([references[keys[k]] for k in compared])
-    )
+    contrast = Contrast(kind, np.array(compared), np.array([references[keys[k]] for k in compared]))
     axis = labelled.axis
     return replace(
         labelled,

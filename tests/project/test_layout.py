@@ -18,7 +18,7 @@ LAYERS = [
     *("least_squares", "inference", "double_sum", "fitting", "diagnostics", "estimators"),
     *("inputs.data", "inputs.formulas", "inputs.specification", "inputs.requests", "inputs"),
     *("quantities", "report", "storage"),
-    *("_results_base", "bootstrap", "functional", "results", "model", "simulation"),
+    *("_results_base", "bootstrap", "bounds", "functional", "results", "model", "simulation"),
     *("_poolable", "pooling"),
 ]
 MODULES = {

@@ -12,12 +12,14 @@ from marreg._messages import check_choice, counted, listed
 from marreg._typing import Bools, Floats, Ints
 from marreg.inference.sampling_design import ClusteredRows, IndependentRows, SamplingDesign
 from marreg.inference.stratified_design import Lonely, StratifiedUnits
+from marreg.inference.two_way_clusters import TwoWayClusters
 from marreg.inputs.data.columns import read_labels, read_numbers
 from marreg.inputs.data.frames import snapshot
 from marreg.inputs.data.table import Table
 from marreg.inputs.specification.replicate_options import REPLICATE_KEYS, read_replicate_weights
 from marreg.inputs.specification.row_options import require_on_rows
 
+_MOST_NAMES = 5  # a longer list in groups is meant as a label for each row
 _STRATIFIED_KEYS = ("strata", "psu", "fpc", "lonely")
 _KEYS = {"cluster": ("groups",), "survey": (*_STRATIFIED_KEYS, *REPLICATE_KEYS)}
 
@@ -41,7 +43,8 @@ def read_design(
 ) -> SamplingDesign:
     given = _checked_keys(cov_type, cov_kwds)
     if cov_type == "cluster":
-        return ClusteredRows(_read_clusters(table, given), observed)
+        ways = [ClusteredRows(_read_clusters(table, way), observed) for way in _ways(table, given)]
+        return ways[0] if len(ways) == 1 else TwoWayClusters((ways[0], ways[1]))
     if cov_type != "survey":
         return IndependentRows(len(table))
     stratified = [key for key in given if key in _STRATIFIED_KEYS]
@@ -77,10 +80,29 @@ def _checked_keys(cov_type: str, cov_kwds: Any) -> dict[str, Any]:
     return {key: value for key, value in (cov_kwds or {}).items() if value is not None}
 
 
-def _read_clusters(table: Table, given: dict[str, Any]) -> Ints:
+def _ways(table: Table, given: dict[str, Any]) -> list[Any]:
+    """The one or two columns of cluster ids, each a name or an array."""
     if not given:
         raise ValueError('cov_type="cluster" needs cov_kwds={"groups": a column name or an array}.')
-    labels = read_labels(table.side(given["groups"], "groups"), "groups")
+    groups = given["groups"]
+    ways = [groups]
+    if isinstance(groups, pd.DataFrame | dict):
+        ways = [column for _, column in groups.items()]
+    elif isinstance(groups, np.ndarray) and groups.ndim == 2:
+        ways = list(groups.T)
+    elif isinstance(groups, list | tuple) and len(groups) < len(table):
+        is_columns = all(np.ndim(each) == 1 or isinstance(each, str) for each in groups)
+        ways = list(groups) if is_columns and len(groups) <= _MOST_NAMES else ways
+    if len(ways) not in (1, 2):
+        raise ValueError(
+            f"groups has {len(ways)} columns, but rows can be clustered in one way or in two. "
+            "Where some are nested, as pupils in classes in schools, give only the largest."
+        )
+    return ways
+
+
+def _read_clusters(table: Table, groups: Any) -> Ints:
+    labels = read_labels(table.side(groups, "groups"), "groups")
     require_on_rows(labels.codes >= 0, table, "The cluster id is missing", "a cluster")
     if len(labels.categories) < 2:
         raise ValueError(
