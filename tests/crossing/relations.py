@@ -168,7 +168,26 @@ def jackknife(a):
     # A finite population spares sampling error, but some error of imputing always remains.
     remains = 0 if a.combination.estimator == "complete_case" else 0.02
     lowest = expected * np.sqrt(1 - a.fact("fraction", 0) * (1 - remains)) / factor
-    assert ((lowest <= found) & (found <= expected * factor)).all(), f"{found} for {expected}"
+    highest = factor * np.sqrt(expected**2 + imputation_variance(a))
+    rounding = 1e-12  # all that a constant has
+    assert ((lowest - rounding <= found) & (found <= highest + rounding)).all(), (
+        f"{found} for {expected}"
+    )
+
+
+def imputation_variance(a):
+    """About the most that a design adds back to its finite-population correction.
+
+    It is measured row by row, so it lacks the noise of a jackknife over few PSUs. It is an error
+    against the population's own responses, so it can be as large as that of an estimator that
+    keeps them.
+    """
+    if not a.fact("fraction"):
+        return 0.0
+    names = {a.combination.estimator, "balanced"}
+    by_row = [a.combination.but(cov="robust", estimator=name) for name in sorted(names)]
+    std_errs = [Analysis(each).figures()[:, 1] for each in by_row if not each.refusals]
+    return a.fact("fraction") * np.max(std_errs, axis=0) ** 2
 
 
 @relation(10, lambda c: c.quantity == "total" and c.contrast == "none" and c.sensitivity == "none")

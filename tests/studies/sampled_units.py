@@ -3,7 +3,6 @@
 python -m tests.studies.sampled_units [fractions] [psus] [trials] [--scale 1]
 """
 
-import itertools
 from functools import partial
 
 import numpy as np
@@ -15,6 +14,7 @@ from marreg._parallel import replicate
 from tests.studies.common import Study, coverage_cell, print_table
 
 ROWS, THRESHOLD, ARMS = 600, 1.0, {"t": [0, 1]}
+COEFFICIENTS = ("intercept", "slope of x", "slope of t")
 
 
 def finite_population(rng, psus, size):
@@ -27,28 +27,27 @@ def finite_population(rng, psus, size):
 
 def true_values(everyone):
     y, design = everyone["y"], everyone.assign(one=1.0)[["one", "x", "t"]].to_numpy()
+    coefficients = np.linalg.lstsq(design, y, rcond=None)[0]
     return {
         "mean": y.mean(),
         "share": (y > THRESHOLD).mean(),
         "median": y.median(),
         "total": y[everyone["t"] == 1].sum(),
-        "slope": np.linalg.lstsq(design, y, rcond=None)[0][1],
+        **dict(zip(COEFFICIENTS, coefficients, strict=True)),
         "effect": 0.5,
     }
 
 
-def quantities(res, estimator):
+def quantities(res, estimator, is_brief):
+    """Results, by the names of their components."""
     options = {"estimator": estimator}
-    made = {
-        "mean": res.mean(**options),
-        "share": res.functional(f"y > {THRESHOLD}", **options),
-    }
-    if estimator in ("balanced", "full"):
-        made["median"] = res.quantile(0.5, **options)
-        made["total"] = res.total(where="t == 1", **options)
-        made["effect"] = res.mean(at=ARMS, **options).contrast()
+    made = {("mean", "share"): res.functional({"a": "y", "b": f"y > {THRESHOLD}"}, **options)}
+    if estimator == "balanced" and not is_brief:
+        made["median",] = res.quantile(0.5, **options)
+        made["total",] = res.total(where="t == 1", **options)
+        made["effect",] = res.mean(at=ARMS, **options).contrast()
     if estimator == "full":
-        made["slope"] = res.transform("x")
+        made[COEFFICIENTS] = res
     return made
 
 
@@ -71,15 +70,17 @@ def survey_run(fraction, size, by_psu, estimators, rng):
         true_values(everyone),
     )
     return {
-        (estimator, name): outcome(result, truth[name])
+        (estimator, name): each
         for estimator in estimators
-        for name, result in quantities(res, estimator).items()
+        for names, result in quantities(res, estimator, size > 1).items()
+        for name, each in zip(names, outcomes_of(result, [truth[n] for n in names]), strict=True)
     }
 
 
-def outcome(result, truth):
-    lower, upper = result.conf_int().to_numpy()[0]
-    return result.estimate - truth, result.std_err, lower < truth < upper
+def outcomes_of(result, truth):
+    """For each component: its error, its standard error, and whether its interval covers."""
+    lower, upper = result.conf_int().to_numpy().T
+    return np.column_stack([result.params - truth, result.bse, (lower < truth) & (truth < upper)])
 
 
 def cell(outcomes):
@@ -98,16 +99,13 @@ def survey_table(study, columns, estimators, runs):
 
 
 def fractions(study):
-    columns = {f"f = {f:g}": (f, 1, False) for f in (0.1, 0.5, 0.9, 1)}
-    survey_table(study, columns, ["balanced", "full", "partial", "aipw", "hajek"], 1000)
+    columns = {f"f = {f:g}": (f, 1, False) for f in (0.1, 0.5, 1)}
+    survey_table(study, columns, ["balanced", "full", "partial", "aipw", "hajek"], 800)
 
 
 def psus(study):
-    columns = {
-        f"{'PSUs' if by_psu else 'rows'} fail, f = {f:g}": (f, 10, by_psu)
-        for by_psu, f in itertools.product((False, True), (0.5, 1))
-    }
-    survey_table(study, columns, ["balanced", "full"], 1000)
+    columns = {"rows fail to respond": (1, 10, False), "whole PSUs fail": (1, 10, True)}
+    survey_table(study, columns, ["balanced", "full"], 500)
 
 
 def trial_run(clusters, covariates, is_untidy, rng):
@@ -126,13 +124,13 @@ def trial_run(clusters, covariates, is_untidy, rng):
     res = marreg.MARNonlinearRegression("y ~ t + " + " + ".join(names), data).fit(
         "ols", estimator="balanced", cov_type="cluster", cov_kwds={"groups": "g"}, check=False
     )
-    return outcome(res.mean(at=ARMS).contrast(), 1.0)
+    return outcomes_of(res.mean(at=ARMS).contrast(), [1.0])[0]
 
 
 def trials(study):
-    designs = {"1": (1, False), "5": (5, False), "2, untidy": (2, True)}
+    designs = {"5": (5, False), "2, untidy": (2, True)}
     rows = [
-        [name, *(cell(study.repeat(partial(trial_run, c, *design), 1000)) for c in (30, 60))]
+        [name, *(cell(study.repeat(partial(trial_run, c, *design), 800)) for c in (30, 60))]
         for name, design in designs.items()
     ]
     print_table(["covariates of the clusters", "30 clusters", "60 clusters"], rows)
