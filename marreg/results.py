@@ -308,7 +308,8 @@ class MARRegressionResults(ResultsBase):
         """Estimate the population's total of the response, or of any h(X, Y).
 
         It is the mean times the sum of the survey weights, so here their scale matters. The error
-        of that sum is counted. ``"complete_case"`` adds up the rows with a response alone.
+        of that sum is counted. Without weights it is the total of the population that ``fpc``
+        implies, or else of the sample. ``"complete_case"`` adds up the rows with a response alone.
 
         Parameters
         ----------

@@ -28,6 +28,10 @@ from marreg.inference.sums_of_squares import WithinStrata
 Lonely: TypeAlias = Literal["raise", "center", "certainty"]
 
 _FEW_DEGREES = 8  # below which the National Center for Health Statistics has estimates reviewed
+_SAMPLING_ALONE = Note(
+    "The finite-population correction applies to the error of sampling, and not to that of "
+    "imputing the missing responses."
+)
 
 
 def few_degrees_notes(df: float) -> list[Note]:
@@ -67,6 +71,8 @@ class StratifiedUnits:
         rule = "centred at the mean of all PSUs" if self.lonely == "center" else "adds no variance"
         if count:
             notes.append(Note(f"Strata with a single PSU: {count:,}; each is {rule}."))
+        if self.fraction.any() and not self.observed.all():
+            notes.append(_SAMPLING_ALONE)
         return notes
 
     @property
