@@ -21,6 +21,7 @@ from marreg.fitting.count_rates import (
     RaisedCounts,
     ThinnedCounts,
     count_rates,
+    lacks_zeros,
     slope_in_mean,
     slopes_in,
 )
@@ -32,6 +33,13 @@ _UNDERDISPERSED = Note(
     "Caution: these counts vary less than Poisson's law says, and a shift upwards adds events by "
     "that law, so the shifted counts may spread too widely. Shift a mean, or model the event "
     'itself, as in I(y > 0) ~ ... with family="binomial".',
+    ModelWarning,
+)
+_FEW_ZEROS = Note(
+    "Caution: these counts have fewer zeros than a negative binomial law gives, and a shift "
+    "upwards adds events by that law, so it may leave too many low counts. A shift downwards, or "
+    "of a mean, does not rest on it. For a share, model the event itself, as in I(y > 0) ~ ... "
+    'with family="binomial".',
     ModelWarning,
 )
 
@@ -49,7 +57,12 @@ class ShiftedCounts:
 
     @property
     def notes(self) -> list[Note]:
-        return [] if self.rates is None or self.rates.vary else [_UNDERDISPERSED]
+        if self.rates is None:
+            return []
+        if not self.rates.vary:
+            return [_UNDERDISPERSED]
+        whole = self.population.full_sample or self.population
+        return [_FEW_ZEROS] if lacks_zeros(whole.fit) else []
 
     @cached_property
     def ranges(self) -> Floats:

@@ -16,6 +16,8 @@ from scipy import optimize, special
 
 from marreg._typing import Floats
 from marreg.fitting.fit import Fit, per_fit
+from marreg.inference.checks.verdicts import FAILING_LEVEL
+from marreg.inference.influence import Estimate, Term, TermSum
 
 # Of the gamma's variance over its squared mean, and of the share of rates that are 0.
 _BOUNDS = np.array([[1e-4, 100.0], [0.0, 0.99]])
@@ -57,6 +59,24 @@ def count_rates(fit: Fit) -> CountRates:
         fit.nobs * masses[:, None] * _scores(y, mean, params) @ inverse,
         inverse @ ((in_mean.T * masses) @ fit.case_gradient),
     )
+
+
+@per_fit
+def lacks_zeros(fit: Fit) -> bool:
+    """Whether the counts have fewer zeros than gamma rates give, by a one-sided score test."""
+    y, masses = fit.sample.case_response, fit.plain_masses
+    of_dispersion, of_inflation = _scores(
+        y, fit.case_fitted.clip(1e-300), count_rates(fit).params
+    ).T
+    # The part of the score that fitting the dispersion and the mean absorbs does not vary.
+    absorbed = np.column_stack([of_dispersion, fit.residuals])
+    weighted = absorbed.T * masses
+    slopes = np.linalg.pinv(weighted @ absorbed) @ (weighted @ of_inflation)
+    score = masses @ of_inflation
+    influence = (fit.nobs * masses * (of_inflation - absorbed @ slopes - score))[:, None]
+    term = Term(fit.sample.cases, lambda rows, corrected: influence[rows])
+    estimate = Estimate(np.array([score]), TermSum([term], (1, 1)), fit.nobs, np.zeros(1))
+    return bool(score < special.ndtri(FAILING_LEVEL) * fit.covariance.variances(estimate)[0] ** 0.5)
 
 
 def slopes_in(function: Callable[[Floats], Floats], params: Floats) -> Floats:

@@ -154,6 +154,17 @@ def test_overdispersed_counts_are_shifted_by_their_own_law(dispersion, inflation
     assert (np.abs(table["estimate"] - truth) < 2.5 * table["std_err"]).all()
 
 
+@pytest.mark.parametrize("design", [{}, {"cov_type": "cluster", "cov_kwds": {"groups": "block"}}])
+def test_a_shift_upwards_warns_of_rates_that_are_not_gamma(design, recwarn):
+    data = counts(2000, 1)[0].assign(block=np.arange(2000) // 20)
+    rng = np.random.default_rng(1)  # seed 0 would repeat the draws of x
+    lognormal = data.assign(y=data.y * 0 + rng.poisson(rng.lognormal(0.5, 1.2, len(data))))
+    for rows, delta, warns in [(data, 1, False), (lognormal, -1, False), (lognormal, 1, True)]:
+        share = poisson(rows, check=True, estimator="balanced", **design).cdf(0)
+        share.sensitivity(delta, null=-99)
+        assert any("fewer zeros" in str(each.message) for each in recwarn) == warns
+
+
 def test_quantiles_of_shifted_counts_invert_their_distribution():
     res = poisson(counts(200, 2)[0])
     top = res.quantile(0.95, at={"t": 1}).sensitivity(1.5)["estimate"].iloc[0]

@@ -35,15 +35,18 @@ def truth(frailty):
 def run(frailty, rng):
     x, rate, lost = draw(frailty, rng, ROWS)
     data = pd.DataFrame({"x": x, "y": np.where(lost, np.nan, rng.poisson(rate))})
-    res = marreg.MARNonlinearRegression("y ~ x", data, family="poisson").fit(check=False)
-    return res.cdf([0, 4], estimator="balanced").sensitivity(DELTAS, null=-1)
+    res = marreg.MARNonlinearRegression("y ~ x", data, family="poisson").fit(estimator="balanced")
+    shares = res.cdf([0, 4])
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        table = shares.sensitivity(DELTAS, null=-1)
+    return table.assign(warns=float(any(each.category is marreg.ModelWarning for each in caught)))
 
 
 def main(runs):
     warnings.simplefilter("ignore", marreg.MarregWarning)
     for number, (name, frailty) in enumerate(FRAILTIES.items()):
         tables = [run(frailty, np.random.default_rng([number, k])) for k in range(runs)]
-        estimate, std_err, lower, upper = np.transpose(tables, (2, 0, 1))
+        estimate, std_err, lower, upper, warns = np.transpose(tables, (2, 0, 1))
         true = truth(frailty)
         columns = {
             "truth": true,
@@ -52,7 +55,8 @@ def main(runs):
             "std err": std_err.mean(axis=0),
             "coverage": np.mean((lower <= true) & (true <= upper), axis=0),
         }
-        print(name, pd.DataFrame(columns, tables[0].index).round(3), sep="\n", flush=True)
+        title = f"{name}: warns in {warns.mean():.3f}"
+        print(title, pd.DataFrame(columns, tables[0].index).round(3), sep="\n", flush=True)
 
 
 if __name__ == "__main__":
