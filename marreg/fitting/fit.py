@@ -44,7 +44,7 @@ class Fit:
         self.residuals = residuals = sample.case_response - self.case_fitted  # e_j, (m,)
         self.is_perfect = bool(np.abs(residuals).max() <= _ROUNDING * abs(self.case_fitted).max())
         self.law = law_of(self)
-        self.df_resid = self.n_cases - len(theta.params) * (method.theta_method != "fixed")
+        self.df_resid = self.n_cases - method.n_estimated
         rule = TwoWayCovariance if isinstance(sample.design, TwoWayClusters) else Covariance
         self.covariance = rule(method.cov_type, sample.design, self.df_resid)
 
