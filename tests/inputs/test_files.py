@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from marreg import DataWarning, MARNonlinearRegression
 from tests.inputs.baseline import assert_same, clean, fit
 
 
@@ -22,6 +23,21 @@ def test_empty_spreadsheet_rows_are_ignored(empty):
     pd.testing.assert_series_equal(results.params, expected.params)
     assert_same(results, expected)
     assert fit("y ~ 1", data).nobs == 60
+
+
+@pytest.mark.parametrize("place", ["first", "last"])
+@pytest.mark.parametrize("summed", [["x", "y"], ["x"]])
+def test_a_row_of_totals_is_warned_of(place, summed):
+    data = clean()[["x", "y"]].abs()
+    parts = [data[summed].sum().round(1).to_frame().T, data]
+    with_totals = pd.concat(parts if place == "first" else parts[::-1], ignore_index=True)
+    with pytest.warns(DataWarning, match=f"In the {place} row, '{summed[-1]}' is the sum"):
+        MARNonlinearRegression("y ~ x", with_totals)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_series_of_dilutions_is_no_row_of_totals():
+    MARNonlinearRegression("y ~ dose", {"dose": 2.0 ** np.arange(16), "y": np.sin(np.arange(16))})
 
 
 @pytest.mark.parametrize("marker", [".", " ", "N/a", "NULL"])

@@ -62,6 +62,31 @@ def lookalike_levels(references: Sequence[Reference], table: Table) -> list[Note
     return list(notes.values())
 
 
+def row_of_totals(references: Sequence[Reference], table: Table) -> list[Note]:
+    """A spreadsheet may hold the sums of its columns above or below the data."""
+    for name in dict.fromkeys(reference.column for reference in references):
+        if not holds_numbers(column := table.raw(name)):
+            continue
+        values = read_numbers(column, repr(name))
+        for place, ordered in (("first", values), ("last", values[::-1])):
+            if _is_sum(ordered[0], ordered[1:]):
+                text = (
+                    f"In the {place} row, {name!r} is the sum of all the other rows. If that is a "
+                    "row of totals, drop it from the data."
+                )
+                return [Note(text, DataWarning)]
+    return []
+
+
+def _is_sum(total: float, others: Floats) -> bool:
+    """To within rounding. In a series that doubles, the largest is about the sum of the others."""
+    if not np.isfinite(total) or np.any(2 * np.abs(others[:_FEWEST_ROWS]) >= abs(total)):
+        return False  # as for most columns, without a pass over them
+    parts = others[np.isfinite(others) & (others != 0)]
+    is_large = len(parts) >= _FEWEST_ROWS and abs(total) > 2 * np.abs(parts).max()
+    return bool(is_large and abs(parts.sum() / total - 1) < 1e-3)
+
+
 def separated(exog: Floats, observed: Bools) -> list[Note]:
     """Separation by one covariate alone; the propensity model finds the other kinds."""
     if not _has_enough(observed):

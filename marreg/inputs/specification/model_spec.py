@@ -111,9 +111,8 @@ class Specification:
             table = _with_local_columns(table, self.propensity_design.expressions)
         self.variables = scope.captured
         self.table, self.weights, self.notes = self._keep_rows(table)
-        self.notes += missing_codes.none_as_missing(
-            [*self.left.references, *self._references], table
-        )
+        references = [*self.left.references, *self._references]
+        self.notes += missing_codes.none_as_missing(references, table)
         if isinstance(family, Binomial):
             self.left = self.left.with_labels(self.table, given.observed)
         self.observed = self.left.observed(self.table, given.observed)
@@ -148,6 +147,7 @@ class Specification:
             self.notes += self.left.labels.doubts(self.left.text)
         self.notes += missing_codes.in_covariates(self._references, self.table, formulas)
         self.notes += data_warnings.lookalike_levels(covariates.references, self.table)
+        self.notes += data_warnings.row_of_totals(references, self.table)
         self.notes += data_warnings.probabilities_as_covariate(given.propensity, self.table)
         self.notes += [] if family else data_warnings.two_valued(responses)
         self.notes += data_warnings.separated(self.exog, self.observed)
