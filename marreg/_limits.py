@@ -16,6 +16,8 @@ MAX_PARAMETERS = 5_000
 MAX_POINTS = 10_000
 # Of a row with a point, or with a residual, where each pair is visited: some minutes' work.
 MAX_PAIRS = 5_000_000_000
+# Rows times quantities, where a standard error needs each row's influence on each quantity.
+MAX_INFLUENCE_VALUES = 100_000_000_000
 # Points in the grid of sensitivity(), at each of which the quantity is estimated anew.
 MAX_DELTAS = 100_000
 
@@ -90,6 +92,15 @@ def check_points(points: int, rows: int) -> None:
         raise ValueError(
             f"{points:,} points or levels on {rows:,} rows are too many: the limit is "
             f"{max(MAX_POINTS, MAX_PAIRS // rows):,}. A grid of a few hundred traces the curve."
+        )
+
+
+def check_influence(quantities: int, rows: int) -> None:
+    if quantities > MAX_POINTS and quantities * rows > MAX_INFLUENCE_VALUES:
+        raise ValueError(
+            f"Standard errors for {quantities:,} quantities on {rows:,} rows would take too long: "
+            f"the limit is {max(MAX_POINTS, MAX_INFLUENCE_VALUES // rows):,} quantities. Ask for "
+            "fewer points, groups or settings."
         )
 
 

@@ -85,6 +85,15 @@ def test_a_curve_with_a_point_for_every_row_is_refused():
         fitted(data, "y ~ x").cdf(data["y"])
 
 
+def test_standard_errors_of_very_many_quantities_are_refused(monkeypatch):
+    monkeypatch.setattr(_limits, "MAX_POINTS", 10)
+    monkeypatch.setattr(_limits, "MAX_INFLUENCE_VALUES", 2400)
+    results = fitted(survey(), fit={"check": False})
+    assert (results.cdf([2, 3, 3.5, 4], by="g").bse > 0).all()
+    with pytest.raises(ValueError, match=r"15 quantities on 200 rows .* limit is 12"):
+        results.cdf([2, 2.5, 3, 3.5, 4], by="g").conf_int()
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's accounts")
 def test_the_memory_left_follows_ulimit():
     script = (

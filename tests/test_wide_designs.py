@@ -161,6 +161,7 @@ def test_every_estimator_and_quantity():
         yield from (res.mean(estimator=name) for name in ESTIMATORS)
         yield from (res.quantile(0.5, by="h"), res.cdf(4.0), res.gini(), res.correlation("x"))
         yield from (
+            res.cdf(np.linspace(3, 6, 12), by="h"),
             res.total("y", where="x > 0"),
             res.mean(by="psu"),
             res.mean(by="g", at={"t": 1}),
@@ -214,6 +215,7 @@ def test_means_a_summary_and_a_median_take_less_memory_than_the_dense_design(mon
         assert np.isfinite(res.mean().comparison().loc["ipw", "std_err"])
         assert "balanced" in str(res.mean().summary())
         assert res.quantile(0.5).std_err > 0
+        assert (res.cdf(np.linspace(3, 6, 12)).bse > 0).all()
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

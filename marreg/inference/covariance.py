@@ -6,6 +6,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
+from marreg._limits import check_influence
 from marreg._typing import Bools, Floats
 from marreg.inference.influence import Estimate, View
 from marreg.inference.intervals import critical_value, p_values
@@ -114,6 +115,7 @@ class Covariance:
             root = estimate.model_root
             assert root is not None
             return [root]
+        check_influence(len(estimate.value), estimate.nobs)
         return self.design.roots(estimate, view)
 
     def _parts(self, estimate: Estimate) -> Iterator[tuple[Estimate, View | None]]:

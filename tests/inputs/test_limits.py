@@ -68,6 +68,7 @@ NAMES = [f"x{k}" for k in range(40)]
         ("(" + " + ".join(NAMES) + ")**9", "expansion of the formula"),
         (":".join(f"C({name} > 0)" for name in NAMES), "5,000 columns"),
         ("bs(x0, df=10**8)", "5,000 columns"),
+        ("bs(x0, knots=np.linspace(-1, 1, 6000))", "5,000 columns"),
         ("cr(x0, 10**8)", "5,000 columns"),
         ("te(bs(x0, df=99), bs(x1, df=99), bs(x2, df=99))", "5,000 columns"),
     ],
