@@ -15,13 +15,7 @@ class Fault:
     is_rare: bool = False  # so few of them fail that only the study can be sure to meet one
 
 
-KNOWN_FAULTS = {
-    "a quantile is whichever crossing of its level the search meets": Fault(
-        ("by_or_where", "alone_or_among_others"),
-        lambda c: c.quantity == "quantile" and c.estimator in ("balanced", "aipw", "adaptive"),
-        is_rare=True,
-    ),
-}
+KNOWN_FAULTS = {}
 
 
 def faults_in(relation, combination):
