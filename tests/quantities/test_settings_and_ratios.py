@@ -62,6 +62,13 @@ def test_an_arm_in_by_borrows_as_one_in_where_does(estimator, by):
         assert_allclose(groups[arm::2], alone.sensitivity({"d == 0": 1}))
 
 
+def test_the_arms_of_a_mask_borrow_from_each_other():
+    data = survey(400)
+    res, options = fitted(data, fit=BALANCED), {"at": {"d": [0, 1]}, "by": "d"}
+    mask, text = (res.mean(where=where, **options) for where in (data.x > 0, "x > 0"))
+    assert_allclose(mask.sensitivity({"d == 0": 1}), text.sensitivity({"d == 0": 1}))
+
+
 def test_settings_that_go_by_row_are_contrasted_in_their_order():
     data = survey()
     res = fitted(data)

@@ -57,7 +57,8 @@ def groups_but_for_setting(
     """For rows that where= leaves out only for the covariates in at=: their group by by=.
 
     For "treated == 1 and age > 40" they are the controls over 40. A mask says nothing of its
-    reasons, so it must select whole arms. None if not, or if the options cannot be read there.
+    reasons, so unless it selects whole arms, only its own rows in the other arms of by= count.
+    None if the options cannot be read there.
     """
     assert groups.codes is not None
     chosen, names = groups.codes >= 0, table.changed_from(spec.table)
@@ -71,10 +72,10 @@ def groups_but_for_setting(
                 everywhere = np.full(len(table), row)
                 as_arm = {name: spec.table.raw(name)[everywhere] for name in names}
                 comparable |= read_condition(spec, where, scope, spec.table.with_columns(as_arm))
-        elif len(arms.assign(chosen=chosen).drop_duplicates()) == len(arms.drop_duplicates()):
-            comparable = ~chosen
         else:
-            return None
+            mask = read_condition(spec, where, scope, spec.table)
+            is_whole = len(arms.assign(mask=mask).drop_duplicates()) == len(arms.drop_duplicates())
+            comparable = mask | is_whole
         wider = read_groups(spec, by, chosen | comparable, scope)
     except ValueError:
         return None
