@@ -132,9 +132,11 @@ def _numbered(labelled: LabelledQuantity) -> list[Place]:
 
 
 def _levels(places: list[Place]) -> list[Place]:
-    """Each component's setting, or if there are not several, its group."""
-    for is_set in (True, False):
-        levels = [tuple(c for c in place if c.name and c.is_set == is_set) for place in places]
+    """Each component's setting, or if there are not several, its group, or else its visit."""
+    for kind in ((True, False), (False, False), (False, True)):
+        levels = [
+            tuple(c for c in place if c.name and (c.is_set, c.is_visit) == kind) for place in places
+        ]
         if len(set(levels)) > 1 and all(levels):
             common = set.intersection(*map(set, levels))
             return [tuple(part for part in level if part not in common) for level in levels]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from marreg._messages import counted
-from marreg._notes import warn_of
+from marreg._notes import Note, warn_of
 from marreg._typing import Floats
 from marreg.estimators.population import Population
 from marreg.estimators.weights import EstimatorWeights
@@ -21,7 +21,7 @@ from marreg.report.summary import Summary
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_COLUMNS = ["target", "before", "after", "gap_before", "gap_after"]
+COLUMNS = ["target", "before", "after", "gap_before", "gap_after"]
 _MOST_SHOWN = 40  # covariates of a group, in print and in the plot
 _MOST_GROUPS_SHOWN = 12
 _SMALL_GAP = 0.1  # by convention
@@ -49,7 +49,7 @@ class BalanceTable(Summary):
 
     def __init__(self, model: FittedModel, options: Options) -> None:
         groups, populations = model.populations(options)
-        frames, columns, sizes, notes = {}, {}, {}, list(groups.notes)
+        frames, columns, donor_weights, notes = {}, {}, {}, list(groups.notes)
         for setting, population in populations:
             require_donors("balanced", setting, population)
             weights = EstimatorWeights(population.with_donors, "balanced", None)
@@ -63,10 +63,24 @@ class BalanceTable(Summary):
                 zip(groups.labels, respondents.by_group, strict=True)
             ):
                 key = ", ".join(filter(None, (group, groups.condition, setting.label)))
-                frames[key] = pd.DataFrame(values[:, :, k], list(means), _COLUMNS)
-                own = found[donors]
-                sizes[key] = len(own), own.sum() ** 2 / (own @ own or 1.0), own.max(initial=0.0)
+                frames[key] = pd.DataFrame(values[:, :, k], list(means), COLUMNS)
+                donor_weights[key] = found[donors]
             notes += [*setting.notes, *weights.notes]
+        self._tabulate(model, frames, donor_weights, columns, notes)
+
+    def _tabulate(
+        self,
+        model: FittedModel,
+        frames: dict[str, pd.DataFrame],
+        donor_weights: dict[str, Floats],
+        columns: dict[str, Floats],
+        notes: list[Note],
+    ) -> None:
+        """Each table has a frame and its donors' weights. `columns` has weights for all rows."""
+        sizes = {
+            key: (len(own), own.sum() ** 2 / (own @ own or 1.0), own.max(initial=0.0))
+            for key, own in donor_weights.items()
+        }
         self._frames = {key: frame.rename_axis("covariate") for key, frame in frames.items()}
         self.weights = _squeezed(pd.DataFrame(columns, model.spec.table.index))
         figures = pd.DataFrame(sizes).T
@@ -78,7 +92,7 @@ class BalanceTable(Summary):
         warn_of(by_text.values())
         shown = list(frames)[:_MOST_GROUPS_SHOWN]
         texts = list(by_text)
-        if len(shown) < len(frames) or len(means) > _MOST_SHOWN:
+        if len(shown) < len(frames) or max(map(len, frames.values())) > _MOST_SHOWN:
             texts.append("Not every group or covariate is shown; summary_frame() has them all.")
         grids = [_grid(key, _most_unbalanced(frames[key]), *sizes[key]) for key in shown]
         super().__init__("MAR Covariate Balance", sample_facts(model.units), grids, [*texts, _GAPS])
@@ -132,7 +146,7 @@ class BalanceTable(Summary):
 
 
 def _means(population: Population, balancing: Floats) -> Iterator[tuple[str, Floats]]:
-    """For each covariate or level that varies: `_COLUMNS` in each group, (5, G)."""
+    """For each covariate or level that varies: `COLUMNS` in each group, (5, G)."""
     rows, donors = population.rows, population.respondents
     target = rows.weights * population.in_target
     for name, values in _covariates(population):
@@ -176,5 +190,5 @@ def _grid(key: str, frame: pd.DataFrame, donors: int, effective: float, largest:
         f"{counted(donors, 'donor')}, effective sample size {effective:,.0f}, "
         f"largest weight {numbers.significant(largest)}"
     )
-    header = ["covariate", *(column.replace("_", " ") for column in _COLUMNS)]
+    header = ["covariate", *(column.replace("_", " ") for column in COLUMNS)]
     return Grid(header, rows, f"{key}: {figures}" if key else figures)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _FEWEST_POINTS = 3
 _MOST_MARKED = 15
+_MOST_LETTERS = 45  # that fit along an axis
 
 
 def grid_column(labelled: LabelledQuantity) -> str | None:
@@ -54,7 +55,9 @@ def grid_figure(
                 line.set_label(label(name))
                 drawn.append(line)
         mark_no_effect(axes.axhline, labelled)
-        if ax is None:
+        if visits := _visits(labelled, column):
+            _mark_visits(axes, visits)
+        elif ax is None:
             _fit_axis(axes, np.unique(x))
         title = f"With pointwise {canvas.percent(alpha)} intervals"
         axes.set(title=label(title), xlabel=label(column), ylabel=label(kind, 36))
@@ -93,6 +96,23 @@ def _draw(axes: Any, x: Floats, rows: pd.DataFrame, colour: Any) -> Any:
         axes.vlines(x[alone], band[0][alone], band[1][alone], color=colour, alpha=0.4)
     marker = "o" if len(x) <= _MOST_MARKED or alone.any() else None
     return axes.plot(x, rows["estimate"].to_numpy(), color=colour, marker=marker, markersize=4)[0]
+
+
+def _visits(labelled: LabelledQuantity, column: str) -> dict[float, str]:
+    """Their names by their places on the axis; none if the column holds no visits."""
+    return {
+        one.number: one.text.removeprefix(f"{column}=")
+        for place in labelled.places.values()
+        for one in place
+        if one.is_visit and one.name == column and one.number is not None
+    }
+
+
+def _mark_visits(axes: Any, visits: dict[float, str]) -> None:
+    places = sorted(visits)[:: -(-len(visits) // _MOST_MARKED)]
+    names = [label(visits[place]) for place in places]
+    is_crowded = len(names) * max(map(len, names)) > _MOST_LETTERS
+    axes.set_xticks(places, names, **({"rotation": 45, "ha": "right"} if is_crowded else {}))
 
 
 def _fit_axis(axes: Any, x: Floats) -> None:

@@ -56,6 +56,7 @@ class Coordinate:
     name: str = ""
     number: float | None = None
     is_set: bool = False  # by at=, rather than by=
+    is_visit: bool = False
 
 
 Place: TypeAlias = tuple[Coordinate, ...]

@@ -71,7 +71,10 @@ class ExpressionIntegrand:
             expression, table, doubts = at_setting(expression, spec.table, table, self._response)
             self.notes += doubts
         require_complete(expression, table, skip=own)
-        self._inverse, self._original = spec.left.inverse or IDENTITY.inverse, _as_entered(spec)
+        self._inverse, self._original = (
+            spec.left.inverse or IDENTITY.inverse,
+            spec.original_response,
+        )
         self._staged = stage(expression, table, self._response, skip=own)
         self._modelled, self._entered = np.empty((2, 0))
         if self._inverse is not IDENTITY.inverse and _can_jump(expression):
@@ -154,22 +157,13 @@ class ExpressionIntegrand:
         return (numbers if numbers.ndim else np.full(len(original), numbers))[:, None]
 
 
-def _as_entered(spec: Specification) -> Floats:
-    """The responses before the left side, wherever it can be inverted."""
-    if spec.left.scale is not None or spec.left.inverse is None:
-        return spec.original_response
-    entered = spec.response.copy()
-    entered[spec.observed] = spec.left.original(spec.table.take(np.flatnonzero(spec.observed)))
-    return entered
-
-
 def _refuse_copies_of_response(expression: Expression, spec: Specification) -> None:
     """The caller's own y is not imputed, and would be averaged as it stands."""
     for name, column in expression.local_columns.items():
         values = read_numbers(column, repr(name))[spec.observed] if holds_numbers(column) else None
         is_copy = values is not None and any(
             np.array_equal(values, response[spec.observed])
-            for response in (spec.response, _as_entered(spec))
+            for response in (spec.response, spec.original_response)
         )
         if is_copy or name == "y":
             raise ValueError(

@@ -129,7 +129,7 @@ class Specification:
         self.response[self.observed] = responses = self.left.values(cases)
         if family is not None:
             require_support(family, responses, self.left.text, cases)
-        if self.left.expression is not None and self.left.scale is not None:
+        if self.left.expression is not None and self.left.inverse is not None:
             self.original_response = self.response.copy()  # as entered, before the left side
             self.original_response[self.observed] = self.left.original(cases)
         self.exog = covariates.matrix(self.table, self.observed)
