@@ -11,6 +11,7 @@ from marreg.inference.covariance import Covariance
 from marreg.inference.influence import Estimate
 from marreg.inference.share_intervals import ShareTable
 from marreg.inference.share_origin import Relation
+from marreg.inference.two_way_clusters import TwoWayClusters
 
 _FEW_DEGREES = 25  # below this, coverage in the studies falls by more than about 0.015
 _TOO_CURVED = Note(
@@ -27,6 +28,8 @@ def small_sample_notes(
     table = ShareTable.of(estimate, covariance)
     notes = few_events_notes(table, names) + curvature_notes(estimate, covariance)
     if covariance.cov_type == "survey":  # resampling a few PSUs of each stratum gains nothing
+        return notes
+    if isinstance(covariance.design, TwoWayClusters):  # which cannot be resampled
         return notes
     df = np.where(table.rarity > 0, np.inf, covariance.robust.standard_errors(estimate).df)
     rough = int((df < _FEW_DEGREES).sum())

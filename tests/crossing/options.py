@@ -42,6 +42,21 @@ def nonlinear(predictor, start, **facts):
     return Option(model=arguments, **facts)
 
 
+def with_gaps(option):
+    """With the covariates u, a number, and kind, a word, which each lack a fifth of the rows."""
+
+    def columns(a):
+        lacks = np.random.default_rng(0).random((2, ROWS)) < 0.2
+        kind = a.data["z"].abs().gt(0.7).map({True: "far", False: "near"})
+        return {"u": a.data["z"].mask(lacks[0]), "kind": kind.mask(lacks[1])}
+
+    def model(a):
+        given = option.arguments["model"]
+        return (given(a) if callable(given) else given) | {"missing": "indicator"}
+
+    return Option(columns=columns, model=model, often=option.often)
+
+
 def mean_function(a):
     inverse = expit if a.fact("binary") else np.exp
     return {
@@ -163,6 +178,16 @@ OPTIONS = {
         "nonlinear": nonlinear("a[arm] + b * x", {"a": 0.5, "b": 0.1}),
         "by site": nonlinear("a[arm] + b[site] * x", {"a": 0.5, "b": 0.1}, often=1.5),
         "callable": Option(model=mean_function),
+        "gaps": with_gaps(formula("y ~ x + C(arm) + u + kind")),
+        "nonlinear with gaps": with_gaps(
+            nonlinear("a[arm] + b * x + c * u", {"a": 0.5, "b": 0.1, "c": 0}, often=0.5)
+        ),
+        "offset": Option(model={"endog": "y ~ C(arm) + z", "offset": "0.4 * x"}, often=0.5),
+        "exposure": Option(
+            model={"endog": "y ~ x + C(arm)", "exposure": "spread"},
+            needs=lambda c: c.family == "poisson",
+            often=2,
+        ),
     },
     # response: draws y; curve: a nonlinear formula's mean; threshold: a value amid the responses
     # higher: far enough above it that cdf() need not sort the two shares to make them rise
@@ -243,6 +268,11 @@ OPTIONS = {
         "nonrobust": Option(fit={"cov_type": "nonrobust"}),
         "cluster": Option(
             fit={"cov_type": "cluster", "cov_kwds": {"groups": "psu"}}, units="clusters", often=2
+        ),
+        "two-way": Option(
+            columns={"wave": np.arange(ROWS) % 20},
+            fit={"cov_type": "cluster", "cov_kwds": {"groups": ["psu", "wave"]}},
+            units="two ways",
         ),
         "strata": survey(),
         "fpc": survey(fraction=0.2, fpc=10),

@@ -154,7 +154,12 @@ def by_or_where(a):
 
 
 def has_jackknife(c):
-    """Not "adaptive", whose error allows for bias, nor a threshold among a few discrete values."""
+    """Not "adaptive", whose error allows for bias, nor a threshold among a few discrete values.
+
+    Rows that are clustered in two ways have no units to leave out.
+    """
+    if c.fact("units") == "two ways":
+        return False
     has_threshold = c.fact("in_steps") or c.given != "none"
     return c.estimator != "adaptive" and not (c.fact("link") and has_threshold)
 
@@ -203,6 +208,24 @@ def total_and_mean(a):
         both = marreg.stack(total, a.results.total("1 + 0 * y", **options))
         ratio = both.transform(lambda p: p.iloc[0] / p.iloc[len(mean)])
         assert_close([ratio.std_err], mean[:1, 1], 0.02)
+
+
+def has_bounds(c):
+    is_plain = c.at == c.given == c.sensitivity == "none" and c.contrast in ("none", "difference")
+    return is_plain and c.quantity in ("mean", "share", "cdf")
+
+
+@relation(6, has_bounds, focus=lambda c: c.by != "none")
+def worst_cases(a):
+    """Manski's bounds are the plain figures with every missing response at one of its limits."""
+    y, x, w, m = a.data["y"], a.data["x"].to_numpy(), a.weights, a.fact("threshold")
+    limits = (0, 1) if a.fact("binary") else (-1, y.max() + m)
+    filled = [y.fillna(limit).to_numpy() for limit in limits]
+    ends = np.sort([[a.fact("plain")(f[r], x[r], w[r], m) for f in filled] for r in groups(a)])
+    expected = [ends[1] - ends[0, ::-1]] if a.fact("compare") else ends
+    found = a.quantity().bounds("manski", limits=limits)
+    assert_close(found.summary_frame()[["lower", "upper"]].to_numpy(), expected)
+    assert ((found.conf_int().to_numpy() - expected) * [-1, 1] >= -1e-9).all()
 
 
 def is_shifted_mean(c):
