@@ -91,8 +91,9 @@ class ShareTable:
                     own, weight = method(alphas[k], chosen[k]), weights[k]
                     mixed = weight * own + (1 - weight) * limits[:, k]
                 limits[:, k] = np.where(weight == 1, own, mixed)
-        is_signed = ~(is_share | is_count | (relations == Relation.TOTAL))
-        lowest = np.where(is_rare & ~is_signed, 0.0, -np.inf)
+        # A count may have many events and still a standard error of half its mean.
+        has_floor = is_count | (is_rare & (is_share | (relations == Relation.TOTAL)))
+        lowest = np.where(has_floor, 0.0, -np.inf)
         return limits.clip(lowest, np.where(is_rare & is_share, 1.0, np.inf))
 
     def p_values(self, nulls: Floats, chosen: Ints) -> Floats:

@@ -112,6 +112,12 @@ def test_a_mean_of_few_counts_has_the_exact_poisson_interval(estimator):
     assert res.mean(by="g").contrast().conf_int().iloc[0, 0] < 0
 
 
+def test_the_mean_of_overdispersed_counts_has_no_negative_limit():
+    counts = pd.DataFrame({"k": [60, 1, 1, *[0] * 97]})
+    mean = MARNonlinearRegression("k ~ 1", counts, family="poisson").fit(cov_type="HC0").mean()
+    assert_allclose(mean.conf_int().iloc[0], [0, 0.62 + 1.96 * counts.k.std(ddof=0) / 10], 1e-4)
+
+
 def test_a_logistic_model_lends_its_events_to_a_small_group():
     res = MARNonlinearRegression("ill ~ x", rare_group(), family="binomial").fit(check=False)
     few = res.mean(where="abs(x) < 0.05")

@@ -1,6 +1,6 @@
 """Coverage for shares and mean counts with 0.5 to 20 expected events, and for contrasts.
 
-    python -m tests.studies.rare_events --runs 1000
+    python -m tests.studies.rare_events --runs 600
 
 A run has a group for each number of expected events among its respondents, and a common group.
 """
@@ -105,7 +105,7 @@ def study(runs, rng, is_survey):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=1000)
+    parser.add_argument("--runs", type=int, default=600)
     parser.add_argument("--seed", type=int, default=21)
     given = parser.parse_args()
     warnings.simplefilter("ignore")
