@@ -57,6 +57,14 @@ def with_gaps(option):
     return Option(columns=columns, model=model, often=option.often)
 
 
+def with_a_fixed_slope(a):
+    return {
+        "endog": "y ~ " + a.fact("curve").format("a[arm] + b * x + c * z"),
+        "start_params": {"a": 0.5, "b": 0.1, "c": 0.05},
+        "bounds": {"c": (0.05, 0.05)},
+    }
+
+
 def mean_function(a):
     inverse = expit if a.fact("binary") else np.exp
     return {
@@ -177,6 +185,7 @@ OPTIONS = {
         "sqrt": formula("np.sqrt(y) ~ x + C(arm)", is_continuous, left=np.sqrt, often=0.5),
         "nonlinear": nonlinear("a[arm] + b * x", {"a": 0.5, "b": 0.1}),
         "by site": nonlinear("a[arm] + b[site] * x", {"a": 0.5, "b": 0.1}, often=1.5),
+        "equal bounds": Option(model=with_a_fixed_slope, often=0.5),
         "callable": Option(model=mean_function),
         "gaps": with_gaps(formula("y ~ x + C(arm) + u + kind")),
         "nonlinear with gaps": with_gaps(
