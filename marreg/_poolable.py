@@ -90,9 +90,11 @@ def analysis_facts(result: Poolable, scores: PlausibleValues, copy: int) -> dict
     """
     labelled = labelled_of(result)
     found: dict[str, dict[str, None]] = {}
+    pairs = [pair for regression in labelled.regressions for pair in regression.facts]
     for model in labelled.fitted_models:
-        for fact, value in (dict(model_facts(model)) | _as_asked(model)).items():
-            found.setdefault(fact, {})[scores.renamed(value, copy)] = None
+        pairs += (dict(model_facts(model)) | _as_asked(model)).items()
+    for fact, value in pairs:
+        found.setdefault(fact, {})[scores.renamed(value, copy)] = None
     facts = {fact: "; ".join(values) for fact, values in found.items()}
     if isinstance(result, FunctionalResults) and result.estimator:
         facts["Estimator"] = result.estimator

@@ -28,6 +28,7 @@ from marreg.quantities.cautions import caution
 from marreg.quantities.comparison import Comparison
 from marreg.quantities.contrast import Kind, contrasted
 from marreg.quantities.fitted_model import LabelledQuantity
+from marreg.quantities.fixed_effects import without_fixed_effects
 from marreg.quantities.recipe import Stacked, Transformed, evaluate
 from marreg.quantities.resampling import resample
 from marreg.quantities.sensitivity import SensitivityTable, sensitivity_table
@@ -85,7 +86,8 @@ class FunctionalResults(ResultsBase):
             raise UnavailableError(reasons(estimate.notes))
         super().__init__(estimate, labelled.covariance, labelled.names)
         self._labelled = labelled
-        self.model = _Labels(labelled.units.response_name, list(labelled.names))
+        left = labelled.regressions[0].left if labelled.regressions else None
+        self.model = _Labels(left or labelled.units.response_name, list(labelled.names))
         # What the results that this one is made from have said is not said again.
         self._said.update(*(parent._said for parent in parents))
         self._said.update(*(model.fit.notes for model in labelled.fitted_models))
@@ -177,7 +179,8 @@ class FunctionalResults(ResultsBase):
         Summary
             The report. It prints as text, and converts to HTML, LaTeX and CSV.
         """
-        advice = small_sample_notes(self._estimate, self._covariance, self._names)
+        main = without_fixed_effects(self._labelled)
+        advice = small_sample_notes(evaluate(main.quantity)[0], self._covariance, main.names)
         advice += self._labelled.step_cautions
         labelled = replace(self._labelled, notes=[*self._labelled.notes, *advice])
         table = self._summary_table(alpha)
@@ -415,16 +418,19 @@ class FunctionalResults(ResultsBase):
         matplotlib.figure.Figure
             The figure. It needs matplotlib, which the extra ``plot`` installs.
         """
-        labelled = self._labelled
+        labelled = without_fixed_effects(self._labelled)
+        table = self.summary_frame(alpha).loc[labelled.names]
         if (column := grid_column(labelled)) is not None:
-            return grid_figure(self.summary_frame(alpha), labelled, column, alpha, ax)
+            return grid_figure(table, labelled, column, alpha, ax)
         if labelled.axis is not None:
             band = self._limits(alpha, simultaneous=True)
             return plots.curve_figure(self._estimate.value, band, labelled, alpha, ax)
         kinds = {kind for kind, _ in labelled.labels}
-        if not self._is_about_theta and len(kinds) == len(self._names) <= MOST_PANELS:
-            return plots.estimator_figure(self.comparison(alpha), labelled, alpha, ax)
-        return plots.group_figure(self.summary_frame(alpha), labelled, alpha, ax)
+        if not self._is_about_theta and len(kinds) == len(table) <= MOST_PANELS:
+            comparison = Comparison(labelled, ESTIMATORS)
+            self._warn_of(comparison.notes(with_cautions=True))
+            return plots.estimator_figure(comparison.frame(alpha), labelled, alpha, ax)
+        return plots.group_figure(table, labelled, alpha, ax)
 
     def plot_sensitivity(
         self, deltas: Any, alpha: float = 0.05, *, null: float | None = None, ax: Any = None
@@ -447,7 +453,8 @@ class FunctionalResults(ResultsBase):
         matplotlib.figure.Figure
             The figure. It needs matplotlib, which the extra ``plot`` installs.
         """
-        if len(self._names) > MOST_PANELS:
+        labelled = without_fixed_effects(self._labelled)
+        if len(labelled.names) > MOST_PANELS:
             raise ValueError(
                 f"At most {MOST_PANELS} quantities fit in one figure. Plot fewer at a time."
             )
@@ -455,8 +462,8 @@ class FunctionalResults(ResultsBase):
         given = read_deltas(deltas, self._labelled.units.table)
         table = self._shifted(given.refined(), alpha, null)
         if len(given.grids) == 2:
-            return sensitivity_map(table, self._labelled, alpha, ax)
-        return plots.sensitivity_figure(table, self._labelled, given.names, alpha, ax)
+            return sensitivity_map(table, labelled, alpha, ax)
+        return plots.sensitivity_figure(table, labelled, given.names, alpha, ax)
 
     @cached_property
     def _comparison(self) -> Comparison:
@@ -479,7 +486,8 @@ class FunctionalResults(ResultsBase):
         return t_ratios(*to_log_scale(self._estimate.value, self._std_errs, self._labelled.ratios))
 
     def _shifted(self, deltas: Deltas, alpha: float, null: float | None) -> SensitivityTable:
-        return sensitivity_table(self._labelled, deltas, alpha, null, self._said)
+        labelled = without_fixed_effects(self._labelled)
+        return sensitivity_table(labelled, deltas, alpha, null, self._said)
 
     def _warn_of(self, notes: Sequence[Note]) -> None:
         warn_once(notes, self._said)
@@ -562,6 +570,7 @@ def stack(*functionals: FunctionalResults) -> FunctionalResults:
         list(dict.fromkeys(note for part in parts for note in part.notes)),
         places={label: place for part in parts for label, place in part.places.items()},
         ratios=ratios if ratios.any() else None,
+        regressions=tuple(dict.fromkeys(each for part in parts for each in part.regressions)),
         no_effect=parts[0].no_effect if len({part.no_effect for part in parts}) == 1 else None,
     )
     return FunctionalResults(labelled, functionals)

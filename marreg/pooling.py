@@ -22,6 +22,11 @@ from marreg.inputs.requests.deltas import read_deltas
 from marreg.inputs.specification.plausible_values import PlausibleValues
 from marreg.quantities.cautions import shift_caution
 from marreg.quantities.fitted_model import LabelledQuantity
+from marreg.quantities.fixed_effects import (
+    fixed_effect_terms,
+    other_than_fixed_effects,
+    without_fixed_effects,
+)
 from marreg.quantities.sensitivity import SensitivityTable, shifted_estimates, tabulated
 from marreg.report import functional_plots as plots
 from marreg.report.grid_plot import grid_column, grid_figure
@@ -185,7 +190,8 @@ class PooledResults(EstimateTable):
                 "sensitivity() shifts the missing responses, and theta comes from the complete "
                 "cases. Pool functionals instead, as in pool([res.mean() for res in fits])."
             )
-        copies = [labelled_of(each) for each in self._results]
+        kept, main = other_than_fixed_effects(self._labelled), without_fixed_effects(self._labelled)
+        copies = [without_fixed_effects(labelled_of(each)) for each in self._results]
         given = [read_deltas(deltas, copy.units.table) for copy in copies]
         shifted = list(map(shifted_estimates, copies, given))
         notes = dict.fromkeys([*given[0].notes, *filter(None, map(shift_caution, copies))])
@@ -194,10 +200,11 @@ class PooledResults(EstimateTable):
             estimates = [estimate_at(*point) for estimate_at in shifted]
             notes.update(dict.fromkeys(note for each in estimates for note in each.notes))
             errors = [c.standard_errors(each) for c, each in zip(copies, estimates, strict=True)]
-            pooled = combined(np.array([each.value for each in estimates]), errors, self._is_ratio)
+            values = np.array([each.value for each in estimates])
+            pooled = combined(values, errors, self._is_ratio[kept])
             return pooled.errors.columns(pooled.estimate, alpha)
 
-        table = tabulated(columns_at, self._labelled, given[0], null)
+        table = tabulated(columns_at, main, given[0], null)
         warn_once(notes, self._said)
         return table
 
@@ -219,13 +226,14 @@ class PooledResults(EstimateTable):
         matplotlib.figure.Figure
             The figure. It needs matplotlib, which the extra ``plot`` installs.
         """
-        labelled = self._labelled
+        labelled = without_fixed_effects(self._labelled)
+        table = self.summary_frame(alpha).loc[labelled.names]
         if (column := grid_column(labelled)) is not None:
-            return grid_figure(self.summary_frame(alpha), labelled, column, alpha, ax)
+            return grid_figure(table, labelled, column, alpha, ax)
         if labelled.axis is not None:
             band = self._limits(intervals.pointwise_alpha(np.asarray(self.cov_params()), alpha))
             return plots.curve_figure(self._value, band, labelled, alpha, ax)
-        return plots.group_figure(self.summary_frame(alpha), labelled, alpha, ax)
+        return plots.group_figure(table, labelled, alpha, ax)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The pooled estimates, what the imputations cost, and the copies' own warnings.
@@ -245,7 +253,8 @@ class PooledResults(EstimateTable):
         notes, errors = list(self._notes), self._pooled.errors
         if isinstance(errors, ShareErrors):
             notes += few_events_notes(errors.table, self._names)
-        return pooled_summary(self.summary_frame(alpha), facts, notes, carried, alpha)
+        terms = fixed_effect_terms(self._labelled)
+        return pooled_summary(self.summary_frame(alpha), terms, facts, notes, carried, alpha)
 
     @property
     def _labelled(self) -> LabelledQuantity:

@@ -18,6 +18,7 @@ from marreg.functional import FunctionalResults, read_given, transformed
 from marreg.inference.covariance import StandardErrors, at_most
 from marreg.inference.influence import Estimate
 from marreg.inputs.requests.curve_grid import CurveLayout
+from marreg.inputs.requests.regression_formula import RegressionRequest
 from marreg.inputs.specification.fit_setup import FitOptions, curve_on
 from marreg.inputs.specification.mean_functions import MeanFunction
 from marreg.inputs.specification.row_options import missing_covariates
@@ -26,6 +27,7 @@ from marreg.quantities.fitted_model import FittedModel, MeasureOn, Options
 from marreg.quantities.given import ExpectationGiven
 from marreg.quantities.inequality import Gini
 from marreg.quantities.moments import Expectation, Moment, SecondMoments
+from marreg.quantities.regression_quantity import regression_quantity
 from marreg.quantities.totals import Total
 from marreg.report.balance_table import BalanceTable
 from marreg.report.curve_plot import fit_figure
@@ -582,6 +584,62 @@ class MARRegressionResults(ResultsBase):
         0.43
         """
         return self._functional("gini", Gini.labelled, options)
+
+    def regression(
+        self, formula: str, *, family: Any = None, quantile: Any = None, **options: Unpack[Options]
+    ) -> FunctionalResults:
+        """Estimate the coefficients that a regression would have if no response were missing.
+
+        The fitted model only fills in for the missing responses. The regression can be smaller
+        than that model, and need not be right: its coefficients are then the best approximation.
+
+        Parameters
+        ----------
+        formula : str
+            As in statsmodels. The left side is any expression in the response, such as
+            ``"np.log(y)"``, ``"I(y - baseline)"`` or ``"I(y > 620)"``.
+        family : str or statsmodels family, optional
+            ``"binomial"`` for a logit, ``"poisson"``, or one of those from statsmodels with its
+            link, such as ``Binomial(links.Probit())``. The default is least squares, whatever the
+            model's own family is.
+        quantile : float or list of float, optional
+            The level or levels of a quantile regression, between 0 and 1.
+        estimator : str, optional
+            As in `functional`. ``"balanced"`` balances the regression's variables too.
+        by : str, list of str or array_like, optional
+            Columns, or a label for each row: a regression within each group.
+        where : str, callable or array_like, optional
+            The rows of the regression: an expression in the covariates, a function of x, or a mask.
+        algorithm : {"auto", "exact"}, default "auto"
+            As in `functional`.
+
+        Returns
+        -------
+        FunctionalResults
+            The coefficients under patsy's names, with any group or level in brackets. Where a term
+            has 20 or more, the summary folds them, and plots and `sensitivity` leave them out.
+
+        Raises
+        ------
+        IdentificationError
+            If the terms are collinear, or a level has no observed response.
+
+        Warns
+        -----
+        ModelWarning
+            If the estimator rests on the fitted model, as ``"full"`` does, and that omits a term.
+
+        Examples
+        --------
+        >>> import marreg
+        >>> nhefs = marreg.datasets.load_nhefs()
+        >>> model = marreg.MARNonlinearRegression("wt82_71 ~ qsmk + sex + age + wt71", data=nhefs)
+        >>> res = model.fit("ols", estimator="balanced")
+        >>> res.regression("wt82_71 ~ qsmk + sex").params.round(1).to_dict()
+        {'Intercept': 1.9, 'qsmk': 2.5, 'sex': -0.2}
+        """
+        request = RegressionRequest.read(formula, family, quantile)
+        return FunctionalResults(regression_quantity(self._fitted, request, options))
 
     def transform(self, g: Any) -> FunctionalResults:
         """Apply a smooth function to theta, by the delta method.

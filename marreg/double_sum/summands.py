@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from marreg._typing import Floats, Ints, Rows
+from marreg._wide_matrix import select_rows
 from marreg.double_sum.distribution.cdf import SortedPairs
 
 
@@ -49,4 +50,35 @@ class General:
     is_curve_of_y: bool = False  # continuous in y, and the same for all the rows of a group
 
 
-Summand: TypeAlias = Response | AtMost | General
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    """h = factors_i (inner(X_i, y - origin_i) - centre_i) in a single group, as in a regression.
+
+    To a law it is any other h. `scaled_sums` is much faster, as it has the law sum `inner` alone.
+    """
+
+    inner: "Summand"  # with one component
+    factors: Floats  # (rows, k), perhaps wide
+    centre: Floats
+    origin: Floats | None = None  # only under a law that shifts responses
+    exact = is_curve_of_y = False
+
+    @property
+    def width(self) -> int:
+        return int(self.factors.shape[1])
+
+    def on(self, rows: Rows) -> Callable[[Floats], Floats]:
+        inner, origin = self.inner.on(rows), 0.0 if self.origin is None else self.origin[rows]
+        return lambda y: self.scaled(rows, inner(y - origin))
+
+    def scaled(self, rows: Rows, inner: Floats) -> Floats:
+        """h from the values of `inner`, (b, 1)."""
+        return self.factors[rows] * (inner - self.centre[rows, None])
+
+    def on_rows(self, rows: Ints, inner: "Summand") -> "Scaled":
+        """`inner` is on those rows already."""
+        origin = None if self.origin is None else self.origin[rows]
+        return Scaled(inner, select_rows(self.factors, rows), self.centre[rows], origin)
+
+
+Summand: TypeAlias = Response | AtMost | General | Scaled

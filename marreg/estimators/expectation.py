@@ -22,6 +22,7 @@ small-sample correction. Survey weights multiply every average.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -30,12 +31,13 @@ from marreg._messages import percentage
 from marreg._notes import Note
 from marreg._typing import Floats, Rows
 from marreg.double_sum.interface import DoubleSum
-from marreg.double_sum.summands import AtMost, General, Summand
+from marreg.double_sum.summands import AtMost, General, Scaled, Summand
 from marreg.estimators.few_responses import limited_by_cells
 from marreg.estimators.unseen_responses import unmeasured_groups, with_imputation_error
 from marreg.estimators.weights import EstimatorWeights
 from marreg.exceptions import ConvergenceWarning
 from marreg.fitting.fit import Fit
+from marreg.fitting.laws.scaled_sums import scaled_sums
 from marreg.inference.influence import (
     Estimate,
     Influence,
@@ -68,9 +70,11 @@ def expectations(h: Summand, estimators: Sequence[EstimatorWeights | Estimate]) 
         if first.double_sum is not None and first not in sums:
             sharing = {w: w.double_sum for w in usable if w.pairs is first.pairs and w.double_sum}
             on_pairs = first.shifted_shares.repeated(h) if first.shifted_shares else h
-            totals = first.population.fit.law.sums(on_pairs, first.pairs, list(sharing.values()))
+            law = first.population.fit.law
+            route = partial(scaled_sums, law) if isinstance(h, Scaled) else law.sums
+            totals = route(on_pairs, first.pairs, list(sharing.values()))
             sums.update(zip(sharing, totals, strict=True))
-    observed = {0: _observed(h, usable[0], 0)} if any(w.direct for w in usable) else {}
+    observed = {0: on_responses(h, usable[0], 0)} if any(w.direct for w in usable) else {}
     found = {w: _estimate(w, sums.get(w), h, observed) for w in usable}
     for weights in usable:
         if weights.through_full:
@@ -87,7 +91,7 @@ def _estimate(
     """kappa, (G, k) for G groups and k components of h, with the terms of psi."""
     population, definition = weights.population, weights.definition
     fit, respondents, width = population.fit, population.respondents, h.width
-    shifted, terms = _shifted_versions(h, weights)
+    shifted, terms = shifted_versions(h, weights)
     observed = unshifted | shifted
     kappa = np.zeros((population.n_groups, width)) if sums is None else sums.total.copy()
     for version, shares in weights.direct:
@@ -124,7 +128,7 @@ def _estimate(
     influence: Influence = psi
     notes = [*([] if sums is None or sums.converged else [_NOT_CONVERGED]), *weights.notes]
     if fit.sample.design.imputation_error is not None:
-        seen = observed.get(0) or _observed(h, weights, 0)
+        seen = observed.get(0) or on_responses(h, weights, 0)
         influence = with_imputation_error(psi, weights, h, kappa, sums, seen, h_residual, of_odds)
         notes += unmeasured_groups(weights)
 
@@ -147,14 +151,14 @@ def _estimate(
     return estimate
 
 
-def _shifted_versions(
+def shifted_versions(
     h: Summand, weights: EstimatorWeights
 ) -> tuple[Observed, list[Term | LinearTerm]]:
     """h at the respondents' shifted responses, and what estimating those responses adds."""
     fit, observed, terms = weights.population.fit, {}, list[Term | LinearTerm]()
     for version, shares in weights.direct[1:]:
         if (counts := weights.shifted_counts.get(version)) is None:
-            observed[version] = _observed(h, weights, version)
+            observed[version] = on_responses(h, weights, version)
             continue
         values, slopes = counts.averaged(h)
         gradient, of_rates = counts.terms(slopes, shares)
@@ -187,11 +191,7 @@ def _response_term(
 ) -> Term:
     """(1 - a_i) h(X_i, Y_i), less kappa in a ratio: what the observed responses add."""
     population = weights.population
-    respondents, fit = population.respondents, population.fit
-    excess = population.of_respondents(fit.theta.inflation) - 1
-    if (most := weights.definition.most_inflation) is not None:
-        typical = fit.n_cases / max(fit.df_resid, 1) - 1
-        excess *= most / max(typical, most)
+    respondents, fit, excess = population.respondents, population.fit, weights.excess
 
     def values(j: Rows, corrected: bool) -> Floats:
         total = np.zeros(1)
@@ -206,10 +206,13 @@ def _response_term(
     return Term(respondents.subset, values, respondents.groups)
 
 
-def _observed(h: Summand, weights: EstimatorWeights, version: int) -> Callable[[Rows], Floats]:
+def on_responses(h: Summand, weights: EstimatorWeights, version: int) -> Callable[[Rows], Floats]:
     """A user's h is dear, so it is evaluated once. The others are not worth their memory."""
     rows, y = weights.population.respondents_among_rows, weights.responses(version)
     h = weights.population.fit.law.between_values(h) if version else h
+    if isinstance(h, Scaled) and h.origin is None:
+        inner = on_responses(h.inner, weights, version)
+        return lambda j: h.scaled(rows[j], inner(j))
     if not isinstance(h, General):
         return lambda j: h.on(rows[j])(y[j])
     if len(rows) == 0:

@@ -24,7 +24,7 @@ from marreg._notes import Note
 from marreg._typing import Bools, Floats, Ints, Rows
 from marreg.double_sum.distribution.segments import search_keys
 from marreg.double_sum.interface import DoubleSum, Pairs
-from marreg.double_sum.summands import AtMost, General, Summand
+from marreg.double_sum.summands import AtMost, General, Scaled, Summand
 from marreg.estimators.population import Population
 from marreg.exceptions import InferenceWarning
 from marreg.inference.checks.verdicts import FAILING_LEVEL
@@ -153,6 +153,8 @@ class ShiftedShares:
 
     def repeated(self, h: Summand) -> Summand:
         rows = np.tile(np.arange(len(self.strata)), len(self.p) + 1)
+        if isinstance(h, Scaled):
+            return h.on_rows(rows, self.repeated(h.inner))
         if isinstance(h, General):
             return replace(h, on=lambda block: h.on(rows[block]))
         if isinstance(h, AtMost) and h.groups is not None:

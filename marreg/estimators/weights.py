@@ -158,6 +158,16 @@ class EstimatorWeights:
         return population.responses + self.deltas[version - 1, population.respondents_among_rows]
 
     @property
+    def excess(self) -> Floats:
+        """The share by which each respondent's residual is enlarged, for its leverage."""
+        fit = self.population.fit
+        excess: Floats = self.population.of_respondents(fit.theta.inflation) - 1
+        if (most := self.definition.most_inflation) is not None:
+            typical = fit.n_cases / max(fit.df_resid, 1) - 1
+            excess *= most / max(typical, most)
+        return excess
+
+    @property
     def inverse_df(self) -> Floats | None:
         """An imputed mean draws on every residual, however small its group is."""
         if self.population.codes is None and not (

@@ -84,10 +84,18 @@ def find_cells(sample: Sample, jacobian: Floats, theta: Theta, cov_type: str) ->
         if fewest == 2 and theta.inflation.max() < 1 + 0.9 / MOST_UNITS:
             return None
         units = np.arange(len(jacobian))
-    gradient = jacobian @ theta.to_params
     weights = np.ones(len(jacobian)) if weights is None else weights
+    axes = theta.coordinates(np.eye(len(theta.params)))
+    return cells_among(jacobian @ theta.to_params, axes, weights, units, fewest)
+
+
+def cells_among(
+    gradient: Floats, axes: Floats, weights: Floats, units: Ints, fewest: int
+) -> SparseCells | None:
+    """The cells of `fewest` units or more. Column k of `axes` changes parameter k alone."""
     inverse = np.linalg.pinv(weighted_gram(gradient, weights))
-    leverage = np.bincount(units, weights * row_products(gradient @ inverse, gradient))
+    by_case = weights * row_products(gradient @ inverse, gradient)
+    leverage = np.bincount(units, by_case).astype(np.float64)
     most = min(MOST_UNITS, count_distinct(units) // 2)
     if leverage.max() * most < 0.9:
         return None
@@ -108,15 +116,15 @@ def find_cells(sample: Sample, jacobian: Floats, theta: Theta, cov_type: str) ->
 
     # Each parameter alone may make a cell. So may a combination, as a baseline level does.
     may_hide_more = True
-    if not choose(theta.coordinates(np.eye(len(theta.params)))):
+    if not choose(axes):
         one_unit = units == units[leverage[units].argmin()]
         if not choose(_cardinal(gradient, leverage[units], one_unit.astype(float))):
             return None
         may_hide_more = leverage[holders == 0].max(initial=0.0) * most >= 0.9
     if may_hide_more:
         choose(_cardinal(gradient, leverage[units], holders[units]))
-    variances, axes = np.linalg.eigh(weighted_gram(gradient, weights**2))
-    root = (axes * np.sqrt(np.maximum(variances, 0.0))).T
+    variances, directions = np.linalg.eigh(weighted_gram(gradient, weights**2))
+    root = (directions * np.sqrt(np.maximum(variances, 0.0))).T
     return _gathered(root, (root @ np.hstack(chosen)).T, sparse.vstack(members, "csr"))
 
 

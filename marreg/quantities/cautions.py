@@ -25,6 +25,7 @@ from marreg.quantities.estimator_gap import Gap, measure_gap
 from marreg.quantities.fitted_model import LabelledQuantity
 from marreg.quantities.moments import Expectation, Moment
 from marreg.quantities.recipe import FOR_CHECKS, Leaf, Quantity, Stacked, applies, evaluate
+from marreg.quantities.regression import Coefficients
 from marreg.quantities.totals import Total
 
 # A bias of half a standard error leaves a 95% interval covering 92%.
@@ -223,10 +224,12 @@ class _Assessment:
 
 
 def is_mean(leaf: Leaf) -> bool:
-    """Of the formula's left side."""
+    """Whether it depends on the law of the formula's left side only through its mean."""
     measure = leaf.measure
     if isinstance(measure, Total):
         measure = measure.mean
+    if isinstance(measure, Coefficients):
+        return measure.is_linear_in_response
     if isinstance(measure, Moment):
         return measure.power == 1 and measure.scale is IDENTITY
     return isinstance(measure, Expectation) and measure.h.is_response

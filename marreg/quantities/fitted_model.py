@@ -38,6 +38,7 @@ from marreg.inputs.requests.by_where_at import (
     read_settings,
 )
 from marreg.inputs.requests.donors import groups_but_for_setting, seen_at, within_arms
+from marreg.inputs.requests.regression_formula import RegressionRequest
 from marreg.inputs.specification.fit_setup import curve_on
 from marreg.inputs.specification.mean_functions import MeanFunction
 from marreg.inputs.specification.model_spec import Specification
@@ -106,6 +107,7 @@ class LabelledQuantity:
     ratios: Bools | None = None  # the components whose intervals are made on the log scale
     no_effect: float | None = None  # of a contrast: 0 or 1
     are_log_ratios: bool = False  # whether each exponential is a ratio, as of a logit's parameters
+    regressions: tuple[RegressionRequest, ...] = ()  # those whose coefficients it is made from
 
     @cached_property
     def names(self) -> list[str]:
@@ -158,9 +160,11 @@ class LabelledQuantity:
         ]
 
     def _restates_coefficients(self, model: "FittedModel") -> bool:
-        """A function of theta does. So does at=, whose contrasts are the model's slopes."""
+        """A function of theta does. So do a regression and at=, which give the model's slopes."""
         leaves = self._resting_on_theta(model)
-        return any(leaf.is_theta or leaf.population.counterfactual for leaf in leaves)
+        return any(
+            self.regressions or leaf.is_theta or leaf.population.counterfactual for leaf in leaves
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -272,14 +276,7 @@ class FittedModel:
 
         `any_column` lets at= set columns that only the measure reads.
         """
-        if unknown := [name for name in options if name not in Options.__annotations__]:
-            known = list(Options.__annotations__)
-            raise TypeError(f"Unknown option {unknown[0]!r}. Use one of {known}.")
-        estimator = options.get("estimator")
-        check_choice("algorithm", algorithm := options.get("algorithm", "auto"), ("auto", "exact"))
-        check_choice(
-            "estimator", estimator := self.estimator if estimator is None else estimator, ESTIMATORS
-        )
+        estimator, exact = self.estimator_and_exact(options)
         groups, populations = self.populations(options, any_column=any_column)
         leaves, labels, notes = [], [], list(groups.notes)
         places, condition = {}, (Coordinate(groups.condition),) if groups.condition else ()
@@ -288,7 +285,6 @@ class FittedModel:
             if not any(applies_to(part, estimator) for _, part in parts):
                 require_donors(estimator, setting, parts[0][1])
             measured = measure_on(self, setting.table)
-            exact = algorithm == "exact"
             for run, part in parts:
                 named = [label or groups.condition or setting.label for label in run.labels]
                 leaves.append(
@@ -314,6 +310,18 @@ class FittedModel:
             notes += held_fixed_notes(self.spec, self.fit, tables, estimator, check=self.check)
         notes = list(dict.fromkeys(notes))
         return LabelledQuantity(Stacked(leaves), labels, [self], notes, measured.axis, places)
+
+    def estimator_and_exact(self, options: Options) -> tuple[str, bool]:
+        """The estimator's name, and whether the plain double sum is asked for."""
+        if unknown := [name for name in options if name not in Options.__annotations__]:
+            known = list(Options.__annotations__)
+            raise TypeError(f"Unknown option {unknown[0]!r}. Use one of {known}.")
+        estimator = options.get("estimator")
+        check_choice("algorithm", algorithm := options.get("algorithm", "auto"), ("auto", "exact"))
+        check_choice(
+            "estimator", estimator := self.estimator if estimator is None else estimator, ESTIMATORS
+        )
+        return estimator, algorithm == "exact"
 
     def populations(
         self, options: Options, *, any_column: bool = False

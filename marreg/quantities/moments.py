@@ -58,17 +58,20 @@ class Expectation:
         notes = [*integrand.notes, *model.scale_notes]
         return LabelledMeasure(cls(integrand), integrand.names, notes)
 
-    def __call__(self, context: Context) -> list[Estimate]:
+    def summand(self, context: Context) -> Summand:
         h = self.h
         h.require_unchanged()
-        summand: Summand = Response()
-        if context.exact or not h.is_response:
-            summand = General(
-                len(h.names),
-                lambda rows: h.on(context.original(rows)),
-                context.exact,
-                lambda rows: h.as_entered(context.original(rows)),
-            )
+        if h.is_response and not context.exact:
+            return Response()
+        return General(
+            len(h.names),
+            lambda rows: h.on(context.original(rows)),
+            context.exact,
+            lambda rows: h.as_entered(context.original(rows)),
+        )
+
+    def __call__(self, context: Context) -> list[Estimate]:
+        summand = self.summand(context)
         estimators = context.weights(summand.width)
         return with_events(summand, estimators, expectations(summand, estimators))
 

@@ -8,6 +8,11 @@ from marreg.estimators.definitions import ESTIMATORS
 from marreg.inference.influence import Estimate
 from marreg.quantities.comparison import Comparison
 from marreg.quantities.fitted_model import LabelledQuantity
+from marreg.quantities.fixed_effects import (
+    fixed_effect_terms,
+    other_than_fixed_effects,
+    without_fixed_effects,
+)
 from marreg.report import numbers, regression_summary
 from marreg.report.layout import Grid
 from marreg.report.summary import Summary
@@ -27,6 +32,7 @@ _ADAPTIVE_INTERVAL = (
 def short_comparison(labelled: LabelledQuantity) -> Comparison | None:
     """With the estimators that a summary shows, unless the quantities are too many to read."""
     shown = {*_COMPARED, *labelled.estimators}
+    labelled = without_fixed_effects(labelled)
     if len(labelled.names) > _MOST_COMPARED:
         return None
     return Comparison(labelled, [name for name in ESTIMATORS if name in shown])
@@ -40,10 +46,9 @@ def functional_summary(
     caution: Note | None,
     alpha: float,
 ) -> Summary:
-    facts, grids = (
-        functional_facts(labelled),
-        [regression_summary.estimate_grid(table, "estimate", alpha)],
-    )
+    facts, main = functional_facts(labelled), table.iloc[other_than_fixed_effects(labelled)]
+    grid = regression_summary.estimate_grid(table, "estimate", alpha)
+    grids = [grid.folded(fixed_effect_terms(labelled))]
     if error := estimate.error.max():
         facts.append(("Numerical Error", f"{error:.0e}"))
     carried = [*(note for each in labelled.fitted_models for note in each.notes), *labelled.notes]
@@ -52,11 +57,11 @@ def functional_summary(
         notes.append("For the other estimators of these many quantities, see comparison().")
     else:
         notes += [note.text for note in comparison.notes(with_cautions=False)]
-        in_full = len(table) <= _MOST_IN_FULL
+        in_full = len(main) <= _MOST_IN_FULL
         grids.append(
             _comparison_grid(comparison.frame(alpha), alpha)
             if in_full
-            else _estimates_grid(comparison, table)
+            else _estimates_grid(comparison, main)
         )
     for holds, text in (
         (np.any(table["std_err"] == 0), _NO_ERROR),
@@ -71,6 +76,7 @@ def functional_summary(
 def functional_facts(labelled: LabelledQuantity) -> list[tuple[str, str]]:
     estimators = ", ".join(ESTIMATORS[name].title for name in labelled.estimators)
     return [
+        *(fact for each in labelled.regressions for fact in each.facts),
         *dict.fromkeys(
             fact for each in labelled.fitted_models for fact in regression_summary.model_facts(each)
         ),

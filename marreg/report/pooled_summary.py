@@ -21,12 +21,13 @@ _RULES = (
 
 def pooled_summary(
     table: pd.DataFrame,
+    fixed_effects: Sequence[str | None],
     facts: Facts,
     own: Sequence[Note],
     carried: Sequence[Sequence[Note]],
     alpha: float,
 ) -> Summary:
-    """`carried` holds the notes of each copy."""
+    """`carried` holds the notes of each copy, and `fixed_effects` the terms to fold."""
     copies, costs = len(carried), table[["df", "frac_miss_info"]]
     rows = [
         [name, numbers.statistic(df), numbers.probability(share)]
@@ -36,7 +37,9 @@ def pooled_summary(
         estimate_grid(table.drop(columns=costs.columns), "estimate", alpha),
         Grid(["", "df", "missing information"], rows, "What the imputations cost"),
     ]
-    notes = [note.text for note in own] + _carried(carried) + _too_few(table, copies) + [_RULES]
+    grids = [grid.folded(fixed_effects) for grid in grids]
+    main = table[[term is None for term in fixed_effects]]
+    notes = [note.text for note in own] + _carried(carried) + _too_few(main, copies) + [_RULES]
     return Summary("MAR Pooled Results", [*facts, ("Imputations", f"{copies:,}")], grids, notes)
 
 

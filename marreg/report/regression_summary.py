@@ -1,14 +1,15 @@
 """The summary of a fit, and the parts that other summaries share with it."""
 
-import itertools
-import re
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from marreg._messages import listed
 from marreg._notes import StepFallback
 from marreg.fitting.fit import Fit
+from marreg.inputs.requests.regression_formula import term_of
 from marreg.quantities.fitted_model import FittedModel, SampledUnits
 from marreg.report import numbers
 from marreg.report.layout import Grid
@@ -22,7 +23,6 @@ THETA_METHODS = {
     "ml": "maximum likelihood",
 }
 _FEWEST_FOLDED = 100
-_LEVEL = re.compile(r"\[.*?\](?=:|$)")  # as in C(firm)[T.7]:x and Vm[treated]
 
 
 def regression_summary(fitted_model: FittedModel, table: pd.DataFrame, alpha: float) -> Summary:
@@ -44,10 +44,24 @@ def regression_summary(fitted_model: FittedModel, table: pd.DataFrame, alpha: fl
         notes.append("The residuals offer no gain over least squares, so the step is zero.")
     elif fitted_model.step_caution is not None:
         notes.append(fitted_model.step_caution.text)
+    notes += _complete_case_notes(fitted_model)
     grids = [estimate_grid(table, "coef", alpha)]
     if fit.theta.improved:
         grids.append(_beside_least_squares(fit, table))
     return Summary("MAR Regression Results", facts, list(map(_folded, grids)), notes)
+
+
+def _complete_case_notes(fitted_model: FittedModel) -> list[str]:
+    """Whoever names further variables in propensity= may expect them to correct theta."""
+    spec = fitted_model.spec
+    further = [name for name in spec.propensity_names if name not in spec.covariate_names]
+    if not further or spec.observed.all() or fitted_model.fit.method.theta_method == "fixed":
+        return []
+    return [
+        "These coefficients come from the complete cases alone, whatever the estimator, so they "
+        f"are not corrected for the dependence of nonresponse on {listed(further)}. For those of "
+        'the whole population, call regression(formula, estimator="balanced").'
+    ]
 
 
 def _beside_least_squares(fit: Fit, table: pd.DataFrame) -> Grid:
@@ -145,11 +159,6 @@ def estimate_grid(table: pd.DataFrame, heading: str, alpha: float) -> Grid:
 
 def _folded(grid: Grid) -> Grid:
     """The grid of estimates, with hundreds of coefficients of one term shown as one line."""
-    rows: list[list[str]] = []
-    for term, run in itertools.groupby(grid.rows, key=lambda row: _LEVEL.sub("", row[0])):
-        members = list(run)
-        if len(members) < _FEWEST_FOLDED:
-            rows += members
-        else:
-            rows.append([f"{term}: {len(members):,} coefficients; see them in summary_frame()"])
-    return replace(grid, short_rows=rows)
+    terms = [term_of(row[0]) for row in grid.rows]
+    counts = Counter(terms)
+    return grid.folded([term if counts[term] >= _FEWEST_FOLDED else None for term in terms])

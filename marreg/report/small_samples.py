@@ -31,7 +31,8 @@ def small_sample_notes(
         return notes
     if isinstance(covariance.design, TwoWayClusters):  # which cannot be resampled
         return notes
-    df = np.where(table.rarity > 0, np.inf, covariance.robust.standard_errors(estimate).df)
+    errors = covariance.robust.standard_errors(estimate)
+    df = np.where((table.rarity > 0) | np.isnan(errors.std_errs), np.inf, errors.df)
     rough = int((df < _FEW_DEGREES).sum())
     if rough == 0:
         return notes

@@ -26,12 +26,11 @@ def balanced_variables(spec: Specification, table: Table) -> Variables:
     if isinstance(formula := spec.mean.covariates, NonlinearFormula):
         found = {str(name): values for name, values in formula.variables(table).items()}
     for part in filter(None, (spec.mean.covariates, spec.propensity_design)):
-        is_patsy = isinstance(part, DesignMatrix)
-        for reference in part.references:
-            if not (is_patsy and reference.verbatim):  # the term says how its labels are used
-                found.setdefault(str(reference.column), reference.read(table))
         if isinstance(part, DesignMatrix):
-            found |= dict(_transformed(part, spec.table, table))
+            read = design_variables(part, spec.table, table)
+        else:
+            read = {str(each.column): each.read(table) for each in part.references}
+        found |= {name: values for name, values in read.items() if name not in found}
     if (offset := spec.mean.offset) is not None:
         found[offset.name] = offset.values(table)
     if (design := spec.propensity_design) is not None:
@@ -43,6 +42,13 @@ def balanced_variables(spec: Specification, table: Table) -> Variables:
     if not spec.gaps:
         return found
     return {key: part for each in found.items() for key, part in filled_variable(*each).items()}
+
+
+def design_variables(design: DesignMatrix, own: Table, table: Table) -> dict[str, Any]:
+    """The columns that a patsy formula reads, and its factors. It was built on the table `own`."""
+    # A term such as C(g) says how its labels are used.
+    read = {str(each.column): each.read(table) for each in design.references if not each.verbatim}
+    return read | dict(_transformed(design, own, table))
 
 
 def _transformed(design: DesignMatrix, own: Table, table: Table) -> Iterator[tuple[str, Any]]:

@@ -1,0 +1,199 @@
+"""The formula, family and quantile levels of `regression()`, read on a table of rows."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from marreg._messages import as_code, listed
+from marreg._typing import Bools, Floats
+from marreg._wide_matrix import select_rows
+from marreg.estimators.population import Variables
+from marreg.exceptions import IdentificationError
+from marreg.fitting.estimating_equations.regressors import Regressors
+from marreg.fitting.families import Family
+from marreg.inputs.data.columns import is_missing
+from marreg.inputs.data.table import Table
+from marreg.inputs.formulas.design_matrix import DesignMatrix
+from marreg.inputs.formulas.filled_design import FilledDesign, references_to_fill
+from marreg.inputs.formulas.name_resolution import parse
+from marreg.inputs.formulas.scope import Scope
+from marreg.inputs.formulas.syntax import outside_brackets, sides
+from marreg.inputs.requests.balanced_variables import design_variables, numbers_or_levels
+from marreg.inputs.requests.grids import read_grid
+from marreg.inputs.specification.family_argument import read_family
+from marreg.inputs.specification.filled_covariates import filled_variable
+from marreg.inputs.specification.row_options import on_how_many_rows
+
+# Balancing takes a time that grows with the square of the number of its terms.
+_MOST_BALANCED_PRODUCTS = 24
+_FEWEST_FIXED_EFFECTS = 20
+_LEVEL = re.compile(r"\[.*?\](?=:|$)")  # as in C(firm)[T.7]:x and Vm[treated]
+
+
+def term_of(name: str) -> str:
+    """A coefficient's name without its levels."""
+    return _LEVEL.sub("", name)
+
+
+def are_fixed_effects(names: Sequence[str]) -> Bools:
+    """Whether each coefficient's term has more of them than a table in a paper would print."""
+    counts = Counter(map(term_of, names))
+    return np.array([counts[term_of(name)] >= _FEWEST_FIXED_EFFECTS for name in names], dtype=bool)
+
+
+@dataclass(frozen=True)
+class RegressionRequest:
+    """What was asked for."""
+
+    left: str
+    right: str
+    family: Family | None
+    levels: tuple[float, ...]  # of a quantile regression; none for the mean
+    condition: str = ""  # where=, in words
+
+    @classmethod
+    def read(cls, formula: Any, family: Any, quantile: Any) -> "RegressionRequest":
+        if not isinstance(formula, str):
+            raise TypeError(
+                f'regression() takes a formula such as "y ~ x"; got a {type(formula).__name__}.'
+            )
+        left, right = (side.strip() for side in sides(formula))
+        if not left:
+            raise ValueError(f"The formula {formula!r} needs a left side: write 'y ~ x'.")
+        if family is not None and quantile is not None:
+            raise ValueError("Give family= for a regression of the mean, or quantile=, not both.")
+        levels = [] if quantile is None else read_grid(quantile, "quantile").tolist()
+        if not all(0 < level < 1 for level in levels) or len(set(levels)) < len(levels):
+            raise ValueError(
+                "quantile must lie strictly between 0 and 1, as 0.5 does for the median, and name "
+                f"each level once; got {quantile!r}."
+            )
+        return cls(left, right, read_family(family), tuple(levels))
+
+    @property
+    def facts(self) -> list[tuple[str, str]]:
+        """For the head of a summary."""
+        method = "least squares"
+        if self.family is not None:
+            method = f"{self.family.name}, {self.family.link.name} link"
+        elif self.levels:
+            method = f"quantile {', '.join(f'{level:.12g}' for level in self.levels)}"
+        facts = [("Regression", f"{self.left} ~ {self.right}"), ("Method", method)]
+        return [*facts, ("Rows", self.condition)] if self.condition else facts
+
+    @property
+    def has_log_scale(self) -> bool:
+        """Whether the exponential of a coefficient is a ratio."""
+        if self.family is None:
+            return re.fullmatch(r"(np\.)?log\(\w+\)", self.left) is not None
+        return self.family.link.name in ("log", "logit", "cloglog")
+
+    def has_left_side(self, text: str) -> bool:
+        first, second = ("".join(each.split()).replace("np.", "") for each in (self.left, text))
+        return first == second
+
+    def require_response(self, table: Table, scope: Scope, response: Collection[Hashable]) -> None:
+        advice = f"The response is {listed(response)}."
+        columns = parse(self.left, table, scope, advice=advice, response=response).columns
+        if not set(columns) & set(response):
+            raise ValueError(
+                f"The left side, {self.left!r}, must be an expression in the response, "
+                f"{listed(response)}. For another outcome, fit a model of that outcome."
+            )
+
+    def require_range(self, values: Floats) -> None:
+        """Of the left side's observed values. A family's equation needs no whole numbers."""
+        if self.family is None or self.family.allows(values).all():
+            return
+        wrong = listed(np.unique(values[~self.family.allows(values)]), 3)
+        wanted = "is not negative" if np.isinf(self.family.highest) else "lies between 0 and 1"
+        raise ValueError(
+            f'family="{self.family.name}" needs a left side that {wanted}, and {self.left!r} holds '
+            f"{wrong}. Write an event such as I(y > 3), or leave family= out for least squares."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class RegressionDesign:
+    """The right side, with the levels, knots and centres of the rows that it is used on."""
+
+    terms: DesignMatrix
+    table: Table  # those rows
+    used: Bools  # which they are, among all
+    matrix: Floats
+    regressors: Regressors
+    gaps: dict[Hashable, Bools]  # the rows on which each covariate is filled in
+
+    @classmethod
+    def read(
+        cls,
+        right_side: str,
+        table: Table,
+        scope: Scope,
+        response: Collection[Hashable],
+        used: Bools,
+        observed: Bools,
+        *,
+        fills_gaps: bool = False,
+    ) -> "RegressionDesign":
+        """`used` and `observed` are masks on the table. `response` names its imputed columns."""
+        terms = DesignMatrix(right_side, table, scope, aliased=False)
+        if named := [each.column for each in terms.references if each.column in response]:
+            raise ValueError(
+                f"{named[0]!r} is the response, so it cannot stand on the right side of the "
+                "regression. Use covariates only."
+            )
+        for expression in terms.expressions:
+            table = table.with_columns(expression.local_columns)
+        table = table if used.all() else table.take(np.flatnonzero(used))
+        gaps = {
+            reference.column: is_missing(reference.read(table))
+            for expression in terms.expressions
+            for reference in references_to_fill(expression, table)
+        }
+        if gaps and not fills_gaps:
+            raise ValueError(
+                f"Covariates of the regression are missing: {on_how_many_rows(gaps)}. Build the "
+                'model with missing="indicator", impute them and combine the results with '
+                "marreg.pool, or leave the rows out with "
+                f'where="{as_code(next(iter(gaps)))}.notna()".'
+            )
+        terms = FilledDesign(terms, observed[used]) if gaps else terms
+        try:
+            matrix = terms.matrix(table, observed[used])
+        except ValueError as error:  # rows are left out of a model by one option, and here another
+            raise type(error)(str(error).replace("subset=", "where=")) from None
+        regressors = Regressors.of(matrix, terms.column_names)
+        if regressors.collinear.any():
+            raise IdentificationError(
+                f"The regression cannot tell {listed(regressors.named(regressors.collinear), 8)} "
+                "apart on these rows, because their columns are collinear or zero. Remove a term, "
+                "or centre a covariate that is far from zero."
+            )
+        return cls(terms, table, used, matrix, regressors, gaps)
+
+    @property
+    def names(self) -> list[str]:
+        return self.terms.column_names
+
+    def within(self, group: Bools) -> Regressors:
+        """On some of the rows that it uses, given as a mask on all."""
+        if group[self.used].all():
+            return self.regressors
+        return Regressors.of(select_rows(self.matrix, np.flatnonzero(group[self.used])), self.names)
+
+    def variables(self) -> Variables:
+        """What "balanced" must balance, on all rows; the rows that are not used get any value."""
+        found = design_variables(self.terms, self.table, self.table)
+        products = [k for k, name in enumerate(self.names) if ":" in outside_brackets(name)]
+        if 0 < len(products) <= _MOST_BALANCED_PRODUCTS:
+            columns = self.matrix[:, np.array(products)].T
+            found |= {self.names[k]: column for k, column in zip(products, columns, strict=True)}
+        places = np.maximum(np.cumsum(self.used) - 1, 0)
+        read = ((name, numbers_or_levels(values)) for name, values in found.items())
+        variables = {key: part for each in read for key, part in filled_variable(*each).items()}
+        return variables if self.used.all() else {k: v[places] for k, v in variables.items()}

@@ -1,0 +1,65 @@
+"""The terms of a regression that the imputation model lacks.
+
+Imputed responses do not depend on such a term, which pulls its coefficient towards 0.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from marreg._messages import listed
+from marreg._notes import Note
+from marreg._typing import Bools, Floats, Rows
+from marreg._wide_matrix import WideMatrix, select_rows, weighted_gram
+from marreg.exceptions import ModelWarning
+from marreg.fitting.estimating_equations.regressors import Regressors
+from marreg.inputs.requests.regression_formula import RegressionDesign, term_of
+from marreg.quantities.fitted_model import FittedModel
+
+_UNEXPLAINED = 1e-9  # of a column's sum of squares; less is rounding
+
+
+def omitted_term_notes(
+    model: FittedModel, design: RegressionDesign, groups: Sequence[Bools]
+) -> list[Note]:
+    """For an estimator that rests on the model. `groups` are masks on the model's rows."""
+    if model.mean.is_linear:
+        everywhere, *in_groups = _outside_span(model.spec.exog, design, groups)
+        omitted = [term_of(design.names[k]) for k in np.flatnonzero(everywhere)]
+        is_pooled = bool(np.any(in_groups))
+    else:
+        known = model.spec.covariate_names
+        omitted = [str(each.column) for each in design.terms.references if each.column not in known]
+        is_pooled = False
+    if omitted:
+        cause = f"omits {listed(dict.fromkeys(omitted))}, which pulls those coefficients towards 0"
+        remedy = "Add the terms to the model's formula"
+    elif is_pooled:
+        cause = "does not let every term differ by group, which pulls the groups together"
+        remedy = "Add those interactions to the model's formula"
+    else:
+        return []
+    text = f'Caution: the imputation model {cause}. {remedy}, or report estimator="balanced".'
+    return [Note(text, ModelWarning)]
+
+
+def _outside_span(
+    exog: Floats, design: RegressionDesign, groups: Sequence[Bools]
+) -> Iterator[Bools]:
+    """The columns that `exog` does not span; then the same for each group's part of them."""
+    exog = exog[:, None] if exog.ndim == 1 else exog
+    exog = exog if design.used.all() else select_rows(exog, np.flatnonzero(design.used))
+    basis = Regressors.of(exog, [""] * exog.shape[1])
+    parts: list[Rows] = [np.flatnonzero(each[design.used]) for each in groups]
+    for rows in (slice(None), *(parts if len(parts) > 1 else ())):
+        columns = select_rows(design.matrix, rows)
+        products = basis.to_params.T @ _cross_products(select_rows(exog, rows), columns)
+        squares = weighted_gram(columns).diagonal()
+        yield squares - np.sum(products**2, axis=0) / len(exog) > _UNEXPLAINED * squares
+
+
+def _cross_products(first: Floats, second: Floats) -> Floats:
+    """first' second, for designs that may be wide."""
+    if isinstance(second, WideMatrix):
+        return second.after(first.left.T if isinstance(first, WideMatrix) else first.T)
+    return first.after(second.T).T if isinstance(first, WideMatrix) else first.T @ second

@@ -1,0 +1,150 @@
+"""`regression()` on a fitted model: a leaf for each group and quantile, and what to be wary of."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from marreg._notes import Note
+from marreg.estimators.definitions import ESTIMATORS
+from marreg.estimators.population import Population, Variables
+from marreg.exceptions import FallbackWarning, UnavailableError
+from marreg.fitting.estimating_equations.regressors import Regressors
+from marreg.inputs.formulas.scope import Scope
+from marreg.inputs.requests.by_where_at import Coordinate, place_label
+from marreg.inputs.requests.integrands import read_integrand
+from marreg.inputs.requests.regression_formula import RegressionDesign, RegressionRequest
+from marreg.inputs.specification.filled_covariates import own_effect_warning
+from marreg.quantities.fitted_model import FittedModel, LabelledQuantity, Options
+from marreg.quantities.moments import Expectation
+from marreg.quantities.omitted_terms import omitted_term_notes
+from marreg.quantities.recipe import Leaf, Stacked
+from marreg.quantities.regression import Coefficients
+from marreg.quantities.respondent_limits import RespondentLimits
+from marreg.quantities.separated_rows import undetermined_notes
+
+
+def regression_quantity(
+    model: FittedModel, request: RegressionRequest, options: Options
+) -> LabelledQuantity:
+    spec, scope = model.spec, Scope.of_caller()
+    estimator, exact = model.estimator_and_exact(options)
+    if options.get("at") is not None:
+        raise ValueError(
+            "regression() takes no at=, since its coefficients describe the covariates as they "
+            "were observed. Put the treatment in the formula, or use mean(at=...).contrast()."
+        )
+    left = _left_side(model, request, scope)
+    groups, [(_, population)] = model.populations(options)
+    codes = np.zeros(len(spec.table), np.intp) if groups.codes is None else groups.codes
+    design = RegressionDesign.read(
+        request.right,
+        spec.table,
+        scope,
+        spec.left.columns,
+        codes >= 0,
+        spec.observed,
+        fills_gaps=spec.arguments.missing == "indicator",
+    )
+    cases = np.flatnonzero(design.used & spec.observed)
+    request.require_range(spec.response[cases] if left is None else left.h.as_entered(cases)[:, 0])
+
+    masks = [codes == number for number in range(len(groups.places))]
+    condition = (Coordinate(groups.condition),) if groups.condition else ()
+    variables = partial(_with_variables_of, design, population)
+    leaves, labels, places = [], [], {}
+    for mask, group in zip(masks, groups.places, strict=True):
+        own = Population(model.fit, None if mask.all() else mask - 1, 1, None, variables)
+        measure = _measure(left, design.within(mask), own, request)
+        for level in request.levels or (None,):
+            place = (*group, *_coordinates(level, request), *condition)
+            named, at_level = [place_label(place)], replace(measure, level=level)
+            leaves.append(Leaf(own, at_level, estimator, exact, spec.table, named, spec=spec))
+            # where= is stated once, in the summary, so that the names stay those of patsy.
+            qualifier = place_label(place[: len(place) - len(condition)])
+            places[qualifier] = place[: len(place) - len(condition)]
+            labels += [(name, qualifier) for name in design.names]
+    notes = [*groups.notes, *_notes(model, request, design, left)]
+    definition = ESTIMATORS[estimator]
+    imputes = definition.imputes and not (
+        definition.keeps_responses and len(cases) == design.used.sum()
+    )
+    if imputes:
+        notes += undetermined_notes(population)
+    if imputes and definition.weighting is None:
+        notes += omitted_term_notes(model, design, masks)
+    return LabelledQuantity(
+        Stacked(leaves),
+        labels,
+        [model],
+        notes,
+        places=places,
+        are_log_ratios=request.has_log_scale,
+        regressions=(replace(request, condition=groups.condition),),
+    )
+
+
+def _left_side(model: FittedModel, request: RegressionRequest, scope: Scope) -> Expectation | None:
+    """None if it is the model's own."""
+    spec = model.spec
+    if request.levels and not model.fit.law.has_density:
+        raise UnavailableError(
+            "A quantile regression needs a continuous response, and this model's takes two values "
+            "or is a count. Regress a share instead, as in I(y <= 3) ~ x, or for large counts fit "
+            "the model without family=."
+        )
+    if request.has_left_side(spec.left.text):
+        return None
+    if spec.left.inverse is None:
+        raise ValueError(
+            f"The model imputes {spec.left.text!r}, from which {request.left!r} cannot be found. "
+            "Give the regression the model's left side, or fit a model of the response itself."
+        )
+    h = read_integrand(request.left, spec, spec.table, scope, model.fit)
+    request.require_response(spec.table, scope, spec.left.columns)
+    return None if h.is_response else Expectation(h)
+
+
+def _measure(
+    left: Expectation | None,
+    regressors: Regressors,
+    population: Population,
+    request: RegressionRequest,
+) -> Coefficients:
+    rows, on_cases = population.rows.subset, regressors.take(population.respondents_among_rows)
+    limits = RespondentLimits.of(on_cases, population.respondents)
+    places = None if rows.members is None else rows.positions
+    return Coefficients(left, regressors, places, limits, request.family)
+
+
+def _coordinates(level: float | None, request: RegressionRequest) -> list[Coordinate]:
+    several = len(request.levels) > 1
+    return [Coordinate(f"quantile={level:.12g}", "quantile", level)] if several else []
+
+
+def _with_variables_of(design: RegressionDesign, population: Population) -> Variables:
+    own = {f"{name} in the regression": values for name, values in design.variables().items()}
+    return population.variables() | own
+
+
+def _notes(
+    model: FittedModel,
+    request: RegressionRequest,
+    design: RegressionDesign,
+    left: Expectation | None,
+) -> Iterator[Note]:
+    if left is not None:
+        yield from (*left.h.notes, *model.scale_notes)
+    if design.gaps:
+        yield own_effect_warning(design.gaps, "The regression holds")
+    offset = model.mean.offset
+    if offset is not None and left is None:
+        read = {each.column for each in design.terms.references}
+        if not any(each.column in read for each in offset.references()):
+            yield Note(
+                f"The model's offset, {offset.name}, serves for imputing and is no part of the "
+                "regression. Add it as a term, or for a rate divide by the exposure on the left, "
+                "as in I(events / years) ~ x.",
+                FallbackWarning,
+            )
