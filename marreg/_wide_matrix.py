@@ -2,17 +2,16 @@
 
 A design with a factor of many levels is mostly zeros. Its orthonormal gradient and theta's
 influence values are not, but they are its rows, scaled and mapped, and so take as little room.
-The functions at the end take such a matrix or a plain array.
+The functions at the end take such a matrix, a `BlockMatrix` or a plain array.
 """
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-from numpy.lib.mixins import NDArrayOperatorsMixin
 from scipy import sparse
 
+from marreg._block_matrix import ArrayStandIn, BlockMatrix
 from marreg._limits import memory_for_design
 from marreg._typing import Bools, Floats, Ints, Rows
 
@@ -21,15 +20,12 @@ _DECOMPOSED_CELLS = 2**22
 _FEWEST_ROWS = 2048  # in a block, so that adding up its p by p product costs little
 
 
-class WideMatrix(NDArrayOperatorsMixin):
+class WideMatrix(ArrayStandIn):
     """`left @ right`, or `left` alone, in the place of a read-only array of that shape.
 
     `take`, scaling the rows and a product with a square matrix give another of its kind. Other
-    products, `[rows]` and `[:, columns]` give arrays. Anything else is left to the whole array,
-    which is then built and kept: the result is the same, and only the memory is lost.
+    products, `[rows]` and `[:, columns]` give arrays.
     """
-
-    ndim, dtype = 2, np.dtype(np.float64)
 
     def __init__(self, left: Any, right: Floats | None = None) -> None:
         self.left, self.right = sparse.csr_array(left), right
@@ -38,8 +34,8 @@ class WideMatrix(NDArrayOperatorsMixin):
     def __reduce__(self) -> tuple[Any, ...]:
         return WideMatrix, (self.left, self.right)
 
-    def __len__(self) -> int:
-        return int(self.shape[0])
+    def toarray(self) -> Floats:
+        return np.asarray(self[:])
 
     def take(self, indices: Ints, axis: int) -> Any:
         if axis == 0:
@@ -55,6 +51,8 @@ class WideMatrix(NDArrayOperatorsMixin):
                 with memory_for_design(rows.shape[0], self.shape[1]):
                     return rows.toarray() if self.right is None else rows @ self.right
             case (slice(start=None, stop=None, step=None), np.ndarray(ndim=1) as columns):
+                if self.right is None:
+                    return self.left[:, columns].toarray()
                 return self.left @ self.mapped(np.eye(self.shape[1])[:, columns])
         return self._whole[key]
 
@@ -70,20 +68,11 @@ class WideMatrix(NDArrayOperatorsMixin):
             other = inputs[inputs[0] is self]
             if ufunc is np.multiply and np.shape(other) == (len(self), 1):
                 return WideMatrix(self._scaled(other[:, 0]), self.right)
+            if ufunc is np.matmul and isinstance(other, BlockMatrix) and self.right is None:
+                return BlockMatrix(self.left) @ other
             if ufunc is np.matmul and isinstance(other, np.ndarray) and other.ndim <= 2:
                 return self._times(other) if inputs[0] is self else self.after(other)
-        if any(isinstance(each, WideMatrix) for each in options.get("out", ())):
-            return NotImplemented
-        arrays = (each._whole if isinstance(each, WideMatrix) else each for each in inputs)
-        return getattr(ufunc, method)(*arrays, **options)
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
-        return self._whole.astype(dtype or self.dtype, copy=bool(copy))
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or not hasattr(np.ndarray, name):
-            raise AttributeError(name)
-        return getattr(self._whole, name)
+        return super().__array_ufunc__(ufunc, method, *inputs, **options)
 
     def after(self, weights: Any) -> Floats:
         """`weights @ self`, also for sparse weights, with which SciPy would make `self` whole."""
@@ -91,12 +80,6 @@ class WideMatrix(NDArrayOperatorsMixin):
         if self.right is not None:
             return np.asarray(totals @ self.right)
         return np.asarray(totals.toarray() if sparse.issparse(totals) else totals)
-
-    @cached_property
-    def _whole(self) -> Floats:
-        whole: Floats = self[:]
-        whole.flags.writeable = False
-        return whole
 
     def _times(self, other: Floats) -> Any:
         if other.shape == (self.shape[1], self.shape[1]):
@@ -114,17 +97,29 @@ class WideMatrix(NDArrayOperatorsMixin):
 
 
 def numbers_held(matrix: Any) -> int:
+    if isinstance(matrix, BlockMatrix):
+        return int(matrix.entries.nnz + matrix.u.size)
     return int(matrix.left.nnz if isinstance(matrix, WideMatrix) else matrix.size)
 
 
 def is_finite(matrix: Any) -> bool:
+    if isinstance(matrix, WideMatrix):
+        return bool(finite_rows(matrix).all())
     return all(np.isfinite(matrix[rows]).all() for rows in _row_ranges(matrix))
+
+
+def finite_rows(matrix: Any) -> Bools:
+    if isinstance(matrix, WideMatrix):  # a row's mean is finite only if all its entries are
+        return np.asarray(np.isfinite(matrix @ np.full(matrix.shape[1], 1 / matrix.shape[1])))
+    return np.asarray(np.isfinite(matrix).all(axis=1))
 
 
 def select_rows(matrix: Any, rows: Rows) -> Any:
     """`matrix[rows]`, which stays wide, or stored by columns, if it is."""
     if isinstance(matrix, WideMatrix):
         return WideMatrix(matrix.left[rows], matrix.right)
+    if isinstance(matrix, BlockMatrix):
+        return matrix[rows]
     if isinstance(rows, slice) or rows.dtype == bool or not matrix.flags.forc:
         return matrix[rows]
     return matrix.take(rows, axis=0) if matrix.flags.c_contiguous else matrix.T.take(rows, -1).T
@@ -138,13 +133,15 @@ def with_column(matrix: Any, column: Floats) -> Any:
 
 def in_coordinates(matrix: Any, square: Floats) -> Any:
     """`matrix @ square`, stored by columns: NumPy works on long runs much faster."""
-    return matrix @ square if isinstance(matrix, WideMatrix) else (square.T @ matrix.T).T
+    return matrix @ square if isinstance(matrix, ArrayStandIn) else (square.T @ matrix.T).T
 
 
 def weighted_sums(weights: Any, matrix: Any) -> Floats:
     """`weights @ matrix` for sparse weights, without the copy that SciPy would make."""
     if isinstance(matrix, WideMatrix):
         return matrix.after(weights)
+    if isinstance(matrix, BlockMatrix):
+        return np.asarray(BlockMatrix(weights) @ matrix)
     if matrix.flags.c_contiguous:
         return np.asarray(weights @ matrix)
     return np.column_stack([weights @ column for column in matrix.T])
@@ -172,6 +169,8 @@ def columns_of(matrix: Any) -> Iterator[Floats]:
 
 def row_products(first: Any, second: Any) -> Floats:
     """The inner product of each row of one with the same row of the other."""
+    if isinstance(first, BlockMatrix):
+        return first.row_products(second)
     if not isinstance(first, WideMatrix):
         return np.asarray(np.einsum("ij,ij->i", first, second))
     products = np.empty(len(first))
@@ -187,6 +186,8 @@ def row_squares(matrix: Any) -> Floats:
 
 def weighted_gram(matrix: Any, weights: Floats | None = None) -> Floats:
     """matrix' diag(weights) matrix."""
+    if isinstance(matrix, BlockMatrix):
+        return cast(Floats, (matrix.T if weights is None else matrix.T * weights) @ matrix)
     if not isinstance(matrix, WideMatrix):
         if weights is None:
             return np.asarray(matrix.T @ matrix)
@@ -205,6 +206,8 @@ def scaled_and_mapped(
 ) -> Any:
     """[scales * matrix, more_columns] @ to_result, of the same kind as `matrix`."""
     rows, size = matrix.shape
+    if isinstance(matrix, BlockMatrix):
+        return np.hstack([matrix * scales[:, None], np.column_stack(more_columns)]) @ to_result
     if isinstance(matrix, WideMatrix):
         more = sparse.csr_array(np.column_stack(more_columns))
         left = sparse.hstack([matrix._scaled(scales), more], format="csr")

@@ -10,6 +10,7 @@ import numpy as np
 
 from marreg._messages import check_choice
 from marreg._notes import in_replicate, warn_of
+from marreg._wide_matrix import finite_rows
 from marreg.estimators.definitions import ESTIMATORS
 from marreg.fitting.fit import Fit
 from marreg.fitting.sample import Sample
@@ -338,7 +339,7 @@ def _fitted(spec: Specification, mean: MeanFunction, sample: Sample, method: Met
     if isinstance(sample.curve, FunctionCurve):
         sample.curve.check_jac(fit.theta.params, method.names)
     if not mean.is_linear:
-        not_finite = ~(np.isfinite(fit.fitted) & np.isfinite(fit.gradient).all(axis=1))
+        not_finite = ~(np.isfinite(fit.fitted) & finite_rows(fit.gradient))
         if not_finite.any():
             raise ValueError(
                 "At the fitted parameters, the mean function or its gradient is not finite on "

@@ -7,6 +7,7 @@ import numpy as np
 
 from marreg._notes import StepFallback
 from marreg._typing import Floats, Rows
+from marreg._wide_matrix import in_coordinates, select_rows
 from marreg.diagnostics.dispersion import FOLLOWS_FROM_MEAN, dispersion_check
 from marreg.fitting.fit import Fit, per_fit
 from marreg.inference.checks.directions import (
@@ -36,7 +37,7 @@ class ResidualChecks:
 
 
 def _examined_cases(fit: Fit, rows: Rows) -> ExaminedCases:
-    sample, gradient = fit.sample, fit.case_gradient[rows]
+    sample, gradient = fit.sample, select_rows(fit.case_gradient, rows)
     clusters = sample.cases.of(sample.design.clusters)
     is_fixed = fit.method.theta_method == "fixed"
     return ExaminedCases(
@@ -44,7 +45,7 @@ def _examined_cases(fit: Fit, rows: Rows) -> ExaminedCases:
         fit.residuals[rows],
         fit.case_fitted[rows],
         sample.case_curve.covariates()[rows],
-        standardised(gradient) if is_fixed else fit.theta.to_params.T @ gradient.T,
+        standardised(gradient) if is_fixed else in_coordinates(gradient, fit.theta.to_params).T,
     )
 
 
@@ -108,7 +109,7 @@ def step_check(fit: Fit) -> Test | NotApplicable:
     rows, weights = examined(fit.n_cases), fit.sample.case_weights
     influence = fit.theta.influence[rows].T / (1.0 if weights is None else weights[rows])
     cases, to_params, moves = _examined_cases(fit, rows), fit.theta.to_params, ~fit.theta.is_free
-    estimated = to_params[np.ix_(to_params.any(axis=1), moves)]  # without those that bounds hold
+    estimated = to_params[to_params.any(axis=1)][:, moves]  # without those that bounds hold
     return hausman_test(replace(cases, gradient=cases.gradient[moves]), influence[moves], estimated)
 
 

@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from marreg._block_matrix import BlockMatrix
 from marreg._notes import Note
 from marreg._typing import Floats
 from marreg.exceptions import UnavailableError
@@ -26,6 +27,7 @@ from marreg.inference.influence import Estimate, Influence, LinearTerm, TermSum,
 from marreg.inference.replicate_design import ReplicateWeights
 from marreg.inference.sampling_design import Resample
 from marreg.inference.two_way_clusters import TwoWayClusters, TwoWayCovariance
+from marreg.least_squares.block_inverses import factors_of
 
 _ROUNDING = 64 * np.finfo(float).eps
 
@@ -170,6 +172,8 @@ class Fit:
     @cached_property
     def model_root(self) -> Floats:
         """R, (p, p), such that R'R is theta's covariance under the model."""
+        if isinstance(self.theta.model_cov, BlockMatrix):
+            return factors_of(self.theta.model_cov, tolerance=0.0).root
         variances, directions = np.linalg.eigh(self.theta.model_cov)
         return (directions * np.sqrt(np.maximum(variances, 0.0))).T
 

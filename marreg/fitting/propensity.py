@@ -11,10 +11,12 @@ from typing import cast
 import numpy as np
 from scipy.special import expit, logit
 
+from marreg._block_matrix import BlockMatrix
 from marreg._typing import Floats
-from marreg._wide_matrix import centred_columns, scaled_and_mapped, weighted_gram
+from marreg._wide_matrix import centred_columns, row_squares, scaled_and_mapped, weighted_gram
 from marreg.exceptions import UnavailableError
 from marreg.fitting.sample import Sample
+from marreg.least_squares.block_inverses import factors_of
 
 _MOST_STEPS = 60
 _SETTLED = 1e-11  # a gain in mean log-likelihood; one more step then reaches rounding
@@ -55,6 +57,10 @@ def estimate_propensity(sample: Sample) -> Propensity:
 
 def _orthonormal(covariates: Floats) -> Floats:
     """A basis for the constant and the covariates, without redundant columns."""
+    if isinstance(covariates, BlockMatrix):  # whose dummies are only scaled, and so stay sparse
+        dummies = BlockMatrix(covariates.entries)
+        scales = np.sqrt(len(dummies) / np.maximum(row_squares(dummies.T), 1))
+        return cast(Floats, np.hstack([_orthonormal(covariates.u), dummies * scales]))
     centred, ones = centred_columns(covariates), np.ones(len(covariates))
     gram = weighted_gram(centred) / len(ones)
     sd = np.sqrt(np.diag(gram))
@@ -78,7 +84,10 @@ def _logistic(design: Floats, response: Floats, weights: Floats) -> Propensity:
         probability = expit(index)
         score = weights * (response - probability)
         information = weighted_gram(design, weights * probability * (1 - probability)) / rows
-        inverse = np.linalg.pinv(information, 1e-14, hermitian=True)
+        if isinstance(information, BlockMatrix):
+            inverse = factors_of(information).inverse
+        else:
+            inverse = np.linalg.pinv(information, 1e-14, hermitian=True)
         gradient = score @ design / rows
         direction = inverse @ gradient
         change = design @ direction
@@ -101,12 +110,12 @@ def _logistic(design: Floats, response: Floats, weights: Floats) -> Propensity:
             f"the covariates separate missing from observed responses ({separated.sum():,} rows "
             "have no chance of a response), so there is no overlap to weight by."
         )
-    return Propensity(probability, LogisticScores(design, score, np.asarray(inverse)))
+    return Propensity(probability, LogisticScores(design, score, cast(Floats, inverse)))
 
 
 def _first_guess(design: Floats, response: Floats, weights: Floats) -> Floats:
     """The index from a fit to a few rows, if the data are long and that fit is tame; else 0."""
-    if len(response) >= 5 * _PILOT_ROWS:
+    if len(response) >= 5 * _PILOT_ROWS and not isinstance(design, BlockMatrix):
         some = slice(None, None, len(response) // _PILOT_ROWS)
         pilot = np.asfortranarray(design[some])
         with suppress(UnavailableError):

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from marreg._block_matrix import diagonal_like
 from marreg._messages import counted
 from marreg._notes import Note
 from marreg._parallel import for_each
@@ -16,6 +17,7 @@ from marreg.fitting.sample import Sample
 from marreg.fitting.theta import Method, Theta, estimate_theta
 from marreg.inference.replicate_design import ReplicateWeights
 from marreg.inference.sampling_design import IndependentRows
+from marreg.least_squares.block_inverses import solved
 from marreg.least_squares.curve import LinearCurve
 
 _MOST_STEPS = 100
@@ -109,8 +111,10 @@ def _by_scoring(sample: Sample, method: Method, start: Theta) -> Floats | None:
             weights = weights / (
                 variance(fitted) if callable(variance) else sample.cases.of(variance)
             )
-        information = weighted_gram(gradient, weights) + np.diag(start.is_free)
-        step = np.linalg.solve(information, (weights * residuals) @ gradient)
+        information = weighted_gram(gradient, weights) + diagonal_like(
+            gradient, start.is_free.astype(float)
+        )
+        step = solved(information, (weights * residuals) @ gradient)
         params, moved = params + start.to_params @ step, np.abs(gradient @ step).max()
         if not moved < last or (method.bounds is not None and not method.bounds.contain(params)):
             return None

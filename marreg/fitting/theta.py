@@ -1,10 +1,11 @@
 """The estimators of theta, each with its influence values."""
 
 from dataclasses import dataclass, replace
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
+from marreg._block_matrix import BlockMatrix, identity_like
 from marreg._limits import memory_for_fit
 from marreg._messages import listed
 from marreg._notes import AboutTheta, Note, StepFallback
@@ -16,7 +17,9 @@ from marreg.fitting.likelihood import Likelihood
 from marreg.fitting.onestep.iteration import one_step
 from marreg.fitting.sample import Sample
 from marreg.inference.covariance import CovType
+from marreg.least_squares.block_inverses import inverse_of
 from marreg.least_squares.curve import Bounds, HeldCurve, LinearCurve
+from marreg.least_squares.grouped_curve import ManyCurves
 from marreg.least_squares.solve import LeastSquares, least_squares
 
 ThetaMethod: TypeAlias = Literal["onestep", "ols", "wls", "fixed", "ml"]
@@ -70,6 +73,11 @@ class Theta:
 
     def coordinates(self, changes: Floats) -> Floats:
         """Of changes in the parameters, (p, any)."""
+        if isinstance(self.to_params, BlockMatrix):
+            estimated, moves = self.to_params.any(axis=1), ~self.is_free
+            found = np.zeros(changes.shape)
+            found[moves] = inverse_of(self.to_params[estimated][:, moves]) @ changes[estimated]
+            return found
         if self.is_free.any():
             return np.linalg.lstsq(self.to_params, changes, rcond=None)[0].astype(np.float64)
         return np.asarray(np.linalg.solve(self.to_params, changes), dtype=np.float64)
@@ -79,9 +87,11 @@ def estimate_theta(sample: Sample, method: Method) -> Theta:
     cases, size = len(sample.cases), len(method.names)
     if method.theta_method == "fixed":
         assert method.start is not None
-        nothing, zero = np.zeros((cases, size)), np.zeros((size, size))
+        zeros: Any = BlockMatrix if isinstance(sample.curve, ManyCurves) else np.zeros
+        nothing, zero = zeros((cases, size)), zeros((size, size))
+        identity = identity_like(zero)
         return Theta(
-            method.start, np.eye(size), nothing, nothing, zero, np.ones(cases), True, False, ()
+            method.start, identity, nothing, nothing, zero, np.ones(cases), True, False, ()
         )
     if method.n_estimated < size:
         return _with_held_parameters(sample, method)
@@ -92,7 +102,11 @@ def estimate_theta(sample: Sample, method: Method) -> Theta:
         )
     curve = sample.case_curve
     has_design = isinstance(curve, LinearCurve | LinkedCurve)
-    with memory_for_fit(cases, size, numbers_held(curve.covariates()) if has_design else None):
+    entries = numbers_held(curve.covariates()) if has_design else None
+    whole = curve.whole if isinstance(curve, HeldCurve) else curve
+    if isinstance(whole, ManyCurves) and method.family is None:
+        entries = cases * len(whole.sizes)
+    with memory_for_fit(cases, size, entries):
         return _estimated(sample, method)
 
 
@@ -108,8 +122,7 @@ def _with_held_parameters(sample: Sample, method: Method) -> Theta:
         bounds=Bounds(bounds.lower[free], bounds.upper[free]),
     )
     theta, more = estimate_theta(replace(sample, curve=curve), others), (0, int(bounds.held.sum()))
-    to_params = np.zeros((len(names), len(names)))
-    to_params[free, : free.sum()] = theta.to_params
+    to_params = np.pad(theta.to_params, more)[np.argsort(np.argsort(bounds.held, kind="stable"))]
     text = f"Fixed by equal bounds, and not estimated: {listed(names[bounds.held])}."
     return replace(
         theta,
@@ -234,7 +247,7 @@ def _with_influence(
         influence * inflation[:, None], alone, fit, sample, precision
     )
     # Survey weights do not describe the errors' variance, so they stay in a sandwich.
-    sandwich = np.eye(size)
+    sandwich = identity_like(gradient)
     if survey is not None and weights is not None:
         sandwich = weighted_gram(gradient, weights * survey) / cases
     model_cov = sandwich * (weighted @ residuals) / (cases - size) / cases

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
+from marreg._block_matrix import BlockMatrix
 from marreg._limits import check_influence
 from marreg._typing import Bools, Floats
 from marreg.inference.influence import Estimate, View
@@ -55,11 +56,16 @@ class Covariance:
         return self if np.isfinite(self.degrees_of_freedom) else replace(self, cov_type="robust")
 
     def matrix(self, estimate: Estimate) -> Floats:
-        size = len(estimate.value)
-        total = sum((rows.T @ rows for rows in self._roots(estimate)), np.zeros((size, size)))
+        total = self.compact_matrix(estimate)
+        total = total.toarray() if isinstance(total, BlockMatrix) else total
         unavailable = _has_no_error(estimate)
         total[unavailable, :] = total[:, unavailable] = np.nan
         return total
+
+    def compact_matrix(self, estimate: Estimate) -> Any:
+        """A BlockMatrix where the influence values are factored, and with no entry made NaN."""
+        products = (rows.T @ rows for rows in self._roots(estimate))
+        return sum(products, next(products))
 
     def variances(self, estimate: Estimate) -> Floats:
         """The diagonal alone."""
@@ -101,14 +107,22 @@ class Covariance:
                     sums[0] += found  # a survey needs no cubes
                     continue
                 for rows in self._roots_of(part, view):
+                    if isinstance(rows, BlockMatrix):  # under the model, which needs no cubes
+                        sums[0] += rows.T.row_products(rows.T)
+                        continue
                     sums[0] += np.einsum("ij,ij->j", rows, rows)
                     sums[1] += np.einsum("ij,ij->j", rows * rows, rows)
         return estimate.power_sums.setdefault(rule, sums)
 
     def _roots(self, estimate: Estimate) -> Iterator[Floats]:
         """Blocks of rows whose cross-products add up to the covariance."""
+        factor, clusters = self.design.plain_factor, self.design.clusters
         for part, view in self._parts(estimate):
-            yield from self._roots_of(part, view)
+            if view and factor and (factored := part.influence.factored(view)):
+                by_unit = factored if clusters is None else factored.summed(clusters)
+                yield by_unit.as_matrix() * (factor**0.5 / part.nobs)
+            else:
+                yield from self._roots_of(part, view)
 
     def _roots_of(self, estimate: Estimate, view: View | None) -> Iterable[Floats]:
         if view is None:

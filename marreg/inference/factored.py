@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from marreg._block_matrix import BlockMatrix
 from marreg._typing import Floats, Ints
 
 _BLOCK_ROWS = 4096  # their products of two features stay in the cache
@@ -35,6 +36,10 @@ class Factored:
     @property
     def rank(self) -> int:
         return sum(len(part.loadings) for part in self.shared)
+
+    def as_matrix(self) -> BlockMatrix:
+        features = np.vstack([each for _, each, _ in self._features()])
+        return BlockMatrix(self.own, features, self._loadings)
 
     def mapped(self, jacobian: Any) -> "Factored | None":
         """psi @ jacobian.T, unless that fills the sparse part."""
@@ -69,8 +74,7 @@ class Factored:
         With f the shared part and s the sparse one, those of f follow from the features' second and
         third moments, and (f + s)^k - f^k is added where s is not 0.
         """
-        width, rank = self.own.shape[1], self.rank
-        loadings = np.vstack([np.empty((0, width)), *(part.loadings for part in self.shared)])
+        width, rank, loadings = self.own.shape[1], self.rank, self._loadings
         by_column, (first, second) = loadings.T.copy(), np.triu_indices(rank)
         gram, third = np.zeros((rank, rank)), np.zeros((len(first), rank))
         s, columns, starts = self.own.data, self.own.indices, self.own.indptr
@@ -92,6 +96,10 @@ class Factored:
         cubes = np.einsum("pq,pq->q", third @ loadings, pairs)
         cubes += np.bincount(columns, s * (s * s + 3 * f * (s + f)), width)
         return np.array([np.maximum(squares, 0.0), cubes])
+
+    @property
+    def _loadings(self) -> Floats:
+        return np.vstack([np.empty((0, self.own.shape[1])), *(p.loadings for p in self.shared)])
 
     def _features(self) -> Iterator[tuple[slice, Floats, Any]]:
         """Blocks of rows, with all features side by side, and which rows have any."""
@@ -119,6 +127,16 @@ def own_group_part(
     starts[1:][slice(None) if rows is None else rows] = width
     columns = (width * groups[:, None] + np.arange(width)).ravel()
     return sparse.csr_array((values.ravel(), columns, starts.cumsum()), (size, count * width))
+
+
+def on_rows(rows: Ints | None, values: BlockMatrix, size: int) -> Factored:
+    """The influence values of `size` rows, of which only some `rows` have any."""
+    entries, counts = values.entries, np.zeros(size + 1, dtype=np.intp)
+    counts[1:][slice(None) if rows is None else rows] = np.diff(entries.indptr)
+    own = sparse.csr_array(
+        (entries.data, entries.indices, counts.cumsum()), (size, values.shape[1])
+    )
+    return Factored(own, [SharedPart(rows, values.u, values.v)] if len(values.v) else [])
 
 
 def added(parts: Sequence[Factored]) -> Factored:

@@ -13,10 +13,18 @@ from typing import Any, Literal, Protocol, TypeAlias
 import numpy as np
 from scipy import linalg, sparse
 
+from marreg._block_matrix import BlockMatrix
 from marreg._notes import Note
 from marreg._typing import Floats, Ints, Rows
 from marreg._wide_matrix import WideMatrix, weighted_sums
-from marreg.inference.factored import Factored, SharedPart, joined_columns, own_group_part
+from marreg.inference.factored import (
+    Factored,
+    SharedPart,
+    added,
+    joined_columns,
+    on_rows,
+    own_group_part,
+)
 from marreg.inference.share_origin import ShareOrigin, joined_origins
 
 # "corrected" has the small-sample correction. "conditional" is raw, but takes the sizes behind a
@@ -127,7 +135,17 @@ class LinearTerm:
             if corrected not in self._mapped:
                 self._mapped[corrected] = features.mapped(self.slopes)
             return np.asarray(features.left[members] @ self._mapped[corrected])
-        return features[members] @ self.slopes
+        return np.asarray(features[members] @ self.slopes)
+
+    def factored(self, corrected: bool) -> Factored:
+        """Many curves leave most of the product sparse. Otherwise all quantities share it."""
+        features, size = self.corrected if corrected else self.raw, self.subset.size
+        if isinstance(self.slopes, BlockMatrix):
+            product = features @ self.slopes
+            product = product if isinstance(product, BlockMatrix) else BlockMatrix(product)
+            return on_rows(self.subset.members, product, size)
+        nothing = sparse.csr_array((size, self.slopes.shape[1]))
+        return Factored(nothing, [SharedPart(self.subset.members, features, self.slopes)])
 
 
 @dataclass(frozen=True)
@@ -153,20 +171,22 @@ class TermSum:
         count, terms, corrected = self.shape[0], self._terms_in(view), _is_corrected(view)
         linear = [term for term in terms if isinstance(term, LinearTerm)]
         grouped = [term for term in terms if term.groups is not None]
-        rank = sum(len(term.slopes) for term in linear)
-        if not grouped or len(linear) + len(grouped) < len(terms) or count < max(rank**2 / 4, 12):
+        rank = sum(len(t.slopes) for t in linear if not isinstance(t.slopes, BlockMatrix))
+        by_blocks = [t for t in self.terms if isinstance(getattr(t, "slopes", None), BlockMatrix)]
+        is_worthwhile = (by_blocks or (grouped and count >= 12)) and count >= rank**2 / 4
+        if len(linear) + len(grouped) < len(terms) or not is_worthwhile:
             return None
+        size = self.terms[0].subset.size
         own = [
             own_group_part(
-                t.subset.members, t.groups, t.values(slice(None), corrected), t.subset.size, count
+                t.subset.members, t.groups, t.values(slice(None), corrected), size, count
             )
             for t in grouped
         ]
-        shared = [
-            SharedPart(t.subset.members, t.corrected if corrected else t.raw, t.slopes)
-            for t in linear
+        parts = [
+            Factored(each, []) for each in own or [sparse.csr_array((size, count * self.shape[1]))]
         ]
-        return Factored(sum(own[1:], own[0]), shared)
+        return added([*parts, *(term.factored(corrected) for term in linear)])
 
     def _terms_in(self, view: View) -> list[Term | LinearTerm]:
         is_part = view in ("covariates", "residuals", "response")

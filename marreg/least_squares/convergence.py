@@ -15,7 +15,7 @@ from marreg.least_squares.sum_of_squares import Point, SumOfSquares
 
 # A fit has converged when a Gauss-Newton step would move it by less than this many standard
 # errors. Exact derivatives end near 1e-11; the margin is for noisy and float32 functions.
-_CONVERGED = 1e-3
+CONVERGED = 1e-3
 
 # No derivative that is fit for use has an error as large as this singular value.
 _CLEARLY_IDENTIFIED = 1e-3
@@ -73,7 +73,7 @@ def assess(problem: SumOfSquares, point: Point, held: Bools | None = None) -> Mi
         return Minimum(point, "degenerate", offset, tolerance)
     # Rounding excuses a step that remains, unless it has swamped the values themselves.
     meaningful = point.rounding <= 0.01 * np.linalg.norm(point.values) or reach == 0
-    converged = meaningful and reach <= _CONVERGED * point.sigma + point.rounding
+    converged = meaningful and reach <= CONVERGED * point.sigma + point.rounding
     return Minimum(point, "regular" if converged else "unfinished", offset, tolerance)
 
 
@@ -172,7 +172,7 @@ def _as_corner(problem: SumOfSquares, found: Minimum) -> Minimum | None:
             return None
         found = _settle(problem, end, 100)
         gain = (before.ssr - found.point.ssr) / found.point.sigma**2
-        if found.kind == "unfinished" and gain < _CONVERGED**2:
+        if found.kind == "unfinished" and gain < CONVERGED**2:
             return replace(found, kind="corner")
     return None
 

@@ -85,7 +85,8 @@ class HeldCurve:
         return self.whole.values(self.completed(params))
 
     def jacobian(self, params: Floats) -> Floats:
-        return self.whole.jacobian(self.completed(params))[:, np.flatnonzero(~self.bounds.held)]
+        jacobian = self.whole.jacobian(self.completed(params))
+        return jacobian.take(np.flatnonzero(~self.bounds.held), axis=1)
 
     def take(self, rows: Ints) -> "HeldCurve":
         return HeldCurve(self.whole.take(rows), self.bounds)

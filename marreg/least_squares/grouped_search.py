@@ -28,7 +28,7 @@ _FEWEST_ROWS = 50
 _PATIENCE = 3
 _MOST_REPAIRS = 5
 # Seeds that end with more than this times the least sum of squares are dropped.
-_PROMISING = 2
+PROMISING = 2
 
 
 @dataclass(frozen=True)
@@ -47,24 +47,24 @@ def search_by_group(
     cells = rows_by(np.unique(curve.levels, axis=1, return_inverse=True)[1].ravel())
     kept = np.concatenate([_spread(rows, problem.response) for rows in cells])
     search = _LevelSearch(problem.take(kept), curve.take(kept))
-    pooled, count = _pooled(problem, curve), len(curve.sizes)
+    pooled, count = pooled_problem(problem, curve), len(curve.sizes)
     largest = pooled.take(max(cells, key=len))
     hint = None if start is None else start[curve.first]
     ends = search.descend_from(search_equivalents(largest, count, hint, rounds=1))
     if not ends or search.suspects(ends[0].params):
         seeds = search_equivalents(pooled, count, hint) + search_equivalents(largest, count, hint)
-        ends = _distinct(search.descend_from(seeds) + ends)
+        ends = distinct_fits(search.descend_from(seeds) + ends)
         ends[:1] = map(search.repair, ends[:1])
     return finish(problem, [end.params for end in ends])
 
 
-def _pooled(problem: SumOfSquares, curve: GroupedCurve) -> SumOfSquares:
+def pooled_problem(problem: SumOfSquares, curve: GroupedCurve) -> SumOfSquares:
     """With one value of each parameter for all levels, inside the widest of their bounds."""
     bounds = problem.bounds and Bounds(
         np.minimum.reduceat(problem.bounds.lower, curve.first),
         np.maximum.reduceat(problem.bounds.upper, curve.first),
     )
-    return replace(problem, curve=curve.pooled.within(bounds), bounds=bounds)
+    return replace(problem, curve=curve.pooled.within(bounds and bounds.released), bounds=bounds)
 
 
 def _spread(rows: Ints, response: Floats) -> Ints:
@@ -87,9 +87,9 @@ class _LevelSearch:
 
     def descend_from(self, seeds: list[Floats]) -> list[Evaluation]:
         """From parameters of the plain curve: level by level, then jointly. The best is first."""
-        swept = _distinct([self._sweep(np.repeat(seed, self._curve.sizes)) for seed in seeds])
-        promising = [fit for fit in swept if fit.ssr <= _PROMISING * swept[0].ssr]
-        return _distinct([_descended(self._problem, fit.params) for fit in promising])
+        swept = distinct_fits([self._sweep(np.repeat(seed, self._curve.sizes)) for seed in seeds])
+        promising = [fit for fit in swept if fit.ssr <= PROMISING * swept[0].ssr]
+        return distinct_fits([_descended(self._problem, fit.params) for fit in promising])
 
     def suspects(self, params: Floats) -> list[_Level]:
         """The levels that may be at a poor local minimum, the worst first."""
@@ -142,7 +142,7 @@ def _descended(problem: SumOfSquares, params: Floats, tolerance: float = 1e-4) -
     return fit if point is None else descend(problem, point, most_steps=30, tolerance=tolerance)
 
 
-def _distinct(fits: list[Evaluation]) -> list[Evaluation]:
+def distinct_fits(fits: list[Evaluation]) -> list[Evaluation]:
     """The lowest first. Of those that fit alike the earliest stays, as it is labelled plainest."""
     kept: list[Evaluation] = []
     for fit in fits:

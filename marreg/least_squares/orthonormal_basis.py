@@ -69,7 +69,7 @@ def orthonormal_basis(
         )
     spectrum = spectrum_of(root)
     if spectrum.singular[-1] <= tolerance:
-        raise IdentificationError(_why_unidentified(spectrum, tolerance, names))
+        raise IdentificationError(why_unidentified(spectrum, tolerance, names))
     to_params = spectrum.whitener(tolerance) * np.sqrt(len(jacobian))
     return Basis(to_params, in_coordinates(jacobian, to_params))
 
@@ -107,7 +107,7 @@ def spectrum_of(root: Floats, lengths: Floats | None = None) -> Spectrum:
     return Spectrum(lengths, singular, directions)
 
 
-def _why_unidentified(spectrum: Spectrum, tolerance: float, names: Sequence[str]) -> str:
+def why_unidentified(spectrum: Spectrum, tolerance: float, names: Sequence[str]) -> str:
     lost = spectrum.directions[spectrum.singular <= tolerance]
     share = np.linalg.norm(lost, axis=0)
     # An error in the columns leaks about its own size into the other parameters' shares.

@@ -16,10 +16,18 @@ from marreg.exceptions import (
     InferenceWarning,
 )
 from marreg.least_squares.convergence import Minimum, minimise
-from marreg.least_squares.curve import Bounds, Curve, LinearCurve
+from marreg.least_squares.curve import Bounds, Curve, HeldCurve, LinearCurve
+from marreg.least_squares.failed_levels import (
+    advice_at,
+    failed_levels_advice,
+    require_identified_levels,
+)
 from marreg.least_squares.finite_differences import SINGLE
-from marreg.least_squares.grouped_curve import GroupedCurve
+from marreg.least_squares.grouped_curve import GroupedCurve, ManyCurves
 from marreg.least_squares.grouped_search import search_by_group
+from marreg.least_squares.level_basis import basis_by_level
+from marreg.least_squares.level_fit import LevelFit, fit_from, free_shared
+from marreg.least_squares.level_search import search_levels
 from marreg.least_squares.multistart import search_minima
 from marreg.least_squares.orthonormal_basis import (
     Basis,
@@ -73,11 +81,15 @@ def least_squares(
         start, search = np.clip(unbounded.params, bounds.lower, bounds.upper), False
     problem = SumOfSquares(curve, response, None if weights is None else np.sqrt(weights), bounds)
     with np.errstate(all="ignore"):
+        if isinstance(curve, ManyCurves):
+            return _solve_by_level(problem, curve, start, names, search)
+        if isinstance(curve, HeldCurve) and isinstance(curve.whole, ManyCurves):
+            return _solve_with_held(problem, curve, curve.whole, start, names, search)
         found, notes = _locate(problem, start, names, search)
         basis = _basis_at(problem, found, names)
-        notes += _precision_notes(problem, found)
+        notes += _precision_notes(problem, found) + _kind_notes(found, names, problem)
     at_bounds = bound_notes(found.point.params, bounds, names)
-    notes += _kind_notes(found, names) + at_bounds
+    notes += at_bounds
     interior = found.kind == "regular" and not at_bounds
     return LeastSquares(found.point.params, basis, found.converged, tuple(notes), interior)
 
@@ -97,6 +109,78 @@ def _solve_linear(
     return LeastSquares(params, basis, True, ())
 
 
+def _solve_by_level(
+    problem: SumOfSquares,
+    curve: ManyCurves,
+    start: Floats | None,
+    names: Sequence[str],
+    search: bool,
+) -> LeastSquares:
+    found, notes = _locate_by_level(problem, curve, start, names, search)
+    params, labels = found.params, np.array(names, dtype=object)
+    require_identified_levels(curve, found.verdicts, names)
+    basis = basis_by_level(problem, curve, params, names)
+    if advice := failed_levels_advice(curve, found.verdicts):
+        text = f"Least squares did not converge. {advice}"
+        notes.append(Note(text, ConvergenceWarning))
+    elif found.shared is not None:
+        notes += _kind_notes(found.shared, labels[free_shared(problem, curve)].tolist())
+    by_kind = {each.kind: (level, each) for level, each in found.irregular.items()}
+    for level, each in by_kind.values():
+        notes += _kind_notes(each, labels[curve.own_positions[level]].tolist())
+    at_bounds = bound_notes(params, problem.bounds and problem.bounds.released, names)
+    is_regular = not found.irregular and (not found.shared or found.shared.kind == "regular")
+    interior = found.converged and is_regular and not at_bounds
+    return LeastSquares(params, basis, found.converged, (*notes, *at_bounds), interior)
+
+
+def _locate_by_level(
+    problem: SumOfSquares,
+    curve: ManyCurves,
+    start: Floats | None,
+    names: Sequence[str],
+    search: bool,
+) -> tuple[LevelFit, list[Note]]:
+    local = None if start is None else fit_from(problem, curve, start)
+    if local is not None and (local.converged or not search):
+        return local, []
+    rough = search_levels(problem, curve, None if local is None else local.params)
+    if rough is None:
+        raise _nowhere_finite(names)
+    found = fit_from(problem, curve, rough)
+    if local is None or not found.converged:
+        return found, []
+    text = (
+        "The start values did not lead to a minimum for every level, so the estimate comes from a "
+        "search over many starts. To skip it, give this fit's params as start_params."
+    )
+    return found, [Note(text, FallbackWarning)]
+
+
+def _solve_with_held(
+    problem: SumOfSquares,
+    curve: HeldCurve,
+    whole: ManyCurves,
+    start: Floats | None,
+    names: Sequence[str],
+    search: bool,
+) -> LeastSquares:
+    """The levels keep their full sets of parameters, in which equal bounds hold some."""
+    free, labels = ~curve.bounds.held, np.full(len(curve.bounds.held), "", dtype=object)
+    labels[free] = names
+    start = None if start is None else curve.completed(start)
+    problem = replace(problem, curve=whole, bounds=curve.bounds)
+    fit = _solve_by_level(problem, whole, start, labels.tolist(), search)
+    return replace(fit, params=fit.params[free])
+
+
+def _nowhere_finite(names: Sequence[str]) -> ValueError:
+    return ValueError(
+        f"No values of {listed(names)} were found at which the mean function and its "
+        "derivatives are finite on every row. Check the function, or give start_params."
+    )
+
+
 def _locate(
     problem: SumOfSquares, start: Floats | None, names: Sequence[str], search: bool
 ) -> tuple[Minimum, list[Note]]:
@@ -114,10 +198,7 @@ def _locate(
         minima = search_minima(problem, len(names), start)
     minima += [] if local is None else [local]
     if not minima:
-        raise ValueError(
-            f"No values of {listed(names)} were found at which the mean function and its "
-            "derivatives are finite on every row. Check the function, or give start_params."
-        )
+        raise _nowhere_finite(names)
     best = _choose(minima)
     notes = _other_minima_notes(best, minima, names)
     if start is not None and best is not local and best.converged:
@@ -184,7 +265,8 @@ def _basis_at(problem: SumOfSquares, found: Minimum, names: Sequence[str]) -> Ba
     except IdentificationError as error:
         where = f"The best fit found is at {_shown(point.params, names)}"
         hint = "if that is extreme, the data may call for a simpler curve or for bounds="
-        raise IdentificationError(f"{error} {where}; {hint}.") from None
+        text = f"{error} {where}; {hint}. {advice_at(problem, point.params)}"
+        raise IdentificationError(text.rstrip()) from None
     if problem.root_weights is None:
         return basis
     return Basis(basis.to_params, basis.gradient / problem.root_weights[:, None])
@@ -205,15 +287,17 @@ def _other_minima_notes(best: Minimum, minima: list[Minimum], names: Sequence[st
     return []
 
 
-def _kind_notes(found: Minimum, names: Sequence[str]) -> list[Note]:
+def _kind_notes(
+    found: Minimum, names: Sequence[str], problem: SumOfSquares | None = None
+) -> list[Note]:
     if found.kind == "unfinished":
         text = (
             f"Least squares did not converge: it stopped {found.offset:.2g} standard errors short "
             "of where its next step points. A parameter may be running off to infinity; the "
             f"least settled is {_least_settled(found, names)!r}. Try other start_params, bounds "
-            "or a simpler curve."
+            f"or a simpler curve. {advice_at(problem, found.point.params) if problem else ''}"
         )
-        return [Note(text, ConvergenceWarning)]
+        return [Note(text.rstrip(), ConvergenceWarning)]
     if found.folded is not None:
         text = (
             f"The derivative of the mean function in '{names[found.folded]}' vanishes at the "
@@ -257,6 +341,8 @@ def bound_notes(params: Floats, bounds: Bounds | None, names: Sequence[str]) -> 
     ]
     if not touched:
         return []
+    if len(touched) > _MOST_SHOWN:
+        touched[_MOST_SHOWN:] = [f"{len(touched) - _MOST_SHOWN:,} more are at a bound"]
     text = (
         f"The estimate of {' and '.join(touched)}. Standard errors and intervals ignore bounds "
         "and are unreliable there. Widen the bound, or write the value into the model."

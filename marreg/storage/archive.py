@@ -54,7 +54,7 @@ def save_results(file: File, model: Any, options: FitOptions, fit: Fit) -> None:
             "params": theta.params,
             "fittedvalues": fit.fitted,
             "basis": theta.to_params,
-            "influence": theta.influence[:],  # as an array, even if it is wide
+            "influence": theta.influence[:],  # a WideMatrix as an array
             "corrected_influence": theta.corrected[:],
             "model_covariance": theta.model_cov,
             "residual_inflation": theta.inflation,

@@ -14,6 +14,7 @@ from typing import Any
 import pandas as pd
 
 from marreg import _notes
+from marreg._block_matrix import BlockMatrix
 from marreg._wide_matrix import WideMatrix
 from marreg.fitting.theta import Theta
 from marreg.inputs.formulas.callables import SignatureCurve
@@ -25,7 +26,8 @@ from marreg.storage import pickling
 _MODEL_ATTRIBUTES = ("_spec", "_names", "formula", "endog", "exog", "observed")
 _EARLIER_POOLING = "marreg.inference.rubin"  # named by every pooled result of 0.2.0
 _KEPT_CLASSES = {
-    cls.__name__: cls for cls in (SignatureCurve, WideMatrix, _notes.Note, _notes.StepFallback)
+    cls.__name__: cls
+    for cls in (SignatureCurve, BlockMatrix, WideMatrix, _notes.Note, _notes.StepFallback)
 }
 
 

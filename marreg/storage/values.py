@@ -11,7 +11,9 @@ from typing import Any
 import cloudpickle
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from marreg._block_matrix import BlockMatrix
 from marreg.inputs.formulas.callables import SignatureCurve
 from marreg.storage.object_arrays import decode_objects, encode_objects
 from marreg.storage.pandas_values import decode_pandas, encode_pandas
@@ -41,6 +43,9 @@ class Encoder:
             return {"keys": self(list(value)), "values": self(list(value.values()))}
         if type(value) is dict:
             return {"dict": [[self(key), self(item)] for key, item in value.items()]}
+        if isinstance(value, BlockMatrix):
+            own = value.entries
+            return {"blocks": self._items([own.data, own.indices, own.indptr, value.u, value.v])}
         if isinstance(value, ModuleType):
             return {"module": value.__name__}
         if isinstance(value, SignatureCurve):
@@ -98,6 +103,10 @@ def decode(value: Any, arrays: list[np.ndarray]) -> Any:
             return dict(read(pairs))
         case {"keys": keys, "values": items}:
             return dict(zip(read(keys), read(items), strict=True))
+        case {"blocks": parts}:
+            *compressed_rows, u, v = read(parts)
+            entries = sparse.csr_array(tuple(compressed_rows), (len(u), v.shape[1]), copy=True)
+            return BlockMatrix(entries, u, v)
         case {"module": name}:
             return importlib.import_module(name)
         case {"curve": function}:

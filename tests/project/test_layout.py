@@ -14,7 +14,7 @@ SOURCE = ROOT / "marreg"
 # A module imports from its own layer and from those before it.
 LAYERS = [
     *("_typing", "exceptions", "_notes", "_messages", "_limits"),
-    *("_progress", "_parallel", "_sorting", "_wide_matrix", "datasets"),
+    *("_progress", "_parallel", "_sorting", "_block_matrix", "_wide_matrix", "datasets"),
     *("least_squares", "inference", "double_sum", "fitting", "diagnostics", "estimators"),
     *("inputs.data", "inputs.formulas", "inputs.specification", "inputs.requests", "inputs"),
     *("quantities", "report", "storage"),

@@ -10,11 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from marreg._block_matrix import BlockMatrix, identity_like, outer_like
 from marreg._typing import Floats
 from marreg._wide_matrix import row_squares, scaled_and_mapped, weighted_gram
 from marreg.fitting.onestep.score import Score
 from marreg.fitting.onestep.ties import EffectiveSample
 from marreg.inference.influence import blocks, unit_weights
+from marreg.least_squares.block_inverses import floored_inverse
 
 # A case that alone fixes a parameter has leverage 1 and a residual of rounding error.
 LEAST_SLACK = 1e-4
@@ -89,8 +91,8 @@ def linearise(
     # If errors are independent of X, the derivative is 1 across the mean and `along` along it.
     # Treating the two apart keeps rounding in C from swamping a tiny ratio.
     length = float(mean @ mean)
-    parallel = mean[:, None] * mean / (length or 1.0)
-    across = np.eye(len(mean)) - parallel
+    parallel = outer_like(design.gradient, mean, mean) / (length or 1.0)
+    across = identity_like(design.gradient) - parallel
     along = design.variance_along_mean + ratio * length
     whiten = across + parallel / math.sqrt(along)
     whiten_centred = whiten if design.variance_along_mean else across
@@ -126,13 +128,17 @@ def _dependence(
     excess = mass * slope_deviations
     noise = float(excess @ slope_deviations)
     moment, mean = excess @ design.gradient, design.mean
-    cross = np.outer(moment - excess.sum() / 2 * mean, mean)
+    cross = outer_like(whiten, moment - excess.sum() / 2 * mean, mean)
     second = whiten @ (weighted_gram(design.gradient, excess) - cross - cross.T) @ whiten.T
     margin = noise * (1 + 2 / p)
     second = _shrink(second, margin * float(design.leverage @ design.leverage))
     shift = _shrink(moment, margin * float(mass @ design.leverage))
     whitened = whiten @ shift
-    roots, vectors = np.linalg.eigh(second - whitened[:, None] * whitened)
+    second = second - outer_like(second, whitened, whitened)
+    if isinstance(second, BlockMatrix):
+        inverse = floored_inverse(identity_like(second) + second, _LEAST_DERIVATIVE)
+        return inverse, shift, math.sqrt(noise)
+    roots, vectors = np.linalg.eigh(second)
     return vectors / np.maximum(1 + roots, _LEAST_DERIVATIVE) @ vectors.T, shift, math.sqrt(noise)
 
 

@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from marreg._block_matrix import BlockMatrix, identity_like
 from marreg._notes import Note, StepFallback
 from marreg._typing import Floats, Ints, Rows
-from marreg._wide_matrix import row_squares
+from marreg._wide_matrix import in_coordinates, is_finite, row_squares, weighted_gram
 from marreg.exceptions import FallbackWarning
 from marreg.fitting.onestep.estimating_equation import (
     LEAST_SLACK,
@@ -29,6 +30,7 @@ from marreg.fitting.onestep.ties import EffectiveSample, describe_sample, lattic
 from marreg.inference.checks.error_independence import ExaminedCases
 from marreg.inference.checks.score_tests import Units
 from marreg.inference.checks.verdicts import examined
+from marreg.least_squares.block_inverses import factors_of, solved
 from marreg.least_squares.curve import Bounds, Curve, LinearCurve
 from marreg.least_squares.orthonormal_basis import Basis
 
@@ -119,7 +121,7 @@ def _least_squares(
     slack = np.maximum(1 - row_squares(gradient) * mass, LEAST_SLACK)
     influence = gradient * (m * weighted)[:, None]
     corrected = influence * (1 / slack)[:, None]
-    model_cov = np.eye(p) * (weighted @ origin.residuals / max(m - p, 1))
+    model_cov = identity_like(gradient) * (weighted @ origin.residuals / max(m - p, 1))
     return OneStep(origin.params, influence, corrected, model_cov, False, notes)
 
 
@@ -168,7 +170,7 @@ def _examined_cases(
     if isinstance(curve, LinearCurve):
         gradient = problem.basis.gradient[rows].T
     else:
-        gradient = problem.basis.to_params.T @ curve.jacobian(position.params).T
+        gradient = in_coordinates(curve.jacobian(position.params), problem.basis.to_params).T
     residuals = position.residuals[rows]
     fitted = problem.response[rows] - residuals
     return ExaminedCases(units, residuals, fitted, curve.covariates(), gradient)
@@ -179,7 +181,7 @@ def _fit_without_lattice(
 ) -> tuple[_Position, Equation] | None:
     """Fit, and fit afresh with wider kernels if the steps have lined the residuals up in heaps."""
     gradient = problem.basis.gradient
-    design = split_gradient(gradient, np.eye(gradient.shape[1]), sample)
+    design = split_gradient(gradient, identity_like(gradient), sample)
     solution = _iterate(problem, origin, design, sample)
     if solution is None:
         return None
@@ -229,7 +231,7 @@ def _advance(
             continue
         residuals = problem.response - problem.curve.values(params)
         if not isinstance(problem.curve, LinearCurve):
-            predicted = design.gradient @ np.linalg.solve(design.to_basis, share * step)
+            predicted = design.gradient @ solved(design.to_basis, share * step)
             miss = np.abs(residuals - position.residuals + predicted)
             # Written so that a value which is not finite fails.
             if not miss.max() <= np.abs(predicted).max() / 2 + 1000 * problem.resolution:
@@ -241,12 +243,17 @@ def _advance(
 def _design_at(problem: _StepInputs, params: Floats, sample: EffectiveSample) -> CentredGradient:
     """A nonlinear curve's gradient at new parameters, made orthonormal again."""
     jacobian = problem.curve.jacobian(params)
-    if not np.isfinite(jacobian).all():
+    if not is_finite(jacobian):
         raise _Abandoned("the curve has no finite gradient where the step leads")
     gradient = jacobian @ problem.basis.to_params
-    roots, vectors = np.linalg.eigh((gradient.T * sample.mass) @ gradient)
-    # All roots are 1 at the start; this much imbalance leaves half the digits.
-    if roots[0] <= 1e-8 * roots[-1]:
+    if isinstance(gradient, BlockMatrix):
+        factors = factors_of(weighted_gram(gradient, sample.mass))
+        to_basis, spread = factors.whitener, factors.spread
+    else:
+        roots, vectors = np.linalg.eigh((gradient.T * sample.mass) @ gradient)
+        with np.errstate(all="ignore"):
+            to_basis, spread = vectors / np.sqrt(roots), roots[0] / roots[-1]
+    # All eigenvalues are 1 at the start; this much imbalance leaves half the digits.
+    if not spread > 1e-8:
         raise _Abandoned("the parameters cannot be told apart where the step leads")
-    to_basis = vectors / np.sqrt(roots)
     return split_gradient(gradient @ to_basis, to_basis, sample)

@@ -4,10 +4,13 @@ Arrays hold one function in each row, (functions, observations).
 """
 
 import math
+from typing import cast
 
 import numpy as np
 
+from marreg._block_matrix import BlockMatrix, as_sparse
 from marreg._typing import Floats
+from marreg.least_squares.block_inverses import factors_of
 
 MOST_DIRECTIONS = 30
 _CLIP = 3.0  # standard deviations; beyond it, a few rows would decide a test
@@ -41,6 +44,14 @@ def leading_covariates(columns: Floats) -> Floats:
 
 def informing_shares(columns: Floats) -> Floats:
     """The share of each column that differs from its median: about 1, or less for a dummy."""
+    if isinstance(columns, BlockMatrix):  # the median of a column that is mostly 0 is 0
+        sizes = abs(as_sparse(columns)).tocsc()
+        is_long = np.diff(sizes.indptr) >= len(columns) / 2
+        filled, largest = sizes.tocoo(), sizes.max(axis=0).toarray().ravel()
+        informs = filled.data > 1e-7 * largest[filled.col]
+        shares = np.bincount(filled.col, informs, len(largest)) / len(columns)
+        shares[is_long] = informing_shares(np.asarray(columns[:, is_long]))
+        return shares
     shares = np.empty(columns.shape[1])
     for k, column in enumerate(np.ascontiguousarray(columns.T)):
         ordered = np.sort(column)  # a dummy's ties make a partition several times slower
@@ -55,7 +66,10 @@ def clipped(values: Floats) -> Floats:
 
 def orthonormal(functions: Floats, mass: Floats, tolerance: float = _RANK_TOLERANCE) -> Floats:
     """A basis of their span, orthonormal under these masses. They must be of similar size."""
-    roots, vectors = np.linalg.eigh((functions * mass) @ functions.T)
+    gram = (functions * mass) @ functions.T
+    if isinstance(gram, BlockMatrix):  # whose basis has rows that are redundant, or 0
+        return cast(Floats, factors_of(gram, tolerance).whitener.T @ functions)
+    roots, vectors = np.linalg.eigh(gram)
     kept = roots > tolerance * roots.max(initial=0.0)
     return (vectors[:, kept] / np.sqrt(roots[kept])).T @ functions
 

@@ -19,6 +19,7 @@ from marreg.inference.checks.directions import (
 )
 from marreg.inference.checks.score_tests import TOO_FEW, Units, independence_test, zero_mean_test
 from marreg.inference.checks.verdicts import NotApplicable, Test
+from marreg.least_squares.block_inverses import inverse_of
 
 _SCORE_WIDTH = 2.5  # median absolute deviations, which is 1.7 standard deviations of a normal
 _MOST_STEPS = 50
@@ -125,8 +126,8 @@ def _compared_directions(cases: ExaminedCases, centred: Floats, to_params: Float
     mass, most = cases.units.mass, min(cases.units.count // 3, MOST_DIRECTIONS)
     if len(centred) <= most + 1:  # one may be the intercept
         return new_directions(orthonormal(centred, mass), centred[:0], mass, most)
-    shares = informing_shares(cases.gradient.T @ np.linalg.inv(to_params))
+    shares = informing_shares(cases.gradient.T @ inverse_of(to_params))
     common = np.count_nonzero(shares >= 1 / MOST_DIRECTIONS) or np.count_nonzero(shares)
     chosen = np.argsort(-shares, kind="stable")[: min(int(common), most)]
     # Row k of to_params @ gradient is column k less its regression on the others (Frisch-Waugh).
-    return new_directions(to_params[chosen] @ centred, centred[:0], mass, most)
+    return new_directions(to_params[chosen] @ centred, np.asarray(centred[:0]), mass, most)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from marreg._block_matrix import BlockMatrix, as_sparse
 from marreg._notes import Note
 from marreg._typing import Bools, Floats
 from marreg.exceptions import DataWarning, OverlapWarning
@@ -92,6 +93,12 @@ def separated(exog: Floats, observed: Bools) -> list[Note]:
     if not _has_enough(observed):
         return []
     columns = exog[:, None] if exog.ndim == 1 else exog
+    if isinstance(columns, BlockMatrix):  # a column with zeros on both sides does not separate them
+        entries = as_sparse(columns)
+        filled = [
+            side @ (entries != 0).astype(float) == side.sum() for side in (observed, ~observed)
+        ]
+        columns = entries[:, filled[0] | filled[1]].toarray()
     step = 1 + len(observed) // _MOST_ROWS
     # A sample of the rows rules out most columns, unless it holds too few of either kind.
     if step > 1 and _has_enough(observed[::step]):

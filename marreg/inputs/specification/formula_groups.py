@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from marreg._messages import listed
+from marreg._messages import leaving_out, listed
 from marreg._typing import Bools, Ints
 from marreg.exceptions import IdentificationError
 from marreg.inputs.data.columns import read_labels
@@ -51,13 +51,13 @@ class Grouping:
         counts = np.bincount(codes[observed], minlength=len(self.levels))
         if counts.min() >= len(self.parameters):
             return
-        too_few = counts < (len(self.parameters) if counts.all() else 1)
-        fault = "Too few responses are" if counts.all() else "No response is"
+        too_few, column = counts < len(self.parameters), self.reference.column
+        fault = "Too few responses are" if counts[too_few].any() else "No response is"
+        levels = [self.levels[code] for code in np.flatnonzero(too_few)]
         raise IdentificationError(
-            f"{fault} observed where {self.reference.column} is "
-            f"{listed(self.levels[code] for code in np.flatnonzero(too_few))}, so "
-            f"{listed(self.parameters)} cannot be estimated there. Merge the level with another, "
-            "leave its rows out with subset=, or let the levels share a parameter."
+            f"{fault} observed where {column} is {listed(levels)}, so {listed(self.parameters)} "
+            "cannot be estimated there. Merge such a level with another, let the levels share a "
+            f"parameter, or leave its rows out: {leaving_out(column, levels)}"
         )
 
     def _labels(self, table: Table) -> pd.Categorical:

@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
-from typing import Any, Protocol
+from dataclasses import dataclass, fields
+from typing import Any, Protocol, cast
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from marreg._block_matrix import BlockMatrix
 from marreg._messages import listed
 from marreg._typing import Bools, Floats
 from marreg.fitting.families import Link, LinkedCurve
@@ -26,7 +28,12 @@ from marreg.inputs.specification.other_rows import safe_to_subset
 from marreg.inputs.specification.user_curves import FormulaCurve, FunctionCurve
 from marreg.inputs.specification.values_by_level import ParameterLevels
 from marreg.least_squares.curve import Bounds, Curve, LinearCurve
-from marreg.least_squares.grouped_curve import GroupedCurve
+from marreg.least_squares.grouped_curve import (
+    GroupedCurve,
+    ManyCurves,
+    has_many_levels,
+    main_factor,
+)
 
 
 class Covariates(Protocol):
@@ -111,27 +118,55 @@ class NonlinearFormula:
             if observed is not None:
                 grouping.require_responses(codes, observed)
             read[column] = pd.Categorical.from_codes(codes, pd.RangeIndex(len(grouping.levels)))
+        if self._has_many_levels:
+            return _with_sparse_dummies(read, self.groupings[main_factor(*self._layout)].reference)
         columns = [_as_numbers(values, name) for name, values in read.items()]
         return np.column_stack([np.empty((len(table), 0)), *columns])
 
     def curve(self, table: Table, bounds: Bounds | None) -> Curve:
         staged = stage(self.expression, table, self.parameters)
         curve = self._curve(staged, table, bounds)
-        if staged.is_elementwise:
-            return curve
-        return safe_to_subset(curve, len(table), len(self.column_names))
+        if not staged.is_elementwise:
+            curve = safe_to_subset(curve, len(table), len(self.column_names))
+        if isinstance(curve, GroupedCurve) and self._has_many_levels:
+            return ManyCurves(*(getattr(curve, each.name) for each in fields(curve)))
+        return curve
+
+    @property
+    def _layout(self) -> tuple[list[int], list[int | None]]:
+        """How many values each parameter has, and the grouping that it varies with."""
+        factor_of = {name: k for k, group in enumerate(self.groupings) for name in group.parameters}
+        sizes = [len(levels) if levels else 1 for levels in self.parameter_levels.levels.values()]
+        return sizes, [factor_of.get(name) for name in self.parameters]
+
+    @property
+    def _has_many_levels(self) -> bool:
+        return bool(self.groupings) and has_many_levels(*self._layout)
 
     def _curve(self, staged: Staged, table: Table, bounds: Bounds | None) -> Curve:
         if not self.groupings:
             return FormulaCurve(staged, self.parameters, len(table), bounds)
-        factor_of = {name: k for k, group in enumerate(self.groupings) for name in group.parameters}
         return GroupedCurve(
             FormulaCurve(staged, self.parameters, len(table), None),
-            [len(levels) if levels else 1 for levels in self.parameter_levels.levels.values()],
-            [factor_of.get(name) for name in self.parameters],
+            *self._layout,
             np.array([grouping.codes(table) for grouping in self.groupings]),
             bounds,
+            [(grouping.reference.column, grouping.levels) for grouping in self.groupings],
         )
+
+
+def _with_sparse_dummies(read: dict[Hashable, Any], factor: Reference) -> Floats:
+    """A BlockMatrix whose entries are the factor's dummies, and whose `u` is the other columns."""
+    labels = read[factor.column].remove_unused_categories()
+    dummies = sparse.identity(len(labels.categories), format="csr")[labels.codes][:, 1:]
+    parts = []
+    for name, values in read.items():
+        if name == factor.column:
+            parts.append(BlockMatrix(dummies))
+        else:
+            columns = np.column_stack([_as_numbers(values, name)])
+            parts.append(BlockMatrix(columns.shape, columns, np.eye(columns.shape[1])))
+    return cast(Floats, np.hstack(parts))
 
 
 def _as_numbers(values: Column, name: Hashable) -> Floats:
