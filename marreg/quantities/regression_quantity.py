@@ -30,11 +30,6 @@ def regression_quantity(
 ) -> LabelledQuantity:
     spec, scope = model.spec, Scope.of_caller()
     estimator, exact = model.estimator_and_exact(options)
-    if options.get("at") is not None:
-        raise ValueError(
-            "regression() takes no at=, since its coefficients describe the covariates as they "
-            "were observed. Put the treatment in the formula, or use mean(at=...).contrast()."
-        )
     left = _left_side(model, request, scope)
     groups, [(_, population)] = model.populations(options)
     codes = np.zeros(len(spec.table), np.intp) if groups.codes is None else groups.codes
