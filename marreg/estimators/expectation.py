@@ -34,7 +34,7 @@ from marreg.double_sum.interface import DoubleSum
 from marreg.double_sum.summands import AtMost, General, Scaled, Summand
 from marreg.estimators.few_responses import limited_by_cells
 from marreg.estimators.unseen_responses import unmeasured_groups, with_imputation_error
-from marreg.estimators.weights import EstimatorWeights
+from marreg.estimators.weights import EstimatorWeights, SequentialWeights
 from marreg.exceptions import ConvergenceWarning
 from marreg.fitting.fit import Fit
 from marreg.fitting.laws.scaled_sums import scaled_sums
@@ -75,7 +75,12 @@ def expectations(h: Summand, estimators: Sequence[EstimatorWeights | Estimate]) 
             totals = route(on_pairs, first.pairs, list(sharing.values()))
             sums.update(zip(sharing, totals, strict=True))
     observed = {0: on_responses(h, usable[0], 0)} if any(w.direct for w in usable) else {}
-    found = {w: _estimate(w, sums.get(w), h, observed) for w in usable}
+    found = {
+        w: w.expectation(h, observed.get(0))
+        if isinstance(w, SequentialWeights)
+        else _estimate(w, sums.get(w), h, observed)
+        for w in usable
+    }
     for weights in usable:
         if weights.through_full:
             unsorted = replace(h, sorted_pairs=None) if isinstance(h, AtMost) else h

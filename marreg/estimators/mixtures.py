@@ -12,7 +12,7 @@ from marreg.double_sum.distribution.quantile import Mixture
 from marreg.double_sum.summands import AtMost
 from marreg.estimators.expectation import expectations
 from marreg.estimators.shifts import side_by_side
-from marreg.estimators.weights import EstimatorWeights
+from marreg.estimators.weights import EstimatorWeights, SequentialWeights
 from marreg.fitting.laws.response_law import Imputation
 from marreg.inference.influence import Estimate
 
@@ -23,11 +23,15 @@ def from_mixtures(
 ) -> list[Estimate]:
     """`compute` for each estimator. An `Estimate` among them is passed through."""
     return [
-        compute(each, each.population.fit.law.mixture(_imputation(each)))
-        if isinstance(each, EstimatorWeights)
-        else each
+        compute(each, _mixture(each)) if isinstance(each, EstimatorWeights) else each
         for each in estimators
     ]
+
+
+def _mixture(weights: EstimatorWeights) -> Mixture:
+    if isinstance(weights, SequentialWeights):
+        return weights.mixture()
+    return weights.population.fit.law.mixture(_imputation(weights))
 
 
 def _imputation(weights: EstimatorWeights) -> Imputation:

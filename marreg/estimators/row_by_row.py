@@ -7,7 +7,7 @@ import numpy as np
 from marreg._typing import Floats
 from marreg.double_sum.summands import Summand
 from marreg.estimators.expectation import on_responses, shifted_versions
-from marreg.estimators.weights import EstimatorWeights
+from marreg.estimators.weights import EstimatorWeights, SequentialWeights
 
 
 @dataclass(frozen=True)
@@ -15,7 +15,7 @@ class Imputations:
     """Each (rows, k)."""
 
     weighted: Floats  # A_i chi_i, over all the versions of a row in a sensitivity analysis
-    chi: Floats
+    chi: Floats | None = None  # over visits, a row has one for each visit instead
 
 
 def row_weights(weights: EstimatorWeights) -> Floats:
@@ -40,6 +40,9 @@ def imputations(
     h: Summand, weights: EstimatorWeights, origin: Floats | None = None
 ) -> Imputations | None:
     """Of h(X, Y), or of h(X, Y - origin). None if the estimator imputes nothing."""
+    if isinstance(weights, SequentialWeights):
+        totals = weights.imputed_totals(h, origin)
+        return None if totals is None else Imputations(totals)
     law, size = weights.population.fit.law, len(weights.population.observed)
     found = None
     for each, sign in zip([weights, *weights.through_full], (1, 1, -1), strict=False):

@@ -1,12 +1,17 @@
 """An estimator's weights on a population, and the groups for which it is defined."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from marreg._notes import Note, Unavailable
-from marreg._typing import Floats
+from marreg._typing import Floats, Rows
+from marreg.double_sum.distribution.quantile import Mixture
 from marreg.double_sum.interface import Pairs, Weighting
+from marreg.double_sum.summands import Summand
 from marreg.estimators.definitions import ESTIMATORS
 from marreg.estimators.population import Population
 from marreg.estimators.respondent_weighting import RespondentWeighting
@@ -158,6 +163,10 @@ class EstimatorWeights:
         return population.responses + self.deltas[version - 1, population.respondents_among_rows]
 
     @property
+    def has_imputations(self) -> bool:
+        return self.double_sum is not None or bool(self.through_full)
+
+    @property
     def excess(self) -> Floats:
         """The share by which each respondent's residual is enlarged, for its leverage."""
         fit = self.population.fit
@@ -198,6 +207,34 @@ class EstimatorWeights:
         return notes
 
 
+class SequentialWeights(EstimatorWeights, ABC):
+    """An estimator that imputes from earlier visits, and so does its own sums."""
+
+    def __init__(self, population: Population, estimator: str) -> None:
+        self.population, self.estimator = population, estimator
+        self.weighting = self.shift = self.shifted_shares = self.deltas = self.double_sum = None
+        self.through_full, self.shifted_counts = [], {}
+
+    @abstractmethod
+    def expectation(self, h: Summand, observed: Callable[[Rows], Floats] | None) -> Estimate:
+        """`observed` gives h on a block of respondents, if any estimator keeps their responses."""
+
+    @abstractmethod
+    def imputed_totals(self, h: Summand, origin: Floats | None) -> Floats | None:
+        """Each row's weighted imputations of h(X, Y - origin), (rows, k); None without any."""
+
+    @abstractmethod
+    def mixture(self) -> Mixture:
+        """The distribution of the response in each group."""
+
+
+@dataclass(frozen=True, eq=False)
+class SequentialPopulation(Population):
+    """Subjects who are followed over visits. They bring the estimators that apply to them."""
+
+    estimators: Mapping[str, Callable[[Any, Shift | None], SequentialWeights]] = field(kw_only=True)
+
+
 def _weighting(
     population: Population, kind: Callable[[Population], RespondentWeighting]
 ) -> RespondentWeighting:
@@ -209,10 +246,13 @@ def _weighting(
 
 def applies_to(population: Population, estimator: str) -> bool:
     """Under at=, only full imputation does, and an estimator that finds enough donors."""
-    definition = ESTIMATORS[estimator]
+    definition, is_sequential = ESTIMATORS[estimator], isinstance(population, SequentialPopulation)
+    if isinstance(population, SequentialPopulation) and estimator not in population.estimators:
+        return False
     if population.counterfactual is None or not definition.keeps_responses:
         return True
-    return definition.takes_donors and bool(population.with_donors.observed.sum() >= FEWEST_DONORS)
+    takes_donors = definition.takes_donors or is_sequential
+    return takes_donors and bool(population.with_donors.observed.sum() >= FEWEST_DONORS)
 
 
 def weights_or_reason(
@@ -220,7 +260,11 @@ def weights_or_reason(
 ) -> EstimatorWeights | Estimate:
     """Where the estimator does not apply, an estimate of NaN with a note that says why."""
     try:
-        return EstimatorWeights(population, estimator, shift)
+        if not isinstance(population, SequentialPopulation):
+            return EstimatorWeights(population, estimator, shift)
+        if estimator not in population.estimators:
+            raise UnavailableError(f'{estimator!r} is not defined over visits. Use "balanced".')
+        return population.estimators[estimator](population, shift)
     except UnavailableError as reason:
         shape = (population.n_groups, width)
         return Estimate.unavailable(shape, population.fit.nobs, _unavailable_note(reason))

@@ -48,14 +48,17 @@ def caution(labelled: LabelledQuantity, *, thorough: bool = False) -> Note | Non
     On large data the estimate is compared with "balanced" only if a test of the residuals gives
     cause, or if the caller is `thorough` because it needs that estimate anyway.
     """
-    quantity, checked = labelled.quantity, [m.fit for m in labelled.fitted_models if m.check]
+    quantity = labelled.quantity
+    checked = {m.fit: m.assessment or Assessment for m in labelled.fitted_models if m.check}
     alike: dict[tuple[str, Fit, bool], list[Leaf]] = {}
     for leaf in quantity.leaves:
         if not leaf.is_theta and leaf.population.fit in checked:
             key = (leaf.estimator, leaf.population.fit, leaf.population.counterfactual is None)
             alike.setdefault(key, []).append(leaf)
     parts = [
-        _Assessment(quantity if leaves == quantity.leaves else Stacked(leaves), name, fit, thorough)
+        checked[fit](
+            quantity if leaves == quantity.leaves else Stacked(leaves), name, fit, thorough
+        )
         for (name, fit, _), leaves in alike.items()
     ]
     if findings := list(dict.fromkeys(text for part in parts for text in part.findings())):
@@ -74,7 +77,7 @@ def shift_caution(labelled: LabelledQuantity) -> Note | None:
 
 
 @dataclass(frozen=True)
-class _Assessment:
+class Assessment:
     """A quantity with one estimator and one fit."""
 
     quantity: Quantity

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, Literal, TypeAlias, TypedDict
+from typing import Any, ClassVar, Literal, TypeAlias, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -92,6 +92,7 @@ class SampledUnits:
     covariance: Covariance
     response_name: str
     n_cases: int
+    n_visits: int | None = None  # if the units are subjects, whose cases are counted at each visit
 
 
 @dataclass(frozen=True)
@@ -174,6 +175,7 @@ class FittedModel:
     fit: Fit
     estimator: str = "full"  # for quantities that name none
     check: bool = True  # whether results are checked against the data
+    assessment: ClassVar[Any] = None  # a subclass of `cautions.Assessment`, for other checks
 
     @cached_property
     def notes(self) -> list[Note]:
@@ -215,6 +217,11 @@ class FittedModel:
         return SampledUnits(
             spec.table, spec.weights, name, fit.covariance, self.response_name, fit.n_cases
         )
+
+    @property
+    def further_facts(self) -> list[tuple[str, str]]:
+        """What a subclass adds to the head of a summary."""
+        return []
 
     @property
     def scale(self) -> Scale:

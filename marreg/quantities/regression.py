@@ -110,7 +110,7 @@ class _RowTotals:
         kept, residuals = kept_values(f, weights), None
         for shares, values in kept:
             totals[respondents] += shares * values
-        if kept and imputed and weights.double_sum:
+        if kept and imputed and imputed.chi is not None and weights.double_sum:
             residuals = kept[0][0] * (kept[0][1] - imputed.chi[respondents, 0])
         return cls(mass, totals, residuals)
 
@@ -162,8 +162,7 @@ def _quantile_root(
         assert found is not None
         return found.weighted
 
-    imputes = weights.double_sum is not None or bool(weights.through_full)
-    mass = row_weights(weights)
+    mass, imputes = row_weights(weights), weights.has_imputations
     return solve_quantile(regressors, level, mass, observed, kept, imputed if imputes else None)
 
 

@@ -100,6 +100,7 @@ def model_facts(fitted_model: FittedModel) -> list[tuple[str, str]]:
         *(spec.mean.offset.facts if spec.mean.offset else []),
         ("Theta", THETA_METHODS["ols" if fell_back else fit.method.theta_method]),
         ("Covariance Type", fit.method.cov_type),
+        *fitted_model.further_facts,
     ]
 
 
@@ -122,8 +123,11 @@ def _family_facts(fitted_model: FittedModel) -> list[tuple[str, str]]:
 
 def sample_facts(units: SampledUnits) -> list[tuple[str, str]]:
     rows, cases = len(units.table), units.n_cases
-    facts = [
-        ("No. Observations", f"{rows:,}"),
+    facts = [("No. Observations", f"{rows:,}")]
+    if units.n_visits is not None:
+        facts = [("No. Subjects", f"{rows:,}"), ("No. Visits", f"{units.n_visits:,}")]
+        rows *= units.n_visits
+    facts += [
         ("Responses Observed", f"{cases:,}"),
         ("Responses Missing", f"{rows - cases:,} ({1 - cases / rows:.1%})"),
     ]
