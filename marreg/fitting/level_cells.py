@@ -12,14 +12,14 @@ from marreg.least_squares.grouped_curve import ManyCurves
 
 
 def candidate_effects(
-    curve: ManyCurves, jacobian: sparse.csr_array, estimated: Bools, priority: Floats
+    curve: ManyCurves, gradient: Any, estimated: Bools, priority: Floats
 ) -> sparse.csc_array:
     """How each case's fitted value moves with each parameter, and with each pivotal change.
 
     A level with k parameters has k pivotal cases, taken where `priority` is high. A pivotal change
     moves one of them and none of the others.
     """
-    codes, at = curve.codes, curve.own_positions
+    codes, at, jacobian = curve.codes, curve.own_positions, gradient.left
     cases, size = np.arange(len(codes)), at.shape[1]
     moves = curve.own_columns(jacobian) * estimated[at][codes]
     for j in range(size):
@@ -36,11 +36,12 @@ def candidate_effects(
     return sparse.csc_array(sparse.hstack([jacobian[:, estimated], pivotal[:, estimated]]))
 
 
-def moved_units(effects: sparse.csc_array, by_unit: Any, zero: float) -> sparse.csc_array:
+def moved_units(effects: sparse.csc_array, units: Ints, zero: float) -> sparse.csc_array:
     """Marks, (units, changes), where an effect is over `zero` times that change's largest."""
     sizes = abs(effects)
     largest = sizes.max(axis=0).toarray().ravel()
     sizes.data = 1.0 * (sizes.data > zero * largest.repeat(np.diff(sizes.indptr)))
+    by_unit = sparse.csc_array((np.ones(len(units)), units, np.arange(len(units) + 1)))
     return sparse.csc_array((by_unit @ sizes) > 0, dtype=float)
 
 

@@ -8,22 +8,28 @@ variance from cell c then has Satterthwaite's
     1 / df = sum_c s_c^2 / (k_c - 1).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
+from marreg._block_matrix import BlockMatrix
 from marreg._messages import listed
 from marreg._notes import AboutStdErrors, Note
 from marreg._typing import Floats, Ints
-from marreg._wide_matrix import decomposed_ranges, row_products, weighted_gram
+from marreg._wide_matrix import decomposed_ranges, row_products, row_squares, weighted_gram
 from marreg.exceptions import InferenceWarning
+from marreg.fitting.level_cells import candidate_effects, gathered_effects, moved_units
 from marreg.fitting.sample import Sample
 from marreg.fitting.theta import Theta
 from marreg.inference.sampling_design import count_distinct
 from marreg.inference.two_way_clusters import TwoWayClusters
+from marreg.least_squares.block_inverses import factors_of
+from marreg.least_squares.grouped_curve import ManyCurves
 
 MOST_UNITS = 10  # with more, HC3 intervals on the usual degrees of freedom cover 0.93 or more
 FEW_DEGREES = 3.5  # below this, an interval leans on the errors being normal
@@ -41,12 +47,13 @@ class SparseCells:
 
     def satterthwaite(self, slopes: Floats) -> Floats:
         """1 / df for functions of theta with these gradients, (p, q)."""
-        return np.minimum((1 / np.maximum(self.units - 1, 1)) @ self._shares(slopes) ** 2, 1.0)
+        return self._satterthwaite(self._shares(slopes))
 
     def inverse_df(self, slopes: Floats) -> Floats:
         """The same, but infinite where cells of one unit matter: their residuals cancel."""
-        hidden = self._shares(slopes)[self.units == 1].sum(axis=0)
-        return np.where(hidden > _UNSEEN_SHARE, np.inf, self.satterthwaite(slopes))
+        shares = self._shares(slopes)
+        hidden = shares[self.units == 1].sum(axis=0)
+        return np.where(hidden > _UNSEEN_SHARE, np.inf, self._satterthwaite(shares))
 
     def notes(self, slopes: Floats, names: Sequence[str], unit: str) -> list[Note]:
         inverse, labels = self.inverse_df(slopes), np.array(names, dtype=object)
@@ -64,10 +71,16 @@ class SparseCells:
             )
         return [AboutStdErrors(text, InferenceWarning) for text in texts]
 
+    def _satterthwaite(self, shares: Floats) -> Floats:
+        scaled = shares.T / np.sqrt(np.maximum(self.units - 1, 1))
+        return np.minimum(row_squares(scaled), 1.0)
+
     def _shares(self, slopes: Floats) -> Floats:
         scaled = self.root @ slopes
-        variances = np.einsum("ij,ij->j", scaled, scaled)
-        parts = np.add.reduceat((self.directions @ scaled) ** 2, self.starts)
+        variances, squares = row_squares(scaled.T), (self.directions @ scaled) ** 2
+        each = np.arange(len(squares))
+        by_cell = sparse.csr_array((np.ones(len(each)), each, np.r_[self.starts, len(each)]))
+        parts = (BlockMatrix(by_cell) if isinstance(squares, BlockMatrix) else by_cell) @ squares
         return parts / np.where(variances > 0, variances, np.inf)
 
 
@@ -85,18 +98,19 @@ def find_cells(sample: Sample, jacobian: Floats, theta: Theta, cov_type: str) ->
             return None
         units = np.arange(len(jacobian))
     weights = np.ones(len(jacobian)) if weights is None else weights
+    gradient = jacobian @ theta.to_params
+    if isinstance(gradient, BlockMatrix) and isinstance(curve := sample.case_curve, ManyCurves):
+        effects = partial(candidate_effects, curve, jacobian, theta.to_params.any(axis=1))
+        return _cells_by_level(gradient, effects, weights, units, fewest)
     axes = theta.coordinates(np.eye(len(theta.params)))
-    return cells_among(jacobian @ theta.to_params, axes, weights, units, fewest)
+    return cells_among(gradient, axes, weights, units, fewest)
 
 
 def cells_among(
     gradient: Floats, axes: Floats, weights: Floats, units: Ints, fewest: int
 ) -> SparseCells | None:
     """The cells of `fewest` units or more. Column k of `axes` changes parameter k alone."""
-    inverse = np.linalg.pinv(weighted_gram(gradient, weights))
-    by_case = weights * row_products(gradient @ inverse, gradient)
-    leverage = np.bincount(units, by_case).astype(np.float64)
-    most = min(MOST_UNITS, count_distinct(units) // 2)
+    leverage, most = _leverage_and_most_units(gradient, weights, units)
     if leverage.max() * most < 0.9:
         return None
     by_unit = sparse.csc_array((np.ones(len(units)), units, np.arange(len(units) + 1)))
@@ -128,6 +142,33 @@ def cells_among(
     return _gathered(root, (root @ np.hstack(chosen)).T, sparse.vstack(members, "csr"))
 
 
+def _leverage_and_most_units(gradient: Any, weights: Floats, units: Ints) -> tuple[Floats, int]:
+    """Each unit's leverage, and how many units a cell may have."""
+    gram = weighted_gram(gradient, weights)
+    inverse = factors_of(gram).inverse if isinstance(gram, BlockMatrix) else np.linalg.pinv(gram)
+    leverage = np.bincount(units, weights * row_products(gradient @ inverse, gradient))
+    return leverage.astype(np.float64), min(MOST_UNITS, count_distinct(units) // 2)
+
+
+def _cells_by_level(
+    gradient: Any, effects_given: Callable[[Floats], Any], weights: Floats, units: Ints, fewest: int
+) -> SparseCells | None:
+    """For many curves. `effects_given` takes each case's priority as a pivot."""
+    leverage, most = _leverage_and_most_units(gradient, weights, units)
+    if leverage.max() * most < 0.9:
+        return None
+    effects = effects_given(_priority(leverage[units], np.zeros(len(units))))
+    members = moved_units(effects, units, _ZERO)
+    found = np.isin(np.diff(members.indptr), range(fewest, most + 1))
+    if not found.any():
+        return None
+    weighted, effects = gradient * weights[:, None], sparse.diags(weights) @ effects[:, found]
+    basis, starts, units = gathered_effects(sparse.csc_array(effects), members[:, found], _SPANNED)
+    factors = factors_of(weighted_gram(weighted))
+    directions = BlockMatrix(basis.T) @ weighted @ factors.whitener
+    return SparseCells(factors.root, directions, starts, units)
+
+
 def _side_by_side(first: SparseCells, second: SparseCells) -> SparseCells:
     """The cells of both ways of clustering, which have the same root."""
     directions = np.vstack([first.directions, second.directions])
@@ -155,6 +196,11 @@ def _gathered(root: Floats, directions: Floats, members: sparse.csr_array) -> Sp
     return SparseCells(root, np.vstack(bases), starts, np.array(units))
 
 
+def _priority(leverage: Floats, favour: Floats) -> Floats:
+    priority = np.minimum(np.median(leverage) / np.maximum(leverage, 1e-300), 1.0)
+    return np.maximum(priority * 0.1 ** np.minimum(favour.max() - favour, 2), 1e-3) ** 2
+
+
 def _cardinal(gradient: Floats, leverage: Floats, favour: Floats) -> Floats:
     """p changes, each of which moves one of p pivotal cases and none of the others.
 
@@ -162,8 +208,7 @@ def _cardinal(gradient: Floats, leverage: Floats, favour: Floats) -> Floats:
     are taken, as far as possible, from cases with `favour`, such as those in cells that are known
     already, and from units of low leverage.
     """
-    priority = np.minimum(np.median(leverage) / np.maximum(leverage, 1e-300), 1.0)
-    priority = np.maximum(priority * 0.1 ** np.minimum(favour.max() - favour, 2), 1e-3) ** 2
+    priority = _priority(leverage, favour)
     pivots, size = np.empty(0, dtype=np.intp), gradient.shape[1]
     for block in decomposed_ranges(gradient):  # each block competes with the pivots so far
         rows = np.r_[pivots, block]

@@ -11,7 +11,9 @@ from marreg.exceptions import InferenceWarning
 from marreg.inference.influence import Estimate
 from marreg.inference.share_origin import Relation, made_from
 from marreg.least_squares.finite_differences import numerical_jacobian
+from marreg.least_squares.separate_differences import sparse_jacobian
 
+_MANY_INPUTS = 200  # beyond which it pays to find out which of them each output reads
 _UNDEFINED = Unavailable(
     "Unavailable, because g or its derivative is not finite at the estimates.", InferenceWarning
 )
@@ -33,7 +35,8 @@ def delta_method(g: Callable[[Floats], Floats], estimate: Estimate) -> Estimate:
 
     jacobian = np.zeros((len(value), len(estimate.value)))
     if len(known) and defined.any():
-        jacobian[np.ix_(defined, known)] = numerical_jacobian(on_known, estimate.value[known])
+        differentiate = sparse_jacobian if len(known) > _MANY_INPUTS else numerical_jacobian
+        jacobian[np.ix_(defined, known)] = differentiate(on_known, estimate.value[known])
     defined &= np.isfinite(jacobian).all(axis=1)
     jacobian[~defined] = 0.0
     explained = defined.all() or len(known) < len(estimate.value)

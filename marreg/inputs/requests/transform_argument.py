@@ -49,9 +49,10 @@ def read_transform(
 
 def _from_text(text: str, names: list[str], scope: Scope) -> Callable[[Floats], Any]:
     """Names such as mean(y)[sex=1] may be written as they are printed."""
-    awkward = sorted((name for name in names if not name.isidentifier()), key=len, reverse=True)
-    aliases = {name: f"_estimate{position}" for position, name in enumerate(awkward)}
-    code = _with_aliases(text, aliases, names) if aliases else text
+    awkward = [name for name in names if not name.isidentifier()]
+    used = sorted((name for name in awkward if name in text), key=len, reverse=True)
+    aliases = {name: f"_estimate{position}" for position, name in enumerate(used)}
+    code = _with_aliases(text, aliases, names) if awkward else text
     table = Table(
         dict.fromkeys(names), pd.RangeIndex(0), False, aliases={v: k for k, v in aliases.items()}
     )
@@ -63,12 +64,12 @@ def _from_text(text: str, names: list[str], scope: Scope) -> Callable[[Floats], 
 
 def _with_aliases(text: str, aliases: dict[str, str], names: list[str]) -> str:
     """Names are matched before quotes, which may be part of one, as in K[O'Brien]."""
-    printed = r"(?<![\w.])(?:" + "|".join(map(re.escape, aliases)) + r")(?![\w.])"
-    stems = {name.partition("[")[0] for name in aliases if "[" in name} - {"", *names}
+    printed = r"(?<![\w.])(?:" + ("|".join(map(re.escape, aliases)) or "(?!)") + r")(?![\w.])"
 
     def replaced(match: re.Match[str]) -> str:
-        if match["stem"] in stems:
-            raise unknown_name(match["stem"] + match["level"], names)
+        stem = match["stem"]
+        if stem and stem not in names and any(name.startswith(f"{stem}[") for name in names):
+            raise unknown_name(stem + match["level"], names)
         return aliases.get(match[0], match[0])
 
     indexed = r"(?<![\w.])(?P<stem>\w+)(?=(?P<level>\[.*?\]))"

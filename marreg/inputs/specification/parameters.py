@@ -107,8 +107,9 @@ def _vector(values: Any, option: str) -> Floats:
 
 
 def _require_known(given: Mapping[str, Any], names: Sequence[str]) -> None:
+    known = set(names)
     for name in given:
-        if name not in names:
+        if name not in known:
             raise unknown_name(name, names)
 
 
