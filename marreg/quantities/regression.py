@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from marreg._limits import require_memory
 from marreg._notes import Unavailable
 from marreg._typing import Floats, Ints, Rows
 from marreg.double_sum.summands import AtMost, General, Response, Scaled, Summand
@@ -47,8 +48,11 @@ class Coefficients:
         if context.population.drawn is not None and origin is not None:
             regressors = regressors.take(origin if self.places is None else self.places[origin])
         left = Response() if self.left is None else self.left.summand(context)
+        size = len(regressors.names)
+        request = f"A regression with {size:,} coefficients on {len(regressors):,} rows"
+        require_memory(2 * size * len(regressors), request, "Merge levels, or use fewer rows.")
         estimates = []
-        for weights in context.weights(len(regressors.names)):
+        for weights in context.weights(size):
             if isinstance(weights, EstimatorWeights):
                 weights = self._estimate(context, regressors, left, weights)
             estimates.append(weights)

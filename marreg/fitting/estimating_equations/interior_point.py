@@ -19,7 +19,7 @@ from scipy import linalg
 from marreg._typing import Floats
 from marreg.fitting.estimating_equations.regressors import Regressors
 
-_MOST_STEPS = 100  # it takes 15 to 30
+_MOST_STEPS = 100  # it takes 10 to 30
 _GAP = 1e-12  # the loss that may be left, relative to the residuals' size
 _INSIDE = 0.9995  # of the way to the boundary
 
@@ -44,10 +44,10 @@ def minimise_check_loss(
     for _ in range(_MOST_STEPS):
         products = shares * parts
         gap = float((products @ weights).sum())
+        if gap < _GAP * weights.sum():
+            break
         score = (weights * (shares[0] - 1 + level)) @ regressors.matrix + linear
         score -= scale * quadratic @ u
-        if max(gap, 1e-3 * np.abs(score).max()) < _GAP * weights.sum():
-            break
         system = _NewtonSystem(regressors, weights, shares, parts, score, scale * quadratic)
         _, in_shares, in_parts, reach = system.step(-products)
         predicted = ((shares + reach * in_shares) * (parts + reach * in_parts) @ weights).sum()

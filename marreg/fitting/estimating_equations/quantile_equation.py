@@ -25,6 +25,7 @@ WeightBelow: TypeAlias = Callable[[Floats, Floats], Floats]
 _MOST_ROUNDS = 50
 _SETTLED = 0.02  # a round's change, in standard errors of a single quantile
 _FIRST_DAMPING = 0.05  # of the usual curvature, which is added to the tangent's
+_LEAST_DENSITY = 1e-3  # of the usual one, so that an empty window gives a finite standard error
 _ON_THE_PLANE = 1e-7  # a residual, relative to the mean absolute one
 # In half-widths of the density's window. The inner pair keeps ties from deciding a share.
 _OFFSETS = np.array([-1.0, -0.01, 0.01, 1.0])
@@ -92,10 +93,14 @@ class _Window:
     def density(self) -> float:
         return self.share / (2 * self.reach)
 
-    def kernel(self, residuals: Floats) -> Floats:
-        """A point on the fitted plane counts as often as any other would be inside."""
-        sizes = np.abs(residuals)
-        return np.where(sizes <= self.rounding, self.share, sizes <= self.reach) / (2 * self.reach)
+    def ties(self, residuals: Floats) -> Bools:
+        return np.abs(residuals) <= self.rounding
+
+    def kernel(self, residuals: Floats, rank: int) -> Floats:
+        """Powell's. A fit passes through `rank` points, and a larger heap counts for less."""
+        ties = self.ties(residuals)
+        of_ties = max(rank / max(ties.sum(), rank, 1), self.share)
+        return np.where(ties, of_ties, np.abs(residuals) <= self.reach) / (2 * self.reach)
 
 
 def solve_quantile(
@@ -141,10 +146,11 @@ def solve_quantile(
         previous = step
 
     residuals = points.residuals(index)
-    of_points = points.by_row(window.kernel(residuals), size) + 1e-3 * window.density * weights
-    inverse = _inverse_density(regressors, of_points, density, window.density * weights.sum())
     plain_inverse, lost = regressors.inverted(metric, weights.sum())
-    rank, ties = len(u) - lost.sum(), np.sum(np.abs(residuals) <= window.rounding)
+    rank, ties = int(np.linalg.matrix_rank(plain_inverse)), window.ties(residuals).sum()
+    of_points = points.by_row(window.kernel(residuals, rank), size)
+    of_points += _LEAST_DENSITY * window.density * weights
+    inverse = _inverse_density(regressors, of_points, density, window.density * weights.sum())
     doubts = {
         _NOT_CONVERGED: not converged,
         _HEAPED: ties > rank + 2 + np.sqrt(len(residuals)),
