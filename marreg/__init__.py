@@ -14,6 +14,8 @@ from marreg.exceptions import (
 )
 from marreg.functional import FunctionalResults, stack
 from marreg.inputs.formulas.callables import curve
+from marreg.longitudinal.longitudinal_model import MARLongitudinalRegression
+from marreg.longitudinal.longitudinal_results import MARLongitudinalResults
 from marreg.model import MARNonlinearRegression, load
 from marreg.pooling import pool
 from marreg.results import MARRegressionResults
@@ -27,6 +29,8 @@ __all__ = [
     "FunctionalResults",
     "IdentificationError",
     "InferenceWarning",
+    "MARLongitudinalRegression",
+    "MARLongitudinalResults",
     "MARNonlinearRegression",
     "MARRegressionResults",
     "MarregWarning",

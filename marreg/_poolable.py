@@ -12,12 +12,13 @@ from marreg.functional import FunctionalResults
 from marreg.inputs.data.table import Table
 from marreg.inputs.specification.model_spec import Specification
 from marreg.inputs.specification.plausible_values import PlausibleValues
+from marreg.longitudinal.longitudinal_results import MARLongitudinalResults
 from marreg.quantities.cautions import caution
 from marreg.quantities.fitted_model import FittedModel, LabelledQuantity
 from marreg.report.regression_summary import THETA_METHODS, model_facts, sample_facts
 from marreg.results import MARRegressionResults
 
-Poolable: TypeAlias = MARRegressionResults | FunctionalResults
+Poolable: TypeAlias = MARRegressionResults | MARLongitudinalResults | FunctionalResults
 
 
 def require_one_analysis(results: Sequence[Poolable]) -> PlausibleValues:
@@ -109,7 +110,7 @@ def _as_asked(model: FittedModel) -> dict[str, str]:
 
 
 def labelled_of(result: Poolable) -> LabelledQuantity:
-    if isinstance(result, MARRegressionResults):
+    if isinstance(result, MARRegressionResults | MARLongitudinalResults):
         return result._fitted.parameters()
     return result._labelled
 

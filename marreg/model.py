@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -31,6 +31,8 @@ from marreg.inputs.specification.fit_setup import (
 from marreg.inputs.specification.mean_functions import MeanFunction
 from marreg.inputs.specification.model_spec import Arguments, Specification
 from marreg.inputs.specification.user_curves import FunctionCurve
+from marreg.longitudinal.longitudinal_model import MARLongitudinalRegression
+from marreg.longitudinal.saved_visits import load_visits
 from marreg.results import MARRegressionResults
 from marreg.storage.archive import load_results
 from marreg.storage.pickling import PicklesFunctions
@@ -362,7 +364,7 @@ def _fit_on_selected_rows(
     return fit if is_row_wise(spec, mean, fit.theta.params, fit.fitted) else None
 
 
-def load(path: File) -> MARRegressionResults:
+def load(path: File) -> Any:
     """Read results that ``res.save(path)`` wrote, in this or any earlier version of marreg.
 
     Parameters
@@ -372,7 +374,7 @@ def load(path: File) -> MARRegressionResults:
 
     Returns
     -------
-    MARRegressionResults
+    MARRegressionResults or MARLongitudinalResults
         The results with their model and data. Nothing is refitted.
 
     Raises
@@ -385,4 +387,5 @@ def load(path: File) -> MARRegressionResults:
     Loading evaluates the saved formula and functions, so it runs code, as pickle does. Load
     only files that you trust.
     """
-    return load_results(path, MARNonlinearRegression)
+    over_visits = partial(load_visits, model_class=MARLongitudinalRegression)
+    return load_results(path, MARNonlinearRegression, over_visits)

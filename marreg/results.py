@@ -1,15 +1,15 @@
 """The fitted regression."""
 
 import inspect
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Literal, Unpack
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, Unpack
 
 import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import PredictionResults
 
-from marreg._notes import collected_warnings
+from marreg._notes import Note, collected_warnings
 from marreg._results_base import ResultsBase
 from marreg._typing import Floats
 from marreg.fitting.fit import Fit
@@ -44,6 +44,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from marreg.model import MARNonlinearRegression
+
+Class = TypeVar("Class", bound=type)
 
 # Where the left side is one that these methods do not undo, such as log(y + 1).
 _ON_ITS_OWN_SCALE = {
@@ -82,14 +84,32 @@ algorithm : {"auto", "exact"}, default "auto"
     `cdf` and `quantile` are always exact."""
 
 
-def _document_options(cls: type) -> type:
+def with_options(text: str) -> Callable[[Class], Class]:
     """Write the options that every functional takes in the place of a docstring's {options}."""
-    for method in filter(inspect.isfunction, vars(cls).values()):
-        method.__doc__ = inspect.cleandoc(method.__doc__ or "").replace("{options}", _OPTIONS)
-    return cls
+
+    def documented(cls: Class) -> Class:
+        for method in filter(inspect.isfunction, vars(cls).values()):
+            method.__doc__ = inspect.cleandoc(method.__doc__ or "").replace("{options}", text)
+        return cls
+
+    return documented
 
 
-@_document_options
+def expectation_of(h: Any, given: Any, estimator: str) -> MeasureOn:
+    if given is None or (isinstance(given, Mapping) and not given):
+        return partial(Expectation.labelled, h)
+    return partial(ExpectationGiven.labelled, h, read_given(given), estimator)
+
+
+def scale_notes(method: str, model: FittedModel) -> list[Note]:
+    """For a left side that `method` does not undo."""
+    left, responses = model.spec.left, model.fit.sample.case_response
+    if left.scale is not None:
+        return []
+    return [left.scale_note(method, _ON_ITS_OWN_SCALE[method], responses, model.spec.table)]
+
+
+@with_options(_OPTIONS)
 class MARRegressionResults(ResultsBase):
     """What `MARNonlinearRegression.fit` returns: theta, and the way to every functional.
 
@@ -296,7 +316,7 @@ class MARRegressionResults(ResultsBase):
         0.175
         """
         options = Options(estimator=estimator, by=by, where=where, at=at, algorithm=algorithm)
-        measure = self._expectation(h, given, estimator)
+        measure = expectation_of(h, given, estimator or self._fitted.estimator)
         labelled = self._fitted.quantity(measure, options, any_column=True)
         return FunctionalResults(labelled, list((given or {}).values()))
 
@@ -340,7 +360,8 @@ class MARRegressionResults(ResultsBase):
             return self._functional(
                 "total", partial(Total.of_response, partial(Moment.labelled, 1)), options
             )
-        measure = partial(Total.labelled, self._expectation(h, given, options.get("estimator")))
+        mean = expectation_of(h, given, options.get("estimator") or self._fitted.estimator)
+        measure = partial(Total.labelled, mean)
         labelled = self._fitted.quantity(measure, options, any_column=True)
         return FunctionalResults(labelled, list((given or {}).values()))
 
@@ -805,20 +826,11 @@ class MARRegressionResults(ResultsBase):
         """
         save_results(path, self.model, self._options, self._fitted.fit)
 
-    def _expectation(self, h: Any, given: Any, estimator: str | None) -> MeasureOn:
-        if given is None or (isinstance(given, Mapping) and not given):
-            return partial(Expectation.labelled, h)
-        own = estimator or self._fitted.estimator
-        return partial(ExpectationGiven.labelled, h, read_given(given), own)
-
     def _functional(
         self, method: str, measure_on: MeasureOn, options: Options
     ) -> FunctionalResults:
-        labelled, left = self._fitted.quantity(measure_on, options), self._fitted.spec.left
-        if left.scale is None:
-            responses, table = self._fitted.fit.sample.case_response, self._fitted.spec.table
-            note = left.scale_note(method, _ON_ITS_OWN_SCALE[method], responses, table)
-            labelled.notes.append(note)
+        labelled = self._fitted.quantity(measure_on, options)
+        labelled.notes.extend(scale_notes(method, self._fitted))
         return FunctionalResults(labelled)
 
     def _combination(self, value: Floats, matrix: Floats) -> Estimate:

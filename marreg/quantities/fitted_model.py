@@ -14,6 +14,7 @@ from marreg._notes import AboutStdErrors, AboutTheta, Note, StepFallback, warn_o
 from marreg._typing import Bools, Floats
 from marreg.diagnostics.dispersion import dispersion_notes
 from marreg.diagnostics.step_caution import step_caution
+from marreg.diagnostics.within_clusters import dropout_notes
 from marreg.estimators.definitions import ESTIMATORS
 from marreg.estimators.population import Counterfactual, Population
 from marreg.estimators.weights import FEWEST_DONORS, applies_to
@@ -181,6 +182,7 @@ class FittedModel:
     def notes(self) -> list[Note]:
         relies_on_law = ESTIMATORS[self.estimator].is_cautioned
         doubts = dispersion_notes(self.fit, relies_on_law=relies_on_law) if self.check else []
+        doubts += dropout_notes(self.fit) if self.check else []
         return [*self.spec.notes, *self.fit.notes, *doubts]
 
     @cached_property

@@ -15,7 +15,7 @@ from marreg.double_sum.distribution.quantile import Mixture
 from marreg.double_sum.summands import General
 from marreg.estimators.expectation import expectations
 from marreg.estimators.mixtures import from_mixtures
-from marreg.estimators.weights import EstimatorWeights
+from marreg.estimators.weights import EstimatorWeights, applies_to
 from marreg.exceptions import DataWarning, FallbackWarning, InferenceWarning
 from marreg.inference.influence import Estimate
 from marreg.inputs.data.table import Table
@@ -58,7 +58,8 @@ class Gini:
 
     def __call__(self, context: Context) -> list[Estimate]:
         # The coefficient ignores the total mass, in which alone the two forms of IPW differ.
-        normalised = ["hajek" if name == "ipw" else name for name in context.estimators]
+        has_both = applies_to(context.population, "hajek")
+        normalised = ["hajek" if has_both and n == "ipw" else n for n in context.estimators]
         distinct = list(dict.fromkeys(normalised))
         weights = replace(context, estimators=distinct).weights(1)
         found = from_mixtures(weights, partial(self._coefficient, context.exact))

@@ -4,6 +4,7 @@ The keys below are the format. They stay as they are when classes and fields are
 of meaning needs a new version and a migration.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -66,11 +67,18 @@ def save_results(file: File, model: Any, options: FitOptions, fit: Fit) -> None:
             ],
         },
     }
+    write_parts(file, contents)
+
+
+def write_parts(file: File, contents: dict[str, Any]) -> None:
     encode = Encoder()
     write_zip(file, VERSION, {key: encode(part) for key, part in contents.items()}, encode.arrays)
 
 
-def load_results(file: File, model_class: type) -> Any:
+def load_results(
+    file: File, model_class: type, over_visits: Callable[[Callable[[str], Any], str], Any]
+) -> Any:
+    """`over_visits` builds a fit over visits from a reader of the parts and the file's name."""
     manifest, arrays = read_zip(file, VERSION)
     path = name_of(file)
 
@@ -80,6 +88,8 @@ def load_results(file: File, model_class: type) -> Any:
         except (ImportError, AttributeError) as error:
             raise ValueError(f"{path} needs code that is not available here: {error}.") from error
 
+    if "long_arguments" in manifest:
+        return over_visits(part, path)
     model: Any = object.__new__(part("subclass") or model_class)
     vars(model).update(part("attributes"))
     family = saved_family(part("family")) if "family" in manifest else None
@@ -108,11 +118,11 @@ def load_results(file: File, model_class: type) -> Any:
         ),
     )
     results = model._results(FitOptions(**part("options")), theta)
-    _require_same_fit(results._fitted.fit.fitted, saved["fittedvalues"], path)
+    require_same_fit(results._fitted.fit.fitted, saved["fittedvalues"], path)
     return results
 
 
-def _require_same_fit(fitted: np.ndarray, saved: np.ndarray, path: str) -> None:
+def require_same_fit(fitted: np.ndarray, saved: np.ndarray, path: str) -> None:
     # Under separation, the mean of a row without a response can be infinite.
     fitted, saved = (np.where(np.isinf(means), 0.0, means) for means in (fitted, saved))
     tolerance = 1e-6 * (np.ptp(saved) + np.abs(saved).max())  # float32 arithmetic passes

@@ -18,7 +18,9 @@ LAYERS = [
     *("least_squares", "inference", "double_sum", "fitting", "diagnostics", "estimators"),
     *("inputs.data", "inputs.formulas", "inputs.specification", "inputs.requests", "inputs"),
     *("quantities", "report", "storage"),
-    *("_results_base", "bootstrap", "bounds", "functional", "results", "model", "simulation"),
+    *("_results_base", "bootstrap", "bounds", "functional", "results"),
+    *("longitudinal.mmrm", "longitudinal.estimating", "longitudinal.reading", "longitudinal"),
+    *("model", "simulation"),
     *("_poolable", "pooling"),
 ]
 MODULES = {

@@ -1,0 +1,1 @@
+"""Dropout over visits: long data, the mixed model, and the estimators that follow subjects."""

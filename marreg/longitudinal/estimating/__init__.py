@@ -1,0 +1,1 @@
+"""The estimators of E h(X, Y) at a visit."""

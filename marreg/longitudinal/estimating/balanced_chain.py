@@ -1,0 +1,114 @@
+"""The links of the balanced estimator, and its influence values, carried back link by link."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from marreg._messages import listed
+from marreg._notes import Note
+from marreg._sorting import rows_by
+from marreg._typing import Floats, Ints
+from marreg.estimators.population import Variables
+from marreg.exceptions import OverlapWarning
+from marreg.fitting.balancing import UNMATCHED_LIMIT, Balanced, CovariateColumns, balance
+from marreg.longitudinal.estimating.chain import Chain, ChainLink, Step, earlier_measurements
+from marreg.longitudinal.estimating.cohort import Cohort
+
+
+@dataclass(frozen=True)
+class GroupBalance:
+    number: int
+    members: Ints  # among the step's rows
+    solution: Balanced
+
+
+BalancedLink: TypeAlias = ChainLink[list[GroupBalance]]
+
+
+def balanced_chain(cohort: Cohort) -> Chain[list[GroupBalance]]:
+    return Chain(cohort, _solve)
+
+
+def step_variables(cohort: Cohort, step: Step) -> Variables:
+    """What is balanced: the covariates, the earlier visits and the predicted last response."""
+    panel, (earlier, predicted) = cohort.model.panel, earlier_measurements(cohort, step)
+    rows = step.rows if cohort.origin is None else cohort.origin[step.rows]
+    baseline = {name: values[rows] for name, values in cohort.shared(_baseline).items()}
+    visits = {panel.describe(position): values for position, values in enumerate(earlier.T)}
+    return baseline | visits | {"(predicted last response)": predicted}
+
+
+def _baseline(cohort: Cohort) -> Variables:
+    return cohort.variables()
+
+
+def _solve(cohort: Cohort, step: Step) -> tuple[Floats, list[GroupBalance]]:
+    model, subjects = cohort.model, cohort.subjects[step.rows]
+    columns = list(step_variables(cohort, step).values())
+    factors = [c.codes.astype(np.intp) for c in columns if isinstance(c, pd.Categorical)]
+    numeric = np.array([c for c in columns if isinstance(c, np.ndarray)])
+    # How far later visits moved the prediction. It only sets the ridge penalty.
+    surprises = model.predictions(model.features(subjects, len(model.root)), -1) - numeric[-1]
+    clusters, groups = model.panel.design.clusters, cohort.groups_of(step.rows)
+    by_group = [np.arange(len(subjects))] if groups is None else rows_by(groups)
+    odds, found = np.zeros(len(subjects)), []
+    for number, members in enumerate(by_group):
+        flags = step.is_donor[members]
+        if flags.all():
+            continue
+        solution = balance(
+            CovariateColumns(numeric.take(members, axis=1).T, [each[members] for each in factors]),
+            flags,
+            step.in_target[members],
+            step.weights[members],
+            surprises[members[flags]],
+            None if clusters is None else clusters[subjects[members]],
+        )
+        odds[members[flags]] = solution.odds
+        found.append(GroupBalance(number, members, solution))
+    return odds[step.is_donor], found
+
+
+def carried_back(links: Sequence[BalancedLink], values: Floats, chis: Sequence[Floats]) -> Floats:
+    """From h at the last link's donors to each subject's value at the baseline, in place.
+
+    That value is the estimate plus the subject's influence. At each link it changes as in
+    `fitting.balancing.calibration`, with the value so far in the place of h.
+    """
+    for link, chi in zip(reversed(links), reversed(chis), strict=True):
+        step = link.step
+        for group in link.solution:
+            flags = step.is_donor[group.members]
+            donors, others = group.members[flags], group.members[~flags]
+            later = values[step.rows[donors]]
+            pattern = group.solution.pattern(later - chi[donors])
+            values[step.rows[others]] = chi[others] + pattern.fitted(np.flatnonzero(~flags))
+            corrections = group.solution.odds[:, None] * pattern.left_out
+            values[step.rows[donors]] = step.in_target[donors, None] * later + corrections
+    return values
+
+
+def overlap_notes(cohort: Cohort, links: Sequence[BalancedLink]) -> list[Note]:
+    notes = []
+    for link in links:
+        shares = {group.number: group.solution.unmatched for group in link.solution}
+        concerned = [cohort.labels[k] for k, share in shares.items() if share > UNMATCHED_LIMIT]
+        if not concerned:
+            continue
+        visit = cohort.model.panel.visits[link.step.visit]
+        donors, others = {
+            "setting": ("has the values in at=", "the subjects"),
+            "dropout": (f"stayed until {visit}", "those who were there before"),
+            "gap": (f"was seen at {visit}", "those who were still in the study"),
+        }[link.step.kind]
+        text = (
+            f"No subject who {donors} resembles {'up to ' if len(concerned) > 1 else ''}"
+            f"{max(shares.values()):.0%} of {others}, so the estimate leans on the model there. "
+            "See res.balance(), and narrow the population with where=."
+        )
+        named = f" This concerns {listed(concerned, 3)}." if any(concerned) else ""
+        notes.append(Note(text + named, OverlapWarning))
+    return notes

@@ -1,0 +1,70 @@
+"""The links of inverse probability weighting: logistic regressions for who goes on."""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from marreg._typing import Floats, Rows
+from marreg.exceptions import UnavailableError
+from marreg.fitting.propensity import Propensity, estimate_propensity
+from marreg.fitting.sample import Sample
+from marreg.inference.influence import Subset, Term, group_totals
+from marreg.inference.sampling_design import IndependentRows
+from marreg.least_squares.curve import LinearCurve
+from marreg.longitudinal.estimating.chain import Chain, ChainLink, Step, earlier_measurements
+from marreg.longitudinal.estimating.cohort import Cohort
+
+LogisticLink: TypeAlias = ChainLink[Propensity]
+
+
+def logistic_chain(cohort: Cohort) -> Chain[Propensity]:
+    if cohort.target is not None:
+        raise UnavailableError("its weights cannot carry one arm over to the subjects of another.")
+    return Chain(cohort, _solve)
+
+
+def _solve(cohort: Cohort, step: Step) -> tuple[Floats, Propensity]:
+    """On the covariates and the previous visit: a few dropouts could not support more."""
+    panel = cohort.model.panel
+    previous = earlier_measurements(cohort, step)[0][:, -len(panel.variables) :]
+    covariates = np.hstack([cohort.x[step.rows], previous])
+    covariates = covariates[:, np.ptp(covariates, axis=0) > 1e-10 * np.abs(covariates).max(axis=0)]
+    weights, design = cohort.rows.weights[step.rows], IndependentRows(len(step.rows))
+    goes_on = np.where(step.is_donor, 1.0, np.nan)
+    sample = Sample(
+        LinearCurve(covariates), goes_on, step.is_donor, weights, design, covariates.copy, None
+    )
+    try:
+        propensity = estimate_propensity(sample)
+    except UnavailableError:
+        donors = "have the values in at=" if step.kind == "setting" else "go on"
+        when = "the baseline" if step.kind == "setting" else panel.visits[step.visit]
+        raise UnavailableError(
+            f"at {when} the logistic regression separates the subjects who {donors} from some of "
+            "the others, so there is no overlap to weight by."
+        ) from None
+    return 1 / propensity.probability[step.is_donor] - 1, propensity
+
+
+def propensity_terms(cohort: Cohort, links: Sequence[LogisticLink], pulls: Floats) -> list[Term]:
+    """What estimating the links adds. `pulls` are the final shares times h less its mean.
+
+    A final weight has the slope -(1 - probability) in the log odds of each link that it passed.
+    """
+    return [_term(cohort, link, pulls[link.step.rows]) for link in links]
+
+
+def _term(cohort: Cohort, link: LogisticLink, pulls: Floats) -> Term:
+    rows, logistic, nobs = link.step.rows, link.solution.logistic, cohort.fit.nobs
+    assert logistic is not None
+    groups, design = cohort.groups_of(rows), logistic.design
+    leaving = 1 - link.solution.probability
+    totals = [group_totals(-leaving * each, design, groups, cohort.n_groups) for each in pulls.T]
+    gradient = np.stack(totals, axis=1).reshape(-1, design.shape[1])
+    slopes = logistic.inverse_information @ gradient.T * nobs / len(rows)
+
+    def values(i: Rows, corrected: bool) -> Floats:
+        return logistic.score[i, None] * (design[i] @ slopes)
+
+    return Term(Subset(nobs, cohort.subjects[rows]), values)

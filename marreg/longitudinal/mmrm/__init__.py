@@ -1,0 +1,1 @@
+"""The mixed model for repeated measures: its fit, its forecasts and their influence values."""

@@ -1,0 +1,54 @@
+"""Simulated trials in long form, which the tests, studies and benchmarks share."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from marreg import MARLongitudinalRegression
+
+ARMS = {"arm": ["control", "drug"]}
+CONTROL = {"arm": "control"}
+
+
+def attendance(base, y, rng, chance, gaps=0.0):
+    """Who is seen when. `chance` gives that of staying, from the last response that was seen."""
+    seen, there, last = np.empty(y.shape, bool), True, base
+    for visit in range(y.shape[1]):
+        there = there & (rng.random(len(y)) < chance(last))
+        seen[:, visit] = there & (rng.random(len(y)) >= gaps)
+        last = np.where(seen[:, visit], y[:, visit], last)
+    return seen
+
+
+def long_form(subjects, y, seen=True):
+    """`subjects` is a dict of baseline columns. The visits are the weeks 2, 4, ..."""
+    n, visits = y.shape
+    columns = {name: np.repeat(values, visits) for name, values in subjects.items()}
+    week, responses = np.tile(2 * np.arange(1, visits + 1), n), np.where(seen, y, np.nan).ravel()
+    return pd.DataFrame(
+        {"id": np.repeat(np.arange(n), visits), "week": week, **columns, "y": responses}
+    )
+
+
+def trial(n=120, visits=3, seed=0, *, effect=1.0, gaps=0.0, staying=2.0):
+    """An autoregression with skewed errors. `staying` is the typical log odds of that."""
+    rng = np.random.default_rng(seed)
+    treated, base = np.arange(n) % 2, rng.normal(size=n)
+    errors, y, last = (rng.gamma(6, size=(n, visits)) - 6) / 3, np.empty((n, visits)), base
+    for visit in range(visits):
+        last = y[:, visit] = 0.7 * last + 0.2 * base + errors[:, visit]
+    y += effect * np.outer(treated, np.arange(1, visits + 1) / visits)
+    subjects = {
+        "arm": np.array(ARMS["arm"])[treated],
+        "base": base,
+        "sex": rng.choice(["f", "m"], n),
+        "site": rng.integers(35, size=n),
+        "w": rng.integers(1, 4, n),
+    }
+    seen = attendance(base, y, rng, lambda last: expit(staying + 0.7 * last), gaps)
+    return long_form(subjects, y, seen)
+
+
+def fitted(data, formula="y ~ arm + base", fit=None, **options):
+    model = MARLongitudinalRegression(formula, data, subject="id", visit="week", **options)
+    return model.fit(**{"check": False} | (fit or {}))
