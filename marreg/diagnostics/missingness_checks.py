@@ -6,12 +6,14 @@ from itertools import chain
 import numpy as np
 from scipy import special
 
+from marreg._block_matrix import BlockMatrix
 from marreg._typing import Bools, Floats, Rows
 from marreg._wide_matrix import columns_of
 from marreg.exceptions import UnavailableError
 from marreg.fitting.fit import Fit, per_fit
 from marreg.fitting.propensity import SeparationError
 from marreg.inference.checks.directions import (
+    MOST_DIRECTIONS,
     clipped,
     leading_covariates,
     new_directions,
@@ -74,7 +76,11 @@ def _covariates(fit: Fit, rows: Rows) -> Floats:
     if not callable(sample.propensity):
         columns.append(sample.propensity[rows])
     elif not isinstance(fit.propensity, UnavailableError):
-        columns.append(sample.propensity()[rows])
+        design = sample.propensity()[rows]
+        if isinstance(design, BlockMatrix):  # of whose many dummies only the first can lead
+            is_dummy = BlockMatrix(design.entries).any(axis=0)
+            design = np.asarray(design[:, ~is_dummy | (is_dummy.cumsum() <= MOST_DIRECTIONS)])
+        columns.append(design)
     return leading_covariates(np.column_stack(columns))
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from marreg._typing import Floats, Rows
+from marreg._wide_matrix import WideMatrix, select_rows
 from marreg.double_sum.chebyshev_panels import (
     CHUNK,
     Panels,
@@ -89,9 +90,13 @@ def _sum_over_cases(task: Task, pilot: Pilot, panels: Panels, values: PilotValue
     moments = np.zeros((len(task.weights.cases), coefficients.shape[1]))
     gradient_moments, misfit = np.zeros((*moments.shape, cases.gradient.shape[1])), np.zeros(k)
     for chosen, place, basis in panels.bases(cases.residuals):
-        size, gradient = basis.shape[1], cases.gradient[chosen].T
+        size, is_wide = basis.shape[1], isinstance(cases.gradient, WideMatrix)
+        gradient = select_rows(cases.gradient, chosen) if is_wide else cases.gradient[chosen].T
         for v, each in enumerate(task.weights.cases):
             moments[v, place] += basis @ each[chosen]
+            if is_wide:
+                gradient_moments[v, place] += (basis * each[chosen]) @ gradient
+                continue
             weighted = np.multiply(gradient, each[chosen], order="C")
             gradient_moments[v, place] += GroupSums(None, size)(basis, weighted)[0]
         y = fitted + cases.residuals[0]  # the rows beyond a short chunk are not used

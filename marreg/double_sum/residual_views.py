@@ -2,13 +2,18 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from marreg._block_matrix import BlockMatrix
 from marreg._sorting import sort_with_order
 from marreg._typing import Bools, Floats, Ints
+from marreg._wide_matrix import row_squares
 from marreg.double_sum.derivative_in_y import difference_step, usable_step
+from marreg.double_sum.distribution.sparse_sides import is_sparse
 from marreg.double_sum.interface import Pairs
+from marreg.inference.checks.directions import orthonormal
 
 _SAMPLE = 4096
 _TAIL_SHARE = 1 / 256
@@ -58,7 +63,7 @@ class ResidualViews:
     def __init__(self, pairs: Pairs) -> None:
         self.response = pairs.case_response
         self.fitted = pairs.case_fitted
-        self.gradient = pairs.case_gradient
+        self.gradient: Any = pairs.case_gradient
         self.residuals = pairs.residuals
         self._theta_known = pairs.theta_known
         self.size = len(self.residuals)
@@ -126,6 +131,12 @@ class ResidualViews:
         """
         if self._theta_known:
             return _LEAST_LEVEL_SHARE
+        if is_sparse(self.gradient):
+            columns: Any = BlockMatrix(self.gradient.left[self._sample]).T
+            mass = np.full(len(self._sample), 1 / len(self._sample))
+            lengths = np.sqrt(row_squares(columns)).clip(1e-150)
+            means = orthonormal(columns / lengths[:, None], mass) @ mass
+            return max(float(means @ means) ** 4, _LEAST_LEVEL_SHARE)
         gradient = self.gradient[self._sample]
         gradient = gradient / np.maximum(np.abs(gradient).max(axis=0), np.finfo(float).tiny)
         fit = gradient @ np.linalg.lstsq(gradient, np.ones(len(gradient)), rcond=None)[0]
