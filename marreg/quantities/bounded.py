@@ -31,6 +31,10 @@ _TWO_ARMS = (
     'Lee\'s bounds are for the difference between randomised arms, as in res.mean(by="arm")'
     '.contrast().bounds("lee"). For a mean or a share by itself, use "manski".'
 )
+_ONE_BY = (
+    "Lee's bounds compare the groups of one by=, and these are not such groups. Contrast each "
+    "result once, and stack the contrasts afterwards."
+)
 _MOST_DESCRIBED = 12  # pairs of arms whose trimming gets a note
 
 
@@ -68,17 +72,29 @@ def _lee(quantity: Quantity) -> Quantity:
         return Stacked([_lee(part) for part in quantity.parts])
     if isinstance(quantity, Leaf):
         raise UnavailableError(_TWO_ARMS)
-    contrast, inner = _difference_in(quantity), quantity.inner
-    while isinstance(inner, Stacked) and len(inner.parts) == 1:
-        inner = inner.parts[0]
-    if not isinstance(inner, Leaf):
-        raise UnavailableError(f"{_TWO_ARMS} Contrast each result once, and stack afterwards.")
-    if not (answered := inner.population.respondents.counts > 0).all():
-        raise UnavailableError(
-            f"No response is observed where {listed(np.array(inner.labels)[~answered])}, so there "
-            'is nothing to trim to. Leave that arm out with where=, or use "manski".'
-        )
-    return _with_measure(inner, _Trimmed(inner, contrast))
+    contrast, parts, start = _difference_in(quantity), [], 0
+    for leaf in _levels_in(quantity.inner):
+        if not (answered := leaf.population.respondents.counts > 0).all():
+            raise UnavailableError(
+                f"No response is observed where {listed(np.array(leaf.labels)[~answered])}, so "
+                'there is nothing to trim to. Leave that arm out with where=, or use "manski".'
+            )
+        size = leaf.population.n_groups * _outcomes(leaf).shape[1]
+        pairs = np.array([contrast.levels, contrast.references]) - start
+        is_own = (pairs >= 0) & (pairs < size)
+        if not (is_own[0].any() and np.array_equal(*is_own)):
+            raise UnavailableError(_ONE_BY)
+        parts.append(_with_measure(leaf, _Trimmed(leaf, pairs[:, is_own[0]].T)))
+        start += size
+    return Stacked(parts)
+
+
+def _levels_in(quantity: Quantity) -> list[Leaf]:
+    if isinstance(quantity, Transformed):
+        raise UnavailableError(_ONE_BY)
+    if isinstance(quantity, Leaf):
+        return [quantity]
+    return [leaf for part in quantity.parts for leaf in _levels_in(part)]
 
 
 def _with_measure(leaf: Leaf, measure: Measure) -> Leaf:
@@ -113,12 +129,12 @@ class _WorstCase:
 @dataclass(frozen=True)
 class _Trimmed:
     leaf: Leaf
-    contrast: Contrast
+    pairs: Ints  # the places of each level and its reference, among the leaf's components
 
     def __call__(self, context: Context) -> list[Estimate]:
         population, values, parts = context.population, _outcomes(self.leaf), []
         width, rates = values.shape[1], response_rates(population)
-        for level, reference in zip(self.contrast.levels, self.contrast.references, strict=True):
+        for level, reference in self.pairs:
             arms = [level // width, reference // width]
             part = trimmed(population, values[:, level % width], *arms)
             if population.n_groups <= _MOST_DESCRIBED:

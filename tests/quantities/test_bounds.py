@@ -131,6 +131,8 @@ def test_shares_need_no_limits_and_components_keep_their_places():
         pair = DATA[DATA.g.isin([arm, "b"])]
         expected = whole_rows_by_hand(pair.y.to_numpy(), (pair.g == arm).to_numpy())
         assert_allclose([arms.lower[name], arms.upper[name]], expected)
+    both = marreg.stack(res.functional("y > 3.5", by="g"), res.functional("y", by="g"))
+    assert both.contrast(reference="b").bounds("lee").lower.to_dict() == arms.lower.to_dict()
     assert "are trimmed" in arms.summary().notes[0]
 
 
