@@ -11,8 +11,11 @@ import numpy as np
 from scipy.linalg import hadamard
 from scipy.special import expit
 from statsmodels.genmod import families
+from statsmodels.genmod.generalized_linear_model import GLM
+from statsmodels.regression.linear_model import WLS
 
 from tests.crossing.samples import PSUS, ROWS, as_numbers
+from tests.quantities.regression_data import linear_programme
 
 
 class Option:
@@ -131,6 +134,23 @@ def plain_covariance(y, x, w):
 def plain_quantile(y, w, level):
     order = np.argsort(y)
     return y[order][np.searchsorted(np.cumsum(w[order]), level * w.sum())]
+
+
+def regression(left, solve, *, needs=lambda c: True, call=None, **facts):
+    """On x. `solve` takes the design, the responses, the weights and the threshold."""
+
+    def plain(y, x, w, m):
+        return solve(np.column_stack([np.ones(len(x)), x]), y, w, m)
+
+    def is_possible(c):
+        return c.at == "none" and needs(c)
+
+    facts |= {"plain": plain, "components": 2, "signed": True}
+    return quantity("regression", f"{left} ~ x", call=call, needs=is_possible, **facts)
+
+
+def plain_logit(design, y, w, m):
+    return GLM(1.0 * (y > m), design, families.Binomial(), var_weights=w).fit(tol=1e-12).params
 
 
 def where(condition, form=lambda sample, text: sample.written(text), **facts):
@@ -298,6 +318,7 @@ OPTIONS = {
     # among: the argument with others after it; share: lies between 0 and 1
     # signed: may be negative; in_steps: moves in steps, so the jackknife is a loose guide
     # tolerance: of sums that are binned, and so differ a little by route
+    # components: how many figures a group has, if several
     # In an argument, {m} is the family's threshold, or the estimate in given=.
     "quantity": {
         "mean": quantity("mean", plain=plain_mean, often=3),
@@ -331,6 +352,15 @@ OPTIONS = {
             plain=lambda y, x, w, m: w @ abs(y[:, None] - y) @ w / (2 * w.sum() * (w @ y)),
             tolerance=1e-4,
             often=0.5,
+        ),
+        "least squares": regression("y", lambda x, y, w, m: WLS(y, x, w).fit().params, often=2),
+        "logit": regression("I(y > {m})", plain_logit, call={"family": "binomial"}),
+        "quantile regression": regression(
+            "y",
+            lambda x, y, w, m: linear_programme(x, y, w, LEVEL),
+            call={"quantile": LEVEL},
+            needs=is_continuous,
+            in_steps=True,
         ),
     },
     # column: whose two levels are the groups

@@ -148,9 +148,10 @@ def by_or_where(a):
     column, condition = a.fact("column"), a.fact("condition")
     last = f"{column} == {max(a.data[column].tolist())!r}"
     where = a.sample.written(f"{condition} and {last}" if condition else last)
-    assert_close(
-        a.figures()[1::2], a.figures(a.quantity(by=None, where=where)), a.fact("tolerance", EXACT)
-    )
+    figures = a.figures()
+    in_last = np.arange(len(figures)) // a.fact("components", 1) % 2 == 1
+    alone = a.figures(a.quantity(by=None, where=where))
+    assert_close(figures[in_last], alone, a.fact("tolerance", EXACT))
 
 
 def has_jackknife(c):

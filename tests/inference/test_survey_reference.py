@@ -55,6 +55,7 @@ def design(request, reference_data):
 def test_estimates_and_standard_errors(design):
     res, r = design.fit(), design.r
     design.assert_as_in_r(res, "svyglm")
+    design.assert_as_in_r(res.regression(r["formula"]), "svyglm")
     design.assert_as_in_r(res.mean(), "svymean")
     design.assert_as_in_r(res.total(), "svytotal")
     design.assert_as_in_r(res.mean(by=r["by"]), "svyby")
@@ -89,9 +90,10 @@ def test_logistic_coefficients(design):
     model = MARNonlinearRegression(model, data=data, sample_weights="WTMEC2YR", family="binomial")
     res = model.fit(cov_type="survey", cov_kwds=design.options)
     r = design.r["svyglm_logit"]
-    assert_allclose(res.params, list(r["estimate"].values()), rtol=1e-6)
-    # R's linearisation is 2e-6 from the sandwich at the converged estimate.
-    assert_allclose(res.bse, list(r["se"].values()), rtol=1e-5)
+    for result in (res, design.fit().regression(design.r["formula"], family="binomial")):
+        assert_allclose(result.params, list(r["estimate"].values()), rtol=1e-6)
+        # R's linearisation is 2e-6 from the sandwich at the converged estimate.
+        assert_allclose(result.bse, list(r["se"].values()), rtol=1e-5)
 
 
 def test_design_effects(design):

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import linprog
 from scipy.special import expit
 
 import marreg
@@ -33,3 +34,10 @@ def fitted(data, formula="y ~ x + d + aux", fit=None, **model):
         built = marreg.MARNonlinearRegression(formula, data, **model)
     method = {} if model.get("family") else {"theta_method": "ols"}
     return built.fit(**{**method, "check": False, **(fit or {})})
+
+
+def linear_programme(design, y, weights, level):
+    """Weighted quantile regression, as the multipliers of its dual."""
+    limits = np.column_stack([weights * (level - 1), weights * level])
+    dual = linprog(-y, A_eq=design.T, b_eq=np.zeros(design.shape[1]), bounds=limits)
+    return -dual.eqlin.marginals
