@@ -31,6 +31,7 @@ from marreg.inputs.specification.fit_setup import (
 from marreg.inputs.specification.mean_functions import MeanFunction
 from marreg.inputs.specification.model_spec import Arguments, Specification
 from marreg.inputs.specification.user_curves import FunctionCurve
+from marreg.inputs.specification.variance_argument import variables_in
 from marreg.longitudinal.longitudinal_model import MARLongitudinalRegression
 from marreg.longitudinal.saved_visits import load_visits
 from marreg.results import MARRegressionResults
@@ -240,7 +241,11 @@ class MARNonlinearRegression(PicklesFunctions):
             ``"jk1"``, ``"sdr"`` or ``"bootstrap"``) or with ``scale`` and ``rscales``. If ``mse``
             is true, replicates are centred at the estimate instead of at their mean.
         variance : array_like, str or callable, optional
-            For ``"wls"``: each row's error variance up to a factor, or a function of the mean.
+            For ``"wls"``, how the spread of heteroskedastic errors varies. Under ``"power"`` their
+            standard deviation is a power of the mean, and under a formula such as
+            ``"~ dose + lab"`` its logarithm is linear in those terms; `variance_params` has the
+            estimates. A variance that is known up to a factor is a column name, a value for each
+            row, or a function of the mean. Functionals then impute from standardised residuals.
         start_params : dict or array_like, optional
             Used in the place of the model's.
         estimator : str, default "full"
@@ -299,6 +304,7 @@ class MARNonlinearRegression(PicklesFunctions):
             deepcopy(start_params),
             estimator,
             bool(check) and not in_replicate(),
+            variables_in(variance, self._spec),
         )
         results = self._results(options)
         results._fitted.warn_of_fit(asked_for_step=theta_method == "onestep")

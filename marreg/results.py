@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import PredictionResults
 
-from marreg._notes import Note, collected_warnings
+from marreg._notes import Note, collected_warnings, warn_once
 from marreg._results_base import ResultsBase
 from marreg._typing import Floats
+from marreg.exceptions import DataWarning
+from marreg.fitting.error_spread import variance_parameters
 from marreg.fitting.fit import Fit
 from marreg.fitting.prediction import Prediction, predict
 from marreg.functional import FunctionalResults, read_given, transformed
@@ -46,6 +48,12 @@ if TYPE_CHECKING:
     from marreg.model import MARNonlinearRegression
 
 Class = TypeVar("Class", bound=type)
+
+_UNKNOWN_SPREAD = Note(
+    "variance= gives no variance on some of these rows, so their intervals for a new observation "
+    'are NaN. The rows need the columns that it reads, and under "power" a positive mean.',
+    DataWarning,
+)
 
 # Where the left side is one that these methods do not undo, such as log(y + 1).
 _ON_ITS_OWN_SCALE = {
@@ -133,10 +141,9 @@ class MARRegressionResults(ResultsBase):
         self, model: "MARNonlinearRegression", mean: MeanFunction, fit: Fit, options: FitOptions
     ) -> None:
         self.model = model
-        self._fitted, self._options = (
-            FittedModel(model._spec, mean, fit, options.estimator, options.check),
-            options,
-        )
+        spec, self._options = model._spec, options
+        variance = options.variance_in(spec) if fit.spread else None
+        self._fitted = FittedModel(spec, mean, fit, options.estimator, options.check, variance)
         super().__init__(fit.parameters, fit.covariance, fit.method.names)
 
     @property
@@ -166,7 +173,7 @@ class MARRegressionResults(ResultsBase):
 
     @property
     def resid(self) -> Any:
-        """The residuals, NaN where the response is missing."""
+        """The residuals, not standardised; NaN where the response is missing."""
         return self._by_case(self._fitted.fit.residuals)
 
     @property
@@ -184,6 +191,19 @@ class MARRegressionResults(ResultsBase):
     def scale(self) -> float:
         """The error variance, ``ssr / df_resid``; with a family, Pearson's dispersion."""
         return self.ssr / self.df_resid
+
+    @property
+    def variance_params(self) -> Any:
+        """The estimated parameters of `variance`, whose standard errors are in `summary`.
+
+        Under ``"power"``, the errors' standard deviation is ``sqrt(scale) * mean ** power``. Under
+        a formula, these are the coefficients of its logarithm. Otherwise there are none.
+        """
+        fit = self._fitted.fit
+        if fit.spread is None or fit.spread.estimated is None:
+            return pd.Series(dtype=float) if self._is_labelled else np.empty(0)
+        names, estimate = variance_parameters(fit)
+        return pd.Series(estimate.value, names) if self._is_labelled else estimate.value
 
     @cached_property
     def influence(self) -> Any:
@@ -243,8 +263,14 @@ class MARRegressionResults(ResultsBase):
         Notes
         -----
         The intervals for a new observation assume normal errors; those for the mean do not.
+        They follow `variance`, and are NaN, with a warning, on rows where that is not known. For
+        skewed errors, ``quantile([0.025, 0.975], at=...)`` gives limits that assume no shape.
         """
         prediction, index = self._predict(exog, with_errors=True, offset=offset, exposure=exposure)
+        if self._fitted.fit.spread and np.any(
+            np.isnan(prediction.error_variance) > np.isnan(prediction.mean)
+        ):
+            warn_once([_UNKNOWN_SPREAD], self._said)
         family = self._fitted.fit.method.family
         return (partial(FamilyPrediction, family) if family else PredictionResults)(
             prediction.mean,
@@ -749,7 +775,8 @@ class MARRegressionResults(ResultsBase):
         """Plot the data, the fitted curve with its band, and ticks where responses are missing.
 
         The curve is on the scale of the formula's left side. Other covariates are held at their
-        median, or their most common level, in each group.
+        median, or their most common level, in each group. If `variance` says how the spread
+        changes along the curve, dashed lines show the limits of `get_prediction` for a response.
 
         Parameters
         ----------
@@ -863,7 +890,7 @@ class MARRegressionResults(ResultsBase):
         fitted_model = self._fitted
         spec, is_new = fitted_model.spec, any(v is not None for v in (exog, *offsets.values()))
         table = spec.new_table(exog, **offsets) if is_new else spec.table
-        complete, curve = np.ones(len(table), dtype=bool), None
+        complete, curve, variance = np.ones(len(table), dtype=bool), None, None
         if is_new:
             unfilled = [ref for ref in spec.mean.references(table) if ref.column not in spec.gaps]
             for rows in missing_covariates(table, unfilled).values():
@@ -871,8 +898,10 @@ class MARRegressionResults(ResultsBase):
             if complete.any():
                 kept = table if complete.all() else table.take(np.flatnonzero(complete))
                 curve = curve_on(kept, spec, fitted_model.mean, fitted_model.fit)
+                if with_errors and fitted_model.variance:
+                    variance = fitted_model.variance.on_new_rows(kept)
         prediction = predict(
-            fitted_model.fit, curve, complete, self._covariance if with_errors else None
+            fitted_model.fit, curve, complete, self._covariance if with_errors else None, variance
         )
         fitted_model.warn_of_std_errs(prediction.inverse_df)
         return prediction, table.index if table.labelled else None

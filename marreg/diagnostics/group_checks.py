@@ -13,12 +13,12 @@ _NOTHING_TO_COMPARE = NotApplicable("No group has residuals that vary.")
 
 def group_mean_check(fit: Fit, codes: Ints) -> Test | NotApplicable:
     """`codes` is each row's group, or -1."""
-    return _equal_in_groups(fit, codes, fit.residuals)
+    return _equal_in_groups(fit, codes, fit.errors)
 
 
 def group_spread_check(fit: Fit, codes: Ints) -> Test | NotApplicable:
     """By a bounded measure of the residuals' size."""
-    sizes = np.abs(fit.residuals)
+    sizes = np.abs(fit.errors)
     return _equal_in_groups(fit, codes, np.tanh(sizes / (sizes.mean() or 1.0) / 2) ** 2)
 
 

@@ -65,8 +65,21 @@ def residual_checks(fit: Fit) -> ResidualChecks:
     precision = 1 / variance[rows] if isinstance(variance, np.ndarray) else None
     mean = _mean_form(*fit.law.working_cases(cases, precision), estimated > 0)
     if "additive errors" in fit.law.assumptions:
-        return ResidualChecks(mean, *spread_and_shape(cases))
+        return ResidualChecks(mean, *spread_and_shape(_standardised_cases(fit, cases, rows)))
     return ResidualChecks(mean, dispersion_check(fit), FOLLOWS_FROM_MEAN)
+
+
+def _standardised_cases(fit: Fit, cases: ExaminedCases, rows: Rows) -> ExaminedCases:
+    """Divided by their modelled spread, which is one more thing that they must not depend on."""
+    if fit.modelled_spread is None:
+        return cases
+    spread = fit.modelled_spread.cases.values[rows]
+    return replace(
+        cases,
+        residuals=fit.errors[rows],
+        covariates=np.column_stack([np.log(spread), cases.covariates]),
+        gradient=cases.gradient / spread,
+    )
 
 
 def _mean_form(

@@ -20,10 +20,13 @@ def support_check(fit: Fit) -> RuleOfThumb | NotApplicable:
         return _OTHER_LAW
     responses = fit.sample.case_response
     rows, lowest, highest = examined(len(responses)), responses.min(), responses.max()
-    fitted, residuals = np.sort(fit.case_fitted[rows]), np.sort(fit.residuals[rows])
+    fitted, errors = fit.case_fitted[rows], np.sort(fit.errors[rows])
+    spread = 1.0 if fit.modelled_spread is None else fit.modelled_spread.cases.values[rows]
     margin = 1e-9 * (highest - lowest) + 1e-12 * max(-lowest, highest)
-    below = residuals.searchsorted(lowest - margin - fitted).mean() / len(residuals)
-    above = 1 - residuals.searchsorted(highest + margin - fitted).mean() / len(residuals)
+    below = errors.searchsorted(np.sort((lowest - margin - fitted) / spread)).mean() / len(errors)
+    above = 1 - errors.searchsorted(np.sort((highest + margin - fitted) / spread)).mean() / len(
+        errors
+    )
     share = float(max(below, above))
     end = (
         f"below {lowest:.4g}, the least" if below > above else f"above {highest:.4g}, the greatest"

@@ -5,10 +5,12 @@ There are n rows i, m complete cases j, G groups, k components of h and p parame
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 from marreg._messages import percentage
 from marreg._typing import Floats, Ints, Rows
+from marreg.double_sum.spread import Spread
 
 
 class Integrand(Protocol):
@@ -62,6 +64,20 @@ class Pairs:
     # Behind a link: the rows' linear predictor and its gradient. A mean that has rounded to the end
     # of its range no longer tells them.
     predictor: Callable[[], tuple[Floats, Floats]] | None = None
+    # Under a location-scale law, which `location_scale_sums` and `ScaledPairs` sum over.
+    spread: Spread | None = None
+    case_spread: Spread | None = None
+
+    @property
+    def spreads(self) -> tuple[Spread, Spread]:
+        """Of the rows, and of the complete cases."""
+        assert self.spread is not None and self.case_spread is not None
+        return self.spread, self.case_spread
+
+    @cached_property
+    def errors(self) -> Floats:
+        """The standardised residuals."""
+        return self.residuals / self.spreads[1].values
 
 
 @dataclass(frozen=True)

@@ -111,13 +111,13 @@ class ResidualViews:
 
     def at_ranks(self, ranks: Ints) -> tuple[Floats | None, Floats]:
         """What to subtract from a fitted value (None for nothing), and then add, to impute it."""
-        if not self._share_fitted_values:
+        if not self.share_fitted_values:
             return None, self.ranking.residuals[ranks]
         chosen = self.ranking.order[ranks]
         return self.fitted[chosen], self.response[chosen]
 
     @cached_property
-    def _share_fitted_values(self) -> bool:
+    def share_fitted_values(self) -> bool:
         """Only then do imputations land exactly on observed responses, so that rounding matters."""
         return len(np.unique(self.fitted[self._sample])) < len(self._sample)
 

@@ -132,6 +132,8 @@ def _estimate(
     psi = TermSum([*terms, *of_odds], (len(kappa), width))
     influence: Influence = psi
     notes = [*([] if sums is None or sums.converged else [_NOT_CONVERGED]), *weights.notes]
+    if sums and sums.hbar_slope is None and weights.pairs.spread and not weighting:
+        notes += weights.pairs.spread.doubts  # neither a mean nor weighted respondents need s
     if fit.sample.design.imputation_error is not None:
         seen = observed.get(0) or on_responses(h, weights, 0)
         influence = with_imputation_error(psi, weights, h, kappa, sums, seen, h_residual, of_odds)
@@ -151,7 +153,8 @@ def _estimate(
     if fit.cells is not None and not weights.needs_responses:
         return limited_by_cells(estimate, fit, slopes, alone=False)
     # Theorem 5.2 gives the variance under the model for (1.2) alone.
-    if fit.method.cov_type == "nonrobust" and definition.centred and not definition.keeps_responses:
+    is_paper_estimator = definition.centred and not definition.keeps_responses
+    if fit.method.cov_type == "nonrobust" and is_paper_estimator and law.is_apart_from_theta:
         return replace(estimate, in_theta=ThetaSlopes(slopes, fit.theta, fit.model_root))
     return estimate
 

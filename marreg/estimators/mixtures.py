@@ -7,8 +7,8 @@ import numpy as np
 
 from marreg._typing import Floats
 from marreg.double_sum.distribution.atoms import Atoms
-from marreg.double_sum.distribution.cdf import SortedPairs
 from marreg.double_sum.distribution.quantile import Mixture
+from marreg.double_sum.distribution.scaled_pairs import sort_pairs
 from marreg.double_sum.summands import AtMost
 from marreg.estimators.expectation import expectations
 from marreg.estimators.shifts import side_by_side
@@ -44,7 +44,7 @@ def _imputation(weights: EstimatorWeights) -> Imputation:
         assert weighting is None and plain.double_sum is not None
         imputed, shares = side_by_side(shifted.pairs, plain.pairs), plain.double_sum.rows
         weighting = replace(plain.double_sum, rows=np.concatenate([shares, -shares]))
-    pairs = population.sorted_pairs if imputed is population.pairs else SortedPairs(imputed)
+    pairs = population.sorted_pairs if imputed is population.pairs else sort_pairs(imputed)
 
     def observed() -> Atoms:
         shares, values = sum(each for _, each in weights.direct), population.responses

@@ -12,10 +12,14 @@ from marreg._sorting import rows_by
 from marreg._typing import Bools, Floats, Ints, Rows
 from marreg._wide_matrix import is_finite, select_rows
 from marreg.double_sum.distribution.cdf import SortedPairs
+from marreg.double_sum.distribution.scaled_pairs import sort_pairs
 from marreg.double_sum.distribution.sorted_sides import SortedRows
 from marreg.double_sum.interface import Pairs
+from marreg.double_sum.spread import Spread
+from marreg.fitting.error_spread import KEPT_VARIANCES
 from marreg.fitting.families import linear_predictor
 from marreg.fitting.fit import Fit
+from marreg.fitting.sample import Variance, variance_of_rows
 from marreg.inference.influence import Subset, group_totals, unit_weights
 from marreg.inference.replicate_design import ReplicateWeights
 from marreg.inference.sampling_design import SamplingDesign
@@ -94,10 +98,12 @@ class Counterfactual:
     # For rows that where= leaves out only for their values of those covariates, as it does the
     # controls of an effect on the treated: the group that they would be in. Else -1.
     would_be: Ints | None
+    variance: Variance | None = None  # of a weighted fit, if variance= says what it is there
 
     def take(self, rows: Ints) -> "Counterfactual":
         would_be = None if self.would_be is None else self.would_be[rows]
-        return Counterfactual(self.curve.take(rows), self.seen[rows], would_be)
+        variance = variance_of_rows(self.variance, rows)
+        return Counterfactual(self.curve.take(rows), self.seen[rows], would_be, variance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,11 +226,26 @@ class Population:
             predictor=linear_predictor(
                 fit.sample.curve if curve is None else curve, fit.theta.params, members
             ),
+            spread=self._spread(fitted),
+            case_spread=fit.modelled_spread.cases if fit.modelled_spread else None,
         )
+
+    def _spread(self, fitted: Floats) -> Spread | None:
+        """Of `rows`, which have these means."""
+        if (spread := self.fit.modelled_spread) is None:
+            return None
+        setting, members = self.counterfactual, self.rows.subset.members
+        is_known = setting is not None and setting.variance is not None
+        variance = setting.variance if setting and is_known else self.fit.sample.variance
+        rows = "of the data" if setting is None else "at a setting in at="
+        found = spread.for_imputing(variance_of_rows(variance, members), fitted, rows)
+        if setting is None or is_known:
+            return found
+        return replace(found, doubts=(*found.doubts, KEPT_VARIANCES))
 
     @cached_property
     def sorted_pairs(self) -> SortedPairs:
-        return SortedPairs(self.pairs)
+        return sort_pairs(self.pairs)
 
     @cached_property
     def sorted_responses(self) -> SortedRows:

@@ -71,7 +71,7 @@ class Events:
         try_at(rows, responses)
         if not found.any():
             return found
-        ends = (np.array([each.argmin(), each.argmax()]) for each in (fit.fitted, fit.residuals))
+        ends = (np.array([each.argmin(), each.argmax()]) for each in (fit.fitted, fit.errors))
         extremes = cases[:1] if fit.is_perfect else fit.law.trial_responses(fit, *ends)
         if fit.law.has_density:  # max(y - 100, 0) may be 0 throughout the data
             extremes = np.append(extremes, extremes + _FAR * (extremes - extremes[::-1]))

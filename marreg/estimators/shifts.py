@@ -24,6 +24,7 @@ from marreg._notes import Note
 from marreg._typing import Bools, Floats, Ints, Rows
 from marreg.double_sum.distribution.segments import search_keys
 from marreg.double_sum.interface import DoubleSum, Pairs
+from marreg.double_sum.spread import Spread
 from marreg.double_sum.summands import AtMost, General, Scaled, Summand
 from marreg.estimators.population import Population
 from marreg.exceptions import InferenceWarning
@@ -201,4 +202,5 @@ def side_by_side(*versions: Pairs) -> Pairs:
         fitted=np.concatenate([each.fitted for each in versions]),
         gradient=np.concatenate([each.gradient for each in versions]),
         groups=None if first.groups is None else np.tile(first.groups, len(versions)),
+        spread=first.spread and Spread.joined([each.spreads[0] for each in versions]),
     )

@@ -12,7 +12,9 @@ import numpy as np
 from marreg._block_matrix import BlockMatrix
 from marreg._notes import Note
 from marreg._typing import Floats
+from marreg.double_sum.spread import Spread
 from marreg.exceptions import UnavailableError
+from marreg.fitting.error_spread import ErrorSpread, VarianceInfluence
 from marreg.fitting.laws.law_table import law_of
 from marreg.fitting.missing_information import nonresponse_map
 from marreg.fitting.propensity import Propensity, estimate_propensity
@@ -35,6 +37,8 @@ _ROUNDING = 64 * np.finfo(float).eps
 class Fit:
     """Theta on n rows, of which m are complete cases. It is estimated unless it is given."""
 
+    spread: ErrorSpread | None = None  # of a weighted fit
+
     def __init__(self, sample: Sample, method: Method, theta: Theta | None = None) -> None:
         self.sample, self.method, self.nobs = sample, method, len(sample)
         self.n_cases = len(sample.cases)
@@ -45,6 +49,8 @@ class Fit:
         self.case_gradient = sample.case_curve.jacobian(theta.params)
         self.residuals = residuals = sample.case_response - self.case_fitted  # e_j, (m,)
         self.is_perfect = bool(np.abs(residuals).max() <= _ROUNDING * abs(self.case_fitted).max())
+        if method.theta_method == "wls":
+            self.spread = ErrorSpread(self)
         self.law = law_of(self)
         self.df_resid = self.n_cases - method.n_estimated
         rule = TwoWayCovariance if isinstance(sample.design, TwoWayClusters) else Covariance
@@ -53,6 +59,8 @@ class Fit:
     @cached_property
     def notes(self) -> list[Note]:
         notes = [*self.theta.notes, *self.law.notes, *self.sample.design.notes]
+        if self.spread is not None:
+            notes += self.spread.notes
         if self.separation is not None:
             notes += self.parameters.notes
         if self.replicate_thetas is not None:
@@ -116,10 +124,30 @@ class Fit:
     @cached_property
     def relative_variance(self) -> Floats | float:
         """Of each complete case's error: 1 unless the fit is weighted."""
-        variance = self.sample.variance
-        if variance is None:
-            return 1.0
-        return variance(self.case_fitted) if callable(variance) else self.sample.cases.of(variance)
+        if self.spread is not None:
+            return self.spread.variances
+        return 1.0 if self.sample.variance is None else self.sample.variances_at(self.case_fitted)
+
+    @property
+    def modelled_spread(self) -> ErrorSpread | None:
+        """The spread of a weighted fit, if its law imputes from standardised residuals."""
+        return self.spread if "modelled spread" in self.law.assumptions else None
+
+    @cached_property
+    def errors(self) -> Floats:
+        """The residuals that the law takes to be alike: standardised, if it models the spread."""
+        spread = self.modelled_spread
+        return self.residuals if spread is None else self.residuals / spread.cases.values
+
+    @cached_property
+    def row_spread(self) -> Spread:
+        assert self.spread is not None and self.sample.variance is not None
+        return self.spread.for_imputing(self.sample.variance, self.fitted, "of the data")
+
+    @cached_property
+    def variance_influence(self) -> VarianceInfluence:
+        assert self.spread is not None and self.spread.estimated is not None
+        return VarianceInfluence.of(self, self.spread.estimated)
 
     @cached_property
     def ssr(self) -> float:

@@ -15,6 +15,7 @@ from marreg._typing import Bools, Floats
 from marreg._wide_matrix import weighted_gram
 from marreg.exceptions import ConvergenceWarning, IdentificationError
 from marreg.fitting.families import Family, LinkedCurve
+from marreg.fitting.mean_curvature import weighted_curvature
 from marreg.fitting.separation import Separation
 from marreg.least_squares.curve import Bounds, Curve
 from marreg.least_squares.orthonormal_basis import Basis, orthonormal_basis
@@ -184,13 +185,7 @@ class Likelihood:
             return weighted_gram(design, weights * bend)
         # No mean may move by more than a small part of its distance from the edge of the range.
         sizes = 10 * _DIFFERENCE / np.maximum(np.abs(basis.gradient.T * precision).max(axis=1), 1)
-        rows = [
-            weights @ (curve.jacobian(params + step) - curve.jacobian(params - step)) / (2 * size)
-            for size, step in zip(sizes, (to_params * sizes).T, strict=True)
-        ]
-        # At the edge of the function's domain there is no second derivative to be had.
-        second = np.nan_to_num(np.array(rows), posinf=0.0, neginf=0.0) @ to_params
-        return (second + second.T) / 2
+        return weighted_curvature(curve, params, to_params, sizes, weights)
 
     def _step(self, point: LikelihoodPoint, information: Floats) -> Floats:
         """Newton's, in the parameters that no bound holds."""

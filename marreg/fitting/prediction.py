@@ -8,6 +8,7 @@ from marreg._block_matrix import BlockMatrix, identity_like
 from marreg._typing import Bools, Floats
 from marreg._wide_matrix import row_products, select_rows
 from marreg.fitting.fit import Fit
+from marreg.fitting.sample import Variance
 from marreg.inference.covariance import Covariance
 from marreg.inference.influence import blocks
 from marreg.least_squares.curve import Curve
@@ -24,14 +25,21 @@ class Prediction:
 
 
 def predict(
-    fit: Fit, curve: Curve | None, complete: Bools, covariance: Covariance | None
+    fit: Fit,
+    curve: Curve | None,
+    complete: Bools,
+    covariance: Covariance | None,
+    variance: Variance | None = None,
 ) -> Prediction:
-    """`curve` is on the `complete` rows, or None for the model's. Variances need `covariance`."""
+    """`curve` is on the `complete` rows, or None for the model's. Variances need `covariance`.
+
+    For the errors' variance on other rows, a weighted fit needs its `variance` there.
+    """
     prediction = Prediction(*np.full((4, len(complete)), np.nan))
     prediction.inverse_df[:] = 0.0
     if not complete.any():
         return prediction
-    theta, variance = fit.theta, fit.sample.variance
+    theta = fit.theta
     prediction.mean[complete] = mean = fit.fitted if curve is None else curve.values(theta.params)
     if fit.separation is not None:
         open_rows = fit.separation.undetermined(curve or fit.sample.curve, theta.params)
@@ -58,11 +66,15 @@ def predict(
     if fit.separation is not None:  # nothing measures the error of a mean at the edge
         is_unknown = np.isnan(prediction.mean) | (prediction.mean_variance == 0)
         prediction.mean_variance[is_unknown] = np.nan
-    if callable(variance):
-        variance = variance(mean)
-    elif variance is not None and curve is not None:
-        return prediction  # variances were given for the model's rows only
-    prediction.error_variance[complete] = (
-        fit.ssr / fit.df_resid * (1.0 if variance is None else variance)
-    )
+    variance = fit.sample.variance if curve is None else variance
+    prediction.error_variance[complete] = fit.ssr / fit.df_resid * _relative(fit, variance, mean)
     return prediction
+
+
+def _relative(fit: Fit, variance: Variance | None, mean: Floats) -> Floats | float:
+    """The errors' variance, on the scale of `Fit.relative_variance`."""
+    if fit.spread is None:
+        return 1.0 if fit.method.family is None else fit.method.family.variance(mean)
+    if variance is None:
+        return np.nan
+    return (fit.spread.unit * fit.spread.on(variance, mean).values) ** 2

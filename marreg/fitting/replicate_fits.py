@@ -100,17 +100,14 @@ def _refitted(
 def _by_scoring(sample: Sample, method: Method, start: Theta) -> Floats | None:
     """Solve sum_j w_j J_j (y_j - r_j) / variance_j = 0, for as long as the steps shrink."""
     params, curve, last = start.params, sample.case_curve, np.inf
-    variance = sample.variance if method.family is None else method.family.variance
-    is_linear = isinstance(curve, LinearCurve) and not callable(variance)
+    is_linear = isinstance(curve, LinearCurve) and sample.has_fixed_weights
     for _ in range(_MOST_STEPS):
         fitted, gradient = curve.values(params), curve.jacobian(params) @ start.to_params
         if method.family is not None and not method.family.allows(fitted).all():
             return None
         residuals, weights = sample.case_response - fitted, sample.cases.of(sample.weights)
-        if variance is not None:
-            weights = weights / (
-                variance(fitted) if callable(variance) else sample.cases.of(variance)
-            )
+        if sample.variance is not None:
+            weights = weights / sample.variances_at(fitted)
         information = weighted_gram(gradient, weights) + diagonal_like(
             gradient, start.is_free.astype(float)
         )

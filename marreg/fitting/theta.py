@@ -12,10 +12,12 @@ from marreg._notes import AboutTheta, Note, StepFallback
 from marreg._typing import Bools, Floats
 from marreg._wide_matrix import numbers_held, row_squares, weighted_gram
 from marreg.exceptions import ConvergenceWarning, FallbackWarning, InferenceWarning
+from marreg.fitting.estimated_weights import EstimatedWeights
 from marreg.fitting.families import Family, LinkedCurve
 from marreg.fitting.likelihood import Likelihood
 from marreg.fitting.onestep.iteration import one_step
 from marreg.fitting.sample import Sample
+from marreg.fitting.variance_model import VarianceModel
 from marreg.inference.covariance import CovType
 from marreg.least_squares.block_inverses import inverse_of
 from marreg.least_squares.curve import Bounds, HeldCurve, LinearCurve
@@ -139,7 +141,7 @@ def _estimated(sample: Sample, method: Method) -> Theta:
     if method.family is not None:
         return _maximum_likelihood(sample, method, method.family)
     if method.theta_method == "wls":
-        return _with_influence(*_reweighted(sample, method), sample, method)
+        return _weighted(sample, method)
     fit = _solve(sample, method, sample.case_weights)
     if method.theta_method == "ols":
         return _with_influence(fit, None, sample, method)
@@ -205,6 +207,22 @@ def _solve(sample: Sample, method: Method, weights: Floats | None) -> LeastSquar
     )
 
 
+def _weighted(sample: Sample, method: Method) -> Theta:
+    fit, precision = _reweighted(sample, method)
+    theta, model = _with_influence(fit, precision, sample, method), sample.case_variance
+    if not isinstance(model, VarianceModel):
+        return theta
+    weights, clustered = (
+        EstimatedWeights(fit, precision, sample, model),
+        method.cov_type == "cluster",
+    )
+    influence = weights.influence(theta.influence, weights.variance.scores)
+    corrected = weights.influence(
+        theta.corrected, weights.variance.corrected_scores(theta.inflation, clustered=clustered)
+    )
+    return replace(theta, influence=influence, corrected=corrected)
+
+
 def _reweighted(sample: Sample, method: Method) -> tuple[LeastSquares, Floats]:
     """Solve sum J (y - r) / variance = 0; also return the precisions."""
     survey = 1.0 if sample.case_weights is None else sample.case_weights
@@ -213,13 +231,13 @@ def _reweighted(sample: Sample, method: Method) -> tuple[LeastSquares, Floats]:
         precision = (1 / variance) / np.mean(survey / variance)
         return _solve(sample, method, survey * precision), precision
 
-    if not callable(sample.variance):
+    if sample.has_fixed_weights:
         return solve(sample.cases.of(sample.variance), method)
     first = fit = _solve(sample, method, sample.case_weights)
     fitted = sample.case_curve.values(fit.params)
     for _ in range(_MOST_REWEIGHTINGS):
         fit, precision = solve(
-            sample.variance(fitted), replace(method, start=fit.params, search=False)
+            sample.variances_at(fitted), replace(method, start=fit.params, search=False)
         )
         previous, fitted = fitted, sample.case_curve.values(fit.params)
         negligible = 1e-9 * np.std(sample.case_response - fitted) + 1e-13 * np.abs(fitted).max()

@@ -35,6 +35,7 @@ _UNSEEN = 6.0  # three responses, each two standard deviations from what was see
 _ROWS_PER_GROUP = 200  # balancing a group takes at least as long as so many rows do
 _REMEDY = 'report estimator="balanced"'
 _NO_REMEDY = 'estimator="balanced" needs respondents at the settings in at=, so improve the model'
+_MODEL_THE_SPREAD = 'refit with "wls" and variance="power" or "~ terms"'
 _NONROBUST = Note(
     "Caution: the errors' spread is not as the model says, which nonrobust standard errors "
     'ignore; refit with cov_type="robust".',
@@ -63,6 +64,9 @@ def caution(labelled: LabelledQuantity, *, thorough: bool = False) -> Note | Non
     ]
     if findings := list(dict.fromkeys(text for part in parts for text in part.findings())):
         remedy = _REMEDY if applies("balanced", quantity) else _NO_REMEDY
+        if any(part.lacks_variance for part in parts):
+            has_rival = remedy is _REMEDY
+            remedy = f"{_MODEL_THE_SPREAD}, or {remedy}" if has_rival else _MODEL_THE_SPREAD
         consequence = "so this estimate may be biased and its interval may miss"
         return Note(f"Caution: {_joined(findings)}, {consequence}; {remedy}.", ModelWarning)
     return _NONROBUST if any(part.misuses_nonrobust for part in parts) else None
@@ -100,6 +104,21 @@ class Assessment:
             yield from self._extrapolation()
         if self._is_worth_comparing and self._differs:
             yield "the balanced estimate differs by more than chance"
+
+    @property
+    def lacks_variance(self) -> bool:
+        """Whether an unequal spread is at fault that variance= could model, about a right mean."""
+        definition, fit = ESTIMATORS[self.estimator], self.fit
+        if fit.spread or definition.weighting or not definition.imputes:
+            return False
+        faults = [check for check, _ in self._assumptions if check.fails]
+        checks = residual_checks(fit)
+        return (
+            checks.spread in faults
+            and not checks.mean.fails
+            and not heap_check(fit).fails
+            and "independent errors" in fit.law.assumptions
+        )
 
     @property
     def misuses_nonrobust(self) -> bool:
@@ -142,8 +161,9 @@ class Assessment:
             checks.append((residuals.spread, "the counts do not vary as the Poisson family says"))
         elif fit.theta.improved or "independent errors" in assumed:
             part = "spread" if residuals.spread.fails or not residuals.shape.fails else "shape"
+            errors = "standardised errors" if "modelled spread" in assumed else "errors"
             checks.append(
-                (getattr(residuals, part), f"the errors' {part} depends on the covariates")
+                (getattr(residuals, part), f"the {errors}' {part} depends on the covariates")
             )
         if "independent errors" in assumed:
             checks += [(group_spread_check(fit, codes), unequal) for codes in groupings.values()]

@@ -44,6 +44,7 @@ from marreg.inputs.specification.fit_setup import curve_on
 from marreg.inputs.specification.mean_functions import MeanFunction
 from marreg.inputs.specification.model_spec import Specification
 from marreg.inputs.specification.response import IDENTITY, SQUARE_ROOT, Scale
+from marreg.inputs.specification.variance_argument import VarianceArgument
 from marreg.quantities.held_fixed import held_fixed_notes
 from marreg.quantities.recipe import Leaf, Measure, Quantity, Stacked, theta_measure
 from marreg.quantities.separated_rows import undetermined_notes
@@ -176,6 +177,7 @@ class FittedModel:
     fit: Fit
     estimator: str = "full"  # for quantities that name none
     check: bool = True  # whether results are checked against the data
+    variance: VarianceArgument | None = None  # of a weighted fit
     assessment: ClassVar[Any] = None  # a subclass of `cautions.Assessment`, for other checks
 
     @cached_property
@@ -339,15 +341,18 @@ class FittedModel:
         spec, scope = self.spec, Scope.of_caller()
         by, where, at = options.get("by"), options.get("where"), options.get("at")
         groups, found = read_groups(spec, by, where, scope), []
-        for setting in read_settings(spec, at, any_column=any_column):
+        variance = self.variance
+        further = variance.columns if variance else []
+        for setting in read_settings(spec, at, any_column=any_column, further=further):
             table, counterfactual = setting.table, None
             if at is not None:
                 seen, would_be = seen_at(spec, table), None
                 if where is not None and seen.any():
                     would_be = groups_but_for_setting(spec, table, groups, by, where, scope)
                 curve = curve_on(table, spec, self.mean, self.fit)
-                counterfactual = Counterfactual(curve, seen, would_be)
-            variables = partial(balanced_variables, spec, table)
+                there = variance.at_setting(table) if variance else None
+                counterfactual = Counterfactual(curve, seen, would_be, there)
+            variables = partial(balanced_variables, spec, table, self.variance)
             population = Population(
                 self.fit, groups.codes, len(groups.places), counterfactual, variables
             )
@@ -380,7 +385,7 @@ class FittedModel:
     @cached_property
     def _everyone(self) -> Population:
         """Kept, so that its weights are found only once."""
-        variables = partial(balanced_variables, self.spec, self.spec.table)
+        variables = partial(balanced_variables, self.spec, self.spec.table, self.variance)
         return Population(self.fit, None, 1, None, variables)
 
 

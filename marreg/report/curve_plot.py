@@ -1,6 +1,6 @@
 """The data with the smooth fitted curve of each group, and its confidence band."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from marreg.fitting.families import Family
 from marreg.fitting.prediction import predict
 from marreg.inference.covariance import at_most
 from marreg.inference.intervals import critical_value
-from marreg.inputs.requests.curve_grid import CurveLayout, categories_of
+from marreg.inputs.requests.curve_grid import CurveLayout
 from marreg.inputs.specification.fit_setup import curve_on
 from marreg.quantities.fitted_model import FittedModel
 from marreg.report import canvas
@@ -32,6 +32,11 @@ class FittedCurve:
     mean: Floats
     std_err: Floats
     inverse_df: Floats  # where few responses limit the degrees of freedom; else 0
+    error_variance: Floats
+
+    def of_a_response(self) -> "FittedCurve":
+        """With the standard error of a prediction for a new response."""
+        return replace(self, std_err=np.sqrt(self.std_err**2 + self.error_variance))
 
     def band(self, alpha: float, df: float, family: Family | None) -> tuple[Floats, Floats]:
         reach = critical_value(alpha, at_most(self.inverse_df, df)) * self.std_err
@@ -49,6 +54,8 @@ def fit_figure(
             f"A logarithmic axis needs positive values or zeros, and {layout.name!r} goes from "
             f"{layout.x.min():.4g} to {layout.x.max():.4g}. Use a linear axis."
         )
+    if fitted_model.variance and fitted_model.variance.design:
+        layout = replace(layout, of_spread=fitted_model.variance.design.references)
     curves = fitted_curves(fitted_model, layout, logx)
     bands = [curve.band(alpha, df, fitted_model.spec.family) for curve in curves]
     figure, (axes,) = canvas.panels(1, 6.4, 4.4, ax)
@@ -56,6 +63,11 @@ def fit_figure(
     for curve, band, colour in zip(curves, bands, colours, strict=True):
         axes.fill_between(curve.x, *band, color=colour, alpha=0.2, linewidth=0, zorder=0.9)
     title = f"Fitted mean with pointwise {canvas.percent(alpha)} band"
+    if fitted_model.fit.modelled_spread and not np.isnan(curves[0].error_variance).all():
+        title += " and prediction limits"
+        for curve, colour in zip(curves, colours, strict=True):
+            limits = np.transpose(curve.of_a_response().band(alpha, df, None))
+            axes.plot(curve.x, limits, "--", color=colour, linewidth=0.8)
     if fitted_model.fit.method.theta_method == "fixed":
         title = "Mean at the given parameters"
     axes.set_title("\n".join(label(line, 60) for line in [title, *_remarks(fitted_model, layout)]))
@@ -67,11 +79,13 @@ def fitted_curves(fitted_model: FittedModel, layout: CurveLayout, logx: bool) ->
     fit, grids = fitted_model.fit, [layout.grid(rows, logx) for rows in layout.groups]
     table = layout.table(grids)
     curve = curve_on(table, fitted_model.spec, fitted_model.mean, fit)
+    variance = fitted_model.variance.along(layout.name, table) if fitted_model.variance else None
     with np.errstate(invalid="ignore"):  # a curve may be undefined between the data
-        prediction = predict(fit, curve, np.ones(len(table), dtype=bool), fit.covariance)
+        prediction = predict(fit, curve, np.ones(len(table), dtype=bool), fit.covariance, variance)
         std_errs = np.sqrt(np.maximum(prediction.mean_variance, 0.0))
     ends = np.cumsum([len(grid) for grid in grids])[:-1]
-    parts = (np.split(part, ends) for part in (prediction.mean, std_errs, prediction.inverse_df))
+    columns = prediction.mean, std_errs, prediction.inverse_df, prediction.error_variance
+    parts = (np.split(column, ends) for column in columns)
     return list(map(FittedCurve, grids, *parts))
 
 
@@ -124,7 +138,7 @@ def _shown(layout: CurveLayout, chosen: np.ndarray) -> list[Ints]:
 def _remarks(fitted_model: FittedModel, layout: CurveLayout) -> list[str]:
     remarks, observed = [], fitted_model.fit.sample.observed
     if held := layout.held:
-        categories = categories_of(layout.spec)
+        categories = layout.categories
         words = [f"{name} at its {'mode' if name in categories else 'median'}" for name in held]
         if len(held) > 3:
             words = [f"{len(held)} other covariates at their medians or modes"]

@@ -25,6 +25,7 @@ from marreg.report.summary import Summary
 
 _DOUBTFUL_LEVEL = 0.05
 _ROBUST = 'report estimator="balanced"'
+_MODEL_THE_SPREAD = 'refit with "wls" and variance="power" or "~ terms"'
 
 
 @dataclass(frozen=True)
@@ -128,6 +129,9 @@ def _regression_rows(fit: Fit) -> list[Row]:
         return _family_rows(fit, residuals)
     if "independent errors" not in fit.law.assumptions and not fit.theta.improved:
         residuals = replace(residuals, spread=FOLLOWS_FROM_MEAN, shape=FOLLOWS_FROM_MEAN)
+    errors, remedy = "errors", _MODEL_THE_SPREAD
+    if "modelled spread" in fit.law.assumptions:
+        errors, remedy = "standardised errors", "try other terms or another form in variance="
     return [
         Row(
             "mean function",
@@ -137,13 +141,13 @@ def _regression_rows(fit: Fit) -> list[Row]:
         ),
         Row(
             "error spread",
-            "the errors' spread does not depend on the covariates",
-            f"transform the response, for instance by its logarithm, or {_ROBUST}",
+            f"the {errors}' spread does not depend on the covariates",
+            f"{remedy}, take the logarithm of the response, or {_ROBUST}",
             residuals.spread,
         ),
         Row(
             "error shape",
-            "the errors' skewness does not depend on the covariates",
+            f"the {errors}' skewness does not depend on the covariates",
             f"transform the response, or {_ROBUST}",
             residuals.shape,
         ),

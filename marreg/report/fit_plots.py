@@ -37,7 +37,7 @@ def diagnostic_figure(fitted_model: FittedModel) -> "Figure":
     if "Poisson dispersion" in fit.law.assumptions:
         drawings.append(partial(draw_quantile_residuals, fit))
     elif errors_vary and shows_errors:
-        drawings += [*_density_and_score(fit), partial(_normal_quantiles, fit.residuals)]
+        drawings += [*_density_and_score(fit), partial(_normal_quantiles, fit)]
     figure, grid = panels(len(drawings), 4.2, 3.4)
     for draw, axes in zip(drawings, grid, strict=True):
         draw(axes)
@@ -78,8 +78,15 @@ def _whole_model_as_curves(fitted_model: FittedModel) -> CurveLayout | None:
     return layout if is_row_wise(spec, fitted_model.mean, fit.theta.params, fit.fitted) else None
 
 
+def _errors(fit: Fit) -> tuple[Floats, str]:
+    """What the law takes to be alike on every row, and its name."""
+    if fit.modelled_spread is None:
+        return fit.residuals, "residual"
+    return fit.errors / np.sqrt(fit.plain_masses @ fit.errors**2), "standardised residual"
+
+
 def _residuals(fit: Fit, axes: Any) -> None:
-    fitted, residuals = fit.case_fitted, fit.residuals
+    fitted, (residuals, name) = fit.case_fitted, _errors(fit)
     _scatter(axes, fitted, residuals, "residuals", color=BLUE, linewidths=0)
     axes.axhline(0, color=GREY, linewidth=0.8)
     count = min(len(fitted) // 20, 20)
@@ -96,7 +103,7 @@ def _residuals(fit: Fit, axes: Any) -> None:
         axes.plot(centres, tails[1], "--", color=ORANGE)
         axes.legend(fontsize="small")
     title = "Residuals: the lines should be level" if count >= 2 else "Residuals"
-    axes.set(title=title, xlabel="fitted value", ylabel="residual")
+    axes.set(title=title, xlabel="fitted value", ylabel=name)
 
 
 def _overlap(probability: Floats, observed: Bools, axes: Any) -> None:
@@ -110,7 +117,7 @@ def _overlap(probability: Floats, observed: Bools, axes: Any) -> None:
 
 def _density_and_score(fit: Fit) -> list[Callable[[Any], None]]:
     """A Gaussian kernel estimate, beside the normal law smoothed by the same kernel."""
-    residuals, masses = fit.residuals, fit.plain_masses
+    (residuals, name), masses = _errors(fit), fit.plain_masses
     centre = masses @ residuals
     deviation = np.sqrt(masses @ (residuals - centre) ** 2)
     low, first, third, high = np.quantile(residuals, [0.005, 0.25, 0.75, 0.995])
@@ -135,8 +142,12 @@ def _density_and_score(fit: Fit) -> list[Callable[[Any], None]]:
     normal_score = np.where(dense, (points - centre) / variance, np.nan)
     title = "Score: a bend is the one-step's gain"
     drawings: list[Callable[[Any], None]] = [
-        partial(_beside_normal, points, density, normal, title="Density", ylim=(0, None)),
-        partial(_beside_normal, points, score, normal_score, title=title, ylabel="-f'/f"),
+        partial(
+            _beside_normal, points, density, normal, title="Density", xlabel=name, ylim=(0, None)
+        ),
+        partial(
+            _beside_normal, points, score, normal_score, title=title, xlabel=name, ylabel="-f'/f"
+        ),
     ]
     return drawings if dense.any() else drawings[:1]
 
@@ -144,15 +155,16 @@ def _density_and_score(fit: Fit) -> list[Callable[[Any], None]]:
 def _beside_normal(points: Floats, own: Floats, normal: Floats, axes: Any, **settings: Any) -> None:
     axes.plot(points, own, color=BLUE, label="residuals")
     axes.plot(points, normal, "--", color=GREY, label="normal")
-    axes.set(xlabel="residual", **settings)
+    axes.set(**settings)
     axes.legend(fontsize="small")
 
 
-def _normal_quantiles(residuals: Floats, axes: Any) -> None:
+def _normal_quantiles(fit: Fit, axes: Any) -> None:
+    residuals, name = _errors(fit)
     cases = len(residuals)
     reach = -special.ndtri(0.5 / cases)
     ranks = np.unique((special.ndtr(np.linspace(-reach, reach, _GRID)) * cases).astype(np.intp))
     normal = special.ndtri((ranks + 0.5) / cases)
     axes.scatter(normal, np.sort(residuals)[ranks], s=10, color=BLUE, linewidths=0)
     axes.plot(normal, residuals.mean() + residuals.std() * normal, "--", color=GREY)
-    axes.set(title="Tails: normality is not needed", xlabel="normal quantile", ylabel="residual")
+    axes.set(title="Tails: normality is not needed", xlabel="normal quantile", ylabel=name)

@@ -8,9 +8,12 @@ import pandas as pd
 
 from marreg._messages import listed
 from marreg._notes import StepFallback
+from marreg.fitting.error_spread import variance_parameters
 from marreg.fitting.fit import Fit
+from marreg.inference.intervals import t_ratios
 from marreg.inputs.requests.regression_formula import term_of
 from marreg.quantities.fitted_model import FittedModel, SampledUnits
+from marreg.quantities.replication import with_replicates
 from marreg.report import numbers
 from marreg.report.layout import Grid
 from marreg.report.summary import Summary
@@ -46,6 +49,8 @@ def regression_summary(fitted_model: FittedModel, table: pd.DataFrame, alpha: fl
         notes.append(fitted_model.step_caution.text)
     notes += _complete_case_notes(fitted_model)
     grids = [estimate_grid(table, "coef", alpha)]
+    if fit.spread is not None and fit.spread.estimated is not None:
+        grids.append(_variance_grid(fit, fit.spread.estimated.model.is_power, alpha))
     if fit.theta.improved:
         grids.append(_beside_least_squares(fit, table))
     return Summary("MAR Regression Results", facts, list(map(_folded, grids)), notes)
@@ -62,6 +67,24 @@ def _complete_case_notes(fitted_model: FittedModel) -> list[str]:
         f"are not corrected for the dependence of nonresponse on {listed(further)}. For those of "
         'the whole population, call regression(formula, estimator="balanced").'
     ]
+
+
+def _variance_grid(fit: Fit, is_power: bool, alpha: float) -> Grid:
+    names, estimate = variance_parameters(fit)
+    (estimate,) = with_replicates([estimate], fit, lambda each: [variance_parameters(each)[1]])
+    errors = fit.covariance.standard_errors(estimate)
+    ratios, limits = (
+        t_ratios(estimate.value, errors.std_errs),
+        errors.columns(estimate.value, alpha),
+    )
+    table = pd.DataFrame(limits, names)
+    table.insert(2, "z" if np.isinf(errors.df).all() else "t", ratios)
+    table.insert(3, "pvalue", errors.p_values(ratios))
+    title = "Standard deviation: Residual Std. Err. times mean ** power"
+    return replace(
+        estimate_grid(table, "coef", alpha),
+        title=title if is_power else "Logarithm of the errors' standard deviation",
+    )
 
 
 def _beside_least_squares(fit: Fit, table: pd.DataFrame) -> Grid:
@@ -99,6 +122,7 @@ def model_facts(fitted_model: FittedModel) -> list[tuple[str, str]]:
         *_family_facts(fitted_model),
         *(spec.mean.offset.facts if spec.mean.offset else []),
         ("Theta", THETA_METHODS["ols" if fell_back else fit.method.theta_method]),
+        *([("Variance", fitted_model.variance.description)] if fitted_model.variance else []),
         ("Covariance Type", fit.method.cov_type),
         *fitted_model.further_facts,
     ]

@@ -34,6 +34,7 @@ _OPTIONS = (
     "start_params",
     "estimator",
     "check",
+    "variance_variables",
 )
 _NOTE_KINDS = {"note": Note, "step_fallback": StepFallback}
 _OWN_ATTRIBUTES = ("_spec", "_names", "formula", "endog", "exog", "observed")

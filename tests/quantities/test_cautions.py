@@ -47,7 +47,7 @@ def test_the_call_warns_once_of_what_the_summary_says(response, options, cause, 
     res = results(response, n)
     share, (warning,) = model_warnings(lambda: res.cdf(0.5, **options))
     text = str(warning.message)
-    assert cause in text and text.endswith('; report estimator="balanced".')
+    assert cause in text and text.endswith(' report estimator="balanced".')
     assert warning.filename == __file__
     summary, again = model_warnings(share.summary)
     assert summary.notes[0] == text and not again

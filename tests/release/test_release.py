@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import marreg
+from tests.location_scale import first_reaching, imputations
 from tests.release import models, program
 from tests.release.second import program as second
 
@@ -54,11 +55,28 @@ def without_limits_of_rare_shares(numbers):
     return numbers | {"cdf": table.ravel()}
 
 
+def without_pooled_residuals(numbers):
+    """Under "wls", what came from unstandardised residuals is corrected, and tested below.
+
+    That leaves theta, the predictions, the checks, every mean but the two unweighted ones, and
+    the estimators that impute nothing.
+    """
+    rows, mean, function = (np.array(numbers[key]) for key in ("rows", "mean", "function"))
+    kept = {
+        "rows": np.delete(rows.reshape(5, -1), 2, axis=0),  # el_weights
+        "mean": np.delete(mean.reshape(len(program.ESTIMATORS), -1), [1, 3], axis=0),
+        "function": function.reshape(len(program.ESTIMATORS), -1)[[4, 5, 7], :-1],
+    }
+    return {key: kept.get(key, value) for key, value in numbers.items() if key != "median"}
+
+
 @pytest.mark.parametrize(("release", "name"), [(r, name) for r in PINNED for name in PINNED[r]])
 def test_the_program_gives_the_released_numbers(release, name):
     found, pinned = sections(release)[name](), PINNED[release][name]
     if release == "first" and "cdf" in pinned:
         found, pinned = map(without_limits_of_rare_shares, (found, pinned))
+    if name == "wls":
+        found, pinned = map(without_pooled_residuals, (found, pinned))
     assert_as_pinned(found, pinned)
 
 
@@ -69,7 +87,22 @@ def test_released_files_open_whole(release, name):
             marreg.load(SAVED[release, name])
     else:
         found = PROGRAMS[release].of_fit(marreg.load(SAVED[release, name]))
-        assert_as_pinned(found, PINNED[release][name])
+        pinned = PINNED[release][name]
+        if name == "wls":
+            found, pinned = map(without_pooled_residuals, (found, pinned))
+        assert_as_pinned(found, pinned)
+
+
+@pytest.mark.filterwarnings("ignore::marreg.exceptions.ModelWarning")
+def test_a_released_weighted_fit_imputes_from_standardised_residuals():
+    res = marreg.load(SAVED["first", "wls"])
+    spread = np.sqrt(models.sample()["w"][res.fittedvalues.index])
+    y, masses = imputations(res, spread)
+    assert_allclose(res.el_weights.dropna(), masses * len(masses))
+    assert_allclose(res.functional(lambda x, y: np.sin(y)).estimate, np.mean(np.sin(y) @ masses))
+    assert_allclose(res.mean(estimator="unweighted").estimate, y.mean())
+    median = first_reaching(y, np.broadcast_to(masses, y.shape), 0.5)
+    assert_allclose(res.quantile(0.5).estimate, median)
 
 
 @same_python

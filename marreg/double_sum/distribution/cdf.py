@@ -12,7 +12,13 @@ import numpy as np
 
 from marreg._typing import Floats, Ints, Rows
 from marreg.double_sum.derivative_in_y import difference_step
-from marreg.double_sum.distribution.pair_counts import BLOCK, RowBlock, row_blocks, shorter_sweep
+from marreg.double_sum.distribution.pair_counts import (
+    BLOCK,
+    RowBlock,
+    Sweep,
+    row_blocks,
+    shorter_sweep,
+)
 from marreg.double_sum.distribution.segments import cumulated, slices
 from marreg.double_sum.distribution.sorted_sides import (
     CaseMass,
@@ -43,6 +49,8 @@ T = TypeVar("T")
 
 class SortedPairs:
     """Fitted values sorted within groups, and sorted residuals, for any number of thresholds."""
+
+    spreads: Floats | None = None  # of `rows`, under a location-scale law
 
     def __init__(self, pairs: Pairs) -> None:
         self.pairs = pairs
@@ -90,6 +98,20 @@ class SortedPairs:
             DoubleSum(total, chi, hbar, gradient, error=np.zeros_like(total))
             for total, chi, hbar, gradient in zip(totals, chis, hbars, gradients, strict=True)
         ]
+
+    def sweep(self, rows: SortedRows) -> Sweep:
+        return shorter_sweep(rows, self.cases)
+
+    def imputed(self, rows: SortedRows, places: Ints, cases: Ints) -> Floats:
+        """y_ij for some of `rows` and of the sorted cases, which broadcast."""
+        return self.cases.imputed(rows.fitted[places], cases)
+
+    def most_counted(self, mass: RowMass) -> Floats:
+        """A bound on hbar in each group. A case counts for the first few rows, whatever t is."""
+        rows, largest = self.rows, np.zeros(self.n_groups)
+        running = mass.sums.between(rows.bounds[rows.groups], slice(1, None))
+        np.maximum.at(largest, rows.groups, running)
+        return largest
 
     def row_mass(self, weights: Floats) -> RowMass:
         return RowMass(self.rows.runs.sums(weights))
@@ -188,12 +210,7 @@ class _Hbar:
 
     @cached_property
     def _bins(self) -> tuple[Ints, Ints]:
-        """The bin of each complete case, and the sorted case that stands for each bin."""
-        cases = self._pairs.cases
-        if len(cases) <= _MOST_UNBINNED:
-            return cases.runs.labels, np.arange(len(cases))
-        firsts = cases.bin_firsts(_ODDS_WIDTH)
-        return cases.runs.merged(firsts).labels, cases.runs.middles(firsts)
+        return case_bins(self._pairs.cases)
 
     @cached_property
     def _table(self) -> Floats:
@@ -208,6 +225,14 @@ class _Hbar:
             ends = self._pairs.cases.rows_counted(rows.fitted, chosen, thresholds, start, stop)
             hbar[block] = self._mass.sums.between(start, ends)
         return hbar
+
+
+def case_bins(cases: SortedCases) -> tuple[Ints, Ints]:
+    """The bin of each complete case, and the sorted case that stands for each bin."""
+    if len(cases) <= _MOST_UNBINNED:
+        return cases.runs.labels, np.arange(len(cases))
+    firsts = cases.bin_firsts(_ODDS_WIDTH)
+    return cases.runs.merged(firsts).labels, cases.runs.middles(firsts)
 
 
 def _once_each(function: Callable[..., T], arguments: Sequence[object]) -> list[T]:

@@ -8,12 +8,12 @@ from bisect import bisect
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from marreg._sorting import sort_with_order
-from marreg._typing import Floats, Ints
+from marreg._sorting import rows_by, sort_with_order
+from marreg._typing import Floats, Ints, Rows
 from marreg.double_sum.distribution.pair_ranks import OuterSum, mean_difference
 from marreg.double_sum.distribution.quantile import Mixture
 from marreg.double_sum.distribution.segments import cumulated, search_keys, tail_bin_starts
@@ -33,6 +33,25 @@ _THINNING = 3
 _CELLS = 1024
 
 _Side: TypeAlias = tuple[Floats, Floats]  # values and their weights
+
+
+class _Rows(NamedTuple):
+    fitted: Floats
+    weights: Floats
+    spreads: Floats | None  # under a location-scale law
+
+    @classmethod
+    def of(cls, mixture: Mixture, group: int) -> "_Rows":
+        """Those that carry weight, in the order of their fitted values."""
+        assert mixture.imputed is not None
+        pairs, weights = mixture.pairs, mixture.imputed.row_mass.weights
+        start, stop = pairs.rows.bounds[group:][:2]
+        rows = cls(pairs.rows.fitted, weights, pairs.spreads).take(slice(start, stop))
+        return rows if rows.weights.all() else rows.take(np.flatnonzero(rows.weights))
+
+    def take(self, places: Rows) -> "_Rows":
+        spreads = None if self.spreads is None else self.spreads[places]
+        return _Rows(self.fitted[places], self.weights[places], spreads)
 
 
 @dataclass(frozen=True)
@@ -174,13 +193,12 @@ def count_pairs(mixture: Mixture) -> int:
 
 
 def _all_atoms(mixture: Mixture, group: int) -> list[OuterSum]:
-    direct, imputed, rows = mixture.direct, mixture.imputed, mixture.pairs.rows
+    direct, imputed, rows = mixture.direct, mixture.imputed, _Rows.of(mixture, group)
     assert imputed is not None
-    part, own = slice(*rows.bounds[group:][:2]), slice(*direct.bounds[group:][:2])
-    fitted, weights = rows.fitted[part], imputed.row_mass.weights[part]
+    own = slice(*direct.bounds[group:][:2])
     residuals, masses = mixture.pairs.cases.residuals, imputed.case_mass.weights
     return [
-        OuterSum(fitted[weights != 0], weights[weights != 0], residuals, masses),
+        OuterSum(rows.fitted, rows.weights, residuals, masses, rows.spreads),
         OuterSum(np.zeros(1), np.ones(1), direct.values[own], direct.weights[own]),
     ]
 
@@ -199,45 +217,66 @@ def _distributions(
             continue
         binning = 0.0
         if not listed:
-            fewer, masses = _sorted_pairs(_thinned(rows), _thinned(cases), to_original)
+            fewer, masses = _sorted_pairs(
+                _thinned(rows), _thinned(_Rows(*cases, None))[:2], to_original
+            )
             binning = _energy(np.append(values, fewer), np.append(weights, -masses) / mass)
         values = np.append(values, to_original(direct.values[own]))
         yield _Distribution(values, np.append(weights, direct.weights[own])), binning
 
 
-def _sides_by_group(mixture: Mixture, listed: bool) -> Iterator[tuple[_Side, _Side]]:
+def _sides_by_group(mixture: Mixture, listed: bool) -> Iterator[tuple[_Rows, _Side]]:
     """The fitted values and the residuals: all of them if `listed`, else a compression."""
     imputed, rows, cases = mixture.imputed, mixture.pairs.rows, mixture.pairs.cases
     nothing = np.empty(0), np.empty(0)
     if imputed is None:
-        yield from [(nothing, nothing)] * mixture.pairs.n_groups
+        yield from [(_Rows(*nothing, None), nothing)] * mixture.pairs.n_groups
         return
     residuals = cases.residuals, imputed.case_mass.weights
     residual_rule = cache(partial(_compressed, *residuals))
     residual_deviation = _deviation(*residuals)
     for group, group_size in enumerate(np.diff(rows.runs.bounds[rows.bounds])):
-        part = slice(*rows.bounds[group:][:2])
-        fitted, weights = rows.fitted[part], imputed.row_mass.weights[part]
-        if not weights.all():
-            fitted, weights = fitted[kept := np.flatnonzero(weights)], weights[kept]
+        fitted, weights, spreads = own = _Rows.of(mixture, group)
         if listed or not len(fitted):
-            yield (fitted, weights), residuals if len(fitted) else nothing
+            yield own, residuals if len(fitted) else nothing
             continue
         pairs = _PAIRS_KEPT[bisect(_GROUP_SIZES, group_size)]
-        size = _row_points(pairs, _deviation(fitted, weights), residual_deviation, len(cases))
-        fitted, weights = _compressed(fitted, weights, size)
+        of_errors = residual_deviation * (1.0 if spreads is None else spreads.mean())
+        size = _row_points(pairs, _deviation(fitted, weights), of_errors, len(cases))
+        own = _compressed_rows(own, size)
         # Powers of 2 let groups share a rule.
-        yield (fitted, weights), residual_rule(2 ** round(np.log2(pairs / len(fitted))))
+        yield own, residual_rule(2 ** round(np.log2(pairs / len(own.fitted))))
 
 
-def _sorted_pairs(rows: _Side, cases: _Side, to_original: Callable[[Floats], Floats]) -> _Side:
-    order, values = sort_with_order(np.add.outer(rows[0], cases[0]).ravel())
+def _sorted_pairs(rows: _Rows, cases: _Side, to_original: Callable[[Floats], Floats]) -> _Side:
+    errors = cases[0] if rows.spreads is None else np.outer(rows.spreads, cases[0])
+    order, values = sort_with_order((rows.fitted[:, None] + errors).ravel())
     return to_original(values), np.multiply.outer(rows[1], cases[1]).take(order)
 
 
-def _thinned(side: _Side) -> _Side:
-    order, values = sort_with_order(side[0])
-    return _compressed(values, side[1][order], max(len(values) // _THINNING, _FEWEST_POINTS // 2))
+def _thinned(side: _Rows) -> _Rows:
+    order, values = sort_with_order(side.fitted)
+    return _compressed_rows(side.take(order), max(len(values) // _THINNING, _FEWEST_POINTS // 2))
+
+
+def _compressed_rows(rows: _Rows, size: int) -> _Rows:
+    """Rows of unequal spread are first put in classes, each of one sign and of its mean spread."""
+    if rows.spreads is None:
+        return _Rows(*_compressed(rows.fitted, rows.weights, size), None)
+    if len(rows.fitted) <= size:
+        return rows
+    count, logarithms, parts = round(2 * np.sqrt(size)), np.log(rows.spreads), []
+    # Half the edges follow the ranks, and half the range, which reaches into the tails.
+    by_rank = np.quantile(logarithms, np.linspace(0, 1, count // 2 + 1))
+    edges = np.append(by_rank, np.linspace(by_rank[0], by_rank[-1], count // 2 + 1))
+    classes = 2 * np.sort(edges).searchsorted(logarithms) + (rows.weights > 0)
+    members = [each for each in rows_by(classes) if len(each)]
+    for own in members:
+        share = max(size * len(own) // len(classes), size // len(members), 4)
+        fitted, weights = _compressed(rows.fitted[own], rows.weights[own], share)
+        spread = np.average(rows.spreads[own], weights=rows.weights[own])
+        parts.append((fitted, weights, np.full(len(fitted), spread)))
+    return _Rows(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _energy(values: Floats, gaps: Floats) -> float:

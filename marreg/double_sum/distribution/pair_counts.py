@@ -6,7 +6,7 @@ With groups it is always the rows, as each of them meets only its own group's th
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -172,9 +172,21 @@ class CaseSweep:
         return ranks.certain
 
 
-Sweep = RowSweep | CaseSweep
+class Sweep(Protocol):
+    """What the search for a quantile needs of a sweep."""
+
+    @property
+    def rows(self) -> SortedRows: ...
+
+    def counted_total(
+        self, thresholds: Floats, wanted: Bools, rows: RowMass, cases: CaseMass
+    ) -> tuple[Floats, Ints, Ints]: ...
+
+    def between(
+        self, lower: Floats, upper: Floats, wanted: Bools
+    ) -> Iterator[tuple[Ints, Ints, Ints]]: ...
 
 
-def shorter_sweep(rows: SortedRows, cases: SortedCases) -> Sweep:
+def shorter_sweep(rows: SortedRows, cases: SortedCases) -> RowSweep | CaseSweep:
     single_group = len(rows.bounds) == 2
     return (CaseSweep if single_group and len(cases) < len(rows) else RowSweep)(rows, cases)

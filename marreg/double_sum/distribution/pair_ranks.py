@@ -26,6 +26,7 @@ class OuterSum:
     first_masses: Floats
     second: Floats
     second_masses: Floats
+    stretch: Floats | None = None  # if given, the atoms are first[i] + stretch[i] * second[j]
 
     def __len__(self) -> int:
         return len(self.first) * len(self.second)
@@ -36,18 +37,22 @@ class OuterSum:
 
     def between(self, lower: float, upper: float) -> tuple[Floats, Floats]:
         """The atoms from `lower` up to, but not at, `upper`; and their masses."""
-        if len(self.first) > len(self.second):
+        if len(self.first) > len(self.second) and self.stretch is None:
             swapped = OuterSum(self.second, self.second_masses, self.first, self.first_masses)
             return swapped.between(lower, upper)
-        starts = self.second.searchsorted(lower - self.first)
-        counts = self.second.searchsorted(upper - self.first) - starts
+        stretch = 1.0 if self.stretch is None else self.stretch
+        starts = self.second.searchsorted((lower - self.first) / stretch)
+        counts = self.second.searchsorted((upper - self.first) / stretch) - starts
         j = np.arange(counts.sum()) + np.repeat(starts - (counts.cumsum() - counts), counts)
-        values = np.repeat(self.first, counts) + self.second[j]
+        values = self.second[j] * (1.0 if self.stretch is None else self.stretch.repeat(counts))
+        values += np.repeat(self.first, counts)
         return values, np.repeat(self.first_masses, counts) * self.second_masses[j]
 
     def drawn(self, count: int) -> Floats:
         rng = np.random.default_rng(0)  # this places the cuts, on which the sum does not depend
-        return rng.choice(self.first, count) + rng.choice(self.second, count)
+        i = rng.choice(len(self.first), count)
+        stretch = 1.0 if self.stretch is None else self.stretch[i]
+        return self.first[i] + stretch * rng.choice(self.second, count)
 
 
 def mean_difference(parts: Sequence[OuterSum], to_original: Callable[[Floats], Floats]) -> float:

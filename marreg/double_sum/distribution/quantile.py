@@ -14,7 +14,7 @@ from marreg.double_sum.distribution.atoms import Atoms, SortedAtoms
 from marreg.double_sum.distribution.brackets import BracketEnd, narrow
 from marreg.double_sum.distribution.cdf import SortedPairs
 from marreg.double_sum.distribution.first_crossing import SignedDistribution
-from marreg.double_sum.distribution.pair_counts import Sweep, shorter_sweep
+from marreg.double_sum.distribution.pair_counts import Sweep
 from marreg.double_sum.distribution.segments import expand_ranges, slices
 from marreg.double_sum.distribution.sorted_sides import CaseMass, RowMass
 from marreg.double_sum.interface import Weighting
@@ -55,7 +55,7 @@ class Mixture:
         self.imputed: Imputed | None = None
         if weighting is not None and weighting.rows.any():
             masses = pairs.row_mass(weighting.rows), pairs.case_mass(weighting.cases)
-            self.imputed = Imputed(shorter_sweep(pairs.rows, pairs.cases), *masses)
+            self.imputed = Imputed(pairs.sweep(pairs.rows), *masses)
 
     def quantiles(self, levels: Floats, *, exact: bool = True) -> Floats:
         """The smallest atom at which group g's mass reaches levels[g, k]; NaN if it does not.
@@ -89,7 +89,7 @@ class Mixture:
             return None
         firsts = self.pairs.rows.runs.bounds.searchsorted(rows.runs.bounds[:-1])
         mass = RowMass(np.add.reduceat(self.imputed.row_mass.weights, firsts))
-        return Imputed(shorter_sweep(rows, self.pairs.cases), mass, self.imputed.case_mass)
+        return Imputed(self.pairs.sweep(rows), mass, self.imputed.case_mass)
 
     @cached_property
     def _total_mass(self) -> Floats:
@@ -119,11 +119,12 @@ class Mixture:
         """Two guesses on either side of each quantile, from a few unweighted pairs."""
         rows, cases = self.pairs.rows, self.pairs.cases
         places = rows.bounds[:-1, None] + np.diff(rows.bounds)[:, None] * _PILOT_ROWS
-        residuals = cases.residuals[(len(cases) * _PILOT_CASES).astype(np.intp)]
-        sample = np.sort(rows.fitted.take(places.astype(np.intp), mode="clip") + residuals, axis=1)
-        ranks = (np.nan_to_num(levels).clip(0, 1) * len(residuals)).astype(np.intp)
+        places = places.astype(np.intp).clip(max=len(rows) - 1)
+        chosen = (len(cases) * _PILOT_CASES).astype(np.intp)
+        sample = np.sort(self.pairs.imputed(rows, places, chosen), axis=1)
+        ranks = (np.nan_to_num(levels).clip(0, 1) * len(chosen)).astype(np.intp)
         return [
-            np.take_along_axis(sample, (ranks + offset).clip(0, len(residuals) - 1), axis=1)
+            np.take_along_axis(sample, (ranks + offset).clip(0, len(chosen) - 1), axis=1)
             for offset in (-3, 2)
         ]
 
@@ -177,10 +178,8 @@ class Mixture:
         return first
 
     def _before_any_crossing(self, imputed: Imputed, targets: Floats) -> Floats:
-        """The imputed mass is a mean of running sums of A_i, so it never exceeds the largest."""
-        rows, largest = imputed.sweep.rows, np.zeros(len(targets))
-        running = imputed.row_mass.sums.between(rows.bounds[rows.groups], slice(1, None))
-        np.maximum.at(largest, rows.groups, running * imputed.case_mass.total)
+        """The imputed mass is a mean of hbar, so it never exceeds the largest hbar."""
+        largest = self.pairs.most_counted(imputed.row_mass) * imputed.case_mass.total
         needed = targets - largest[:, None] - _MASS_ROUNDING
         before = np.nextafter(self.direct.first_reaching(needed), -np.inf)
         lowest, _ = self._outer_points(imputed, targets.shape)
@@ -219,7 +218,7 @@ class Mixture:
         brackets, listed = expand_ranges(start.ravel(), stop.ravel())
         parts = [(self.direct.values[listed], self.direct.weights[listed], brackets)]
         for rows, cases, brackets in imputed.sweep.between(lower, upper, wanted):
-            values = self.pairs.cases.imputed(imputed.sweep.rows.fitted[rows], cases)
+            values = self.pairs.imputed(imputed.sweep.rows, rows, cases)
             weights = imputed.row_mass.weights[rows] * imputed.case_mass.weights[cases]
             parts.append((values, weights, brackets))
         values, weights, brackets = (np.concatenate(part) for part in zip(*parts, strict=True))

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from marreg.fitting.laws.discrete_laws import BinomialLaw, PoissonLaw, TwoValuedLaw
+from marreg.fitting.laws.location_scale_law import LocationScaleLaw
 from marreg.fitting.laws.residual_law import ResidualLaw
 from marreg.fitting.laws.response_law import ResponseLaw
 
@@ -10,7 +11,7 @@ if TYPE_CHECKING:
     from marreg.fitting.fit import Fit
 
 # Each gives its law, or None if it does not describe the fit. The first that gives one is used.
-LAWS = [BinomialLaw.of, PoissonLaw.of, TwoValuedLaw.of, ResidualLaw.of]
+LAWS = [BinomialLaw.of, PoissonLaw.of, TwoValuedLaw.of, LocationScaleLaw.of, ResidualLaw.of]
 
 
 def law_of(fit: "Fit") -> ResponseLaw:

@@ -48,8 +48,12 @@ class ResidualLaw:
 
     @classmethod
     def of(cls, fit: "Fit") -> Self | None:
+        return cls.drawing_from(fit, fit.residuals)
+
+    @classmethod
+    def drawing_from(cls, fit: "Fit", residuals: Floats) -> Self:
         weights = fit.sample.case_weights
-        centring = None if fit.is_perfect else centring_weights(fit.residuals, weights)
+        centring = None if fit.is_perfect else centring_weights(residuals, weights)
         masses = np.ones(fit.n_cases) if centring is None else centring
         masses = masses if weights is None else masses * weights
         notes = [_PERFECT if fit.is_perfect else _ONE_SIGN] if centring is None else []
@@ -71,9 +75,9 @@ class ResidualLaw:
 
         D is the double sum's derivative in theta, and J the gradient of r.
         """
-        rho = self._rho(fit.residuals, sums) if centred else np.zeros_like(sums.total)
+        rho = self.rho(fit.residuals, sums) if centred else np.zeros_like(sums.total)
         d_w = sums.gradient + rho[:, :, None] * (masses @ fit.case_gradient)
-        return LawTerms([_residual_term(fit, sums, masses, rho)], d_w)
+        return LawTerms([residual_term(fit, sums, masses, rho)], d_w)
 
     def mixture(self, imputation: Imputation) -> Mixture:
         return Mixture(imputation.pairs, imputation.weighting, imputation.shifted)
@@ -98,7 +102,7 @@ class ResidualLaw:
     ) -> tuple[ExaminedCases, Floats | None]:
         return cases, precision
 
-    def _rho(self, residuals: Floats, sums: DoubleSum) -> Floats:
+    def rho(self, residuals: Floats, sums: DoubleSum) -> Floats:
         """E[e hbar(e)] / sigma^2, (G, k): the part of hbar that the constraint E e = 0 removes."""
         rho = np.zeros_like(sums.total)
         if self.centring is None:
@@ -111,9 +115,9 @@ class ResidualLaw:
         return rho / (weighted @ residuals)
 
 
-def _residual_term(fit: "Fit", sums: DoubleSum, masses: Floats, rho: Floats) -> Term | LinearTerm:
+def residual_term(fit: "Fit", sums: DoubleSum, masses: Floats, rho: Floats) -> Term | LinearTerm:
     """Z_i (n/m) w_i [hbar(e_i) - E hbar - rho e_i]: what sampling the errors adds."""
-    scale, e = fit.nobs * masses, fit.residuals
+    scale, e = fit.nobs * masses, fit.errors
     if sums.hbar_slope is not None:  # for the mean, the bracket is a multiple of e_i - E e
         raw = (scale * (e - masses @ e))[:, None]
         corrected, slopes = raw * fit.theta.inflation[:, None], sums.hbar_slope - rho

@@ -18,7 +18,9 @@ if TYPE_CHECKING:
     from marreg.fitting.fit import Fit
 
 # What a law assumes beyond the mean function. Each has its checks, cautions and plots.
-Assumption: TypeAlias = Literal["additive errors", "independent errors", "Poisson dispersion"]
+Assumption: TypeAlias = Literal[
+    "additive errors", "independent errors", "modelled spread", "Poisson dispersion"
+]
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class LawTerms:
 
     terms: list[Term | LinearTerm]  # from everything but theta
     gradient: Floats  # of the estimate in theta, (G, k, p)
+    is_apart_from_theta: bool = True  # whether the model makes `terms` uncorrelated with theta
 
 
 @dataclass(frozen=True)

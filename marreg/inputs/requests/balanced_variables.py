@@ -15,17 +15,22 @@ from marreg.inputs.formulas.syntax import outside_brackets
 from marreg.inputs.specification.filled_covariates import filled_variable
 from marreg.inputs.specification.mean_functions import NonlinearFormula
 from marreg.inputs.specification.model_spec import Specification
+from marreg.inputs.specification.variance_argument import VarianceArgument
 
 
-def balanced_variables(spec: Specification, table: Table) -> Variables:
-    """What the model and propensity= read, and the terms that their formulas make of it.
+def balanced_variables(
+    spec: Specification, table: Table, variance: VarianceArgument | None
+) -> Variables:
+    """What the model, propensity= and a formula for the `variance` read, and their terms.
 
     `table` is the model's, or one with the covariates of at=.
     """
     found: dict[str, Any] = {}
     if isinstance(formula := spec.mean.covariates, NonlinearFormula):
         found = {str(name): values for name, values in formula.variables(table).items()}
-    for part in filter(None, (spec.mean.covariates, spec.propensity_design)):
+    for part in filter(
+        None, (spec.mean.covariates, spec.propensity_design, variance.design if variance else None)
+    ):
         if isinstance(part, DesignMatrix):
             read = design_variables(part, spec.table, table)
         else:

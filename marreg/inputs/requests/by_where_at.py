@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, TypeAlias
@@ -214,8 +214,11 @@ def _refuse_response(columns: list[Hashable], spec: Specification, option: str) 
             )
 
 
-def read_settings(spec: Specification, at: Any, *, any_column: bool) -> list[Setting]:
-    """`any_column` allows columns that only h may read."""
+def read_settings(
+    spec: Specification, at: Any, *, any_column: bool, further: Collection[Hashable] = ()
+) -> list[Setting]:
+    """at= may set the mean's covariates, the `further` columns, or for h's sake `any_column`."""
+    further = spec.table.names if any_column else further
     if at is None:
         return [Setting(spec.table, "", [])]
     given = [at] if isinstance(at, Mapping) else at
@@ -231,7 +234,7 @@ def read_settings(spec: Specification, at: Any, *, any_column: bool) -> list[Set
         numbers_held(spec.exog) + len(spec.table) * (1 + min(map(len, grids))),
     )
     return [
-        _setting(spec, dict(zip(grid, choice, strict=True)), any_column)
+        _setting(spec, dict(zip(grid, choice, strict=True)), further)
         for grid in grids
         for choice in itertools.product(*grid.values())
     ]
@@ -252,7 +255,7 @@ def _grid(value: Any, table: Table) -> list[Any]:
     return values
 
 
-def _setting(spec: Specification, values: dict[Any, Any], any_column: bool) -> Setting:
+def _setting(spec: Specification, values: dict[Any, Any], further: Collection[Hashable]) -> Setting:
     table, used = spec.table, spec.covariate_names
     terms = {name: table.added[name] for name in used if name in table.added}
     columns: dict[Hashable, Column] = {}
@@ -263,7 +266,7 @@ def _setting(spec: Specification, values: dict[Any, Any], any_column: bool) -> S
         actual, shown = table.raw(name), value if np.ndim(value) == 0 else BY_ROW
         column = {name: _column_at(table, name, value)}
         followers, doubts = follow_setting(terms, column, table)
-        if not (any_column or name in used or followers):
+        if not (name in further or name in used or followers):
             raise ValueError(
                 f"at= sets {name!r}, which the model does not use, so nothing would change."
             )

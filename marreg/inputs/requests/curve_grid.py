@@ -1,6 +1,6 @@
 """x= and by= of a plot of the fit, and the rows on which its smooth curves are evaluated."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from marreg._sorting import rows_by
 from marreg._typing import Floats, Ints
 from marreg.inputs.data.columns import Column, is_missing, read_numbers
 from marreg.inputs.data.table import Table
+from marreg.inputs.formulas.expressions import Reference
 from marreg.inputs.formulas.scope import Scope
 from marreg.inputs.requests.by_where_at import read_groups
 from marreg.inputs.specification.model_spec import Specification
@@ -30,6 +31,7 @@ class CurveLayout:
     x: Floats
     groups: list[Ints]  # the rows of each
     labels: list[str]
+    of_spread: Sequence[Reference] = ()  # columns that a formula in variance= reads
 
     @classmethod
     def read(cls, spec: Specification, x: Any, by: Any) -> "CurveLayout":
@@ -78,19 +80,24 @@ class CurveLayout:
         sizes = [len(grid) for grid in grids]
         columns = {self.name: np.concatenate(grids)}
         for name, column in self._others.items():
-            is_category = name in categories_of(self.spec)
+            is_category = name in self.categories
             typical = [rows[_typical(column[rows], is_category)] for rows in self.groups]
             columns[name] = self.spec.table.raw(name)[np.repeat(typical, sizes)]
         return self.spec.table.take(np.zeros(sum(sizes), np.intp)).with_columns(columns)
 
     @property
+    def categories(self) -> list[Hashable]:
+        return categories_of(self.spec, self.of_spread)
+
+    @property
     def _others(self) -> dict[Hashable, Column]:
-        return {name: column for name, column in _columns(self.spec).items() if name != self.name}
+        columns = {ref.column: ref.read(self.spec.table) for ref in self.of_spread}
+        return {k: v for k, v in (columns | _columns(self.spec)).items() if k != self.name}
 
 
-def categories_of(spec: Specification) -> list[Hashable]:
+def categories_of(spec: Specification, further: Sequence[Reference] = ()) -> list[Hashable]:
     """The covariates that the model treats as labels."""
-    references = spec.mean.references()
+    references = [*spec.mean.references(), *further]
     return [
         reference.column
         for reference in references

@@ -1,6 +1,6 @@
 """From a specification and the options of fit() to the arrays that are fitted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, get_args
 
 import numpy as np
@@ -14,7 +14,6 @@ from marreg.inference.covariance import CovType
 from marreg.inputs.data.row_dependence import ignores_other_rows
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.callables import SignatureCurve
-from marreg.inputs.specification import row_options
 from marreg.inputs.specification.design_options import read_design
 from marreg.inputs.specification.family_argument import theta_method_for
 from marreg.inputs.specification.filled_covariates import FilledFormula
@@ -22,6 +21,7 @@ from marreg.inputs.specification.mean_functions import MeanFunction
 from marreg.inputs.specification.model_spec import Specification
 from marreg.inputs.specification.parameters import declared_names, read_bounds, read_start
 from marreg.inputs.specification.user_curves import FunctionCurve
+from marreg.inputs.specification.variance_argument import VarianceArgument
 from marreg.least_squares.curve import Bounds, Curve
 
 _PROBE_ROWS = 101
@@ -36,6 +36,10 @@ class FitOptions:
     start_params: Any
     estimator: str = "full"
     check: bool = True
+    variance_variables: dict[str, Any] = field(default_factory=dict)  # that its formula names
+
+    def variance_in(self, spec: Specification) -> VarianceArgument:
+        return VarianceArgument(spec, self.variance, self.variance_variables)
 
 
 @dataclass(frozen=True)
@@ -125,7 +129,7 @@ def read_fit(spec: Specification, mean: MeanFunction, options: FitOptions) -> tu
     )
     variance: Any = spec.family and spec.family.variance
     if method.theta_method == "wls":
-        variance = row_options.read_variance(spec.table, options.variance, spec.observed)
+        variance = options.variance_in(spec).own
     sample = Sample(
         checked_curve(spec, mean, parameters),
         spec.response,
@@ -172,4 +176,6 @@ def _check(options: FitOptions) -> None:
     check_choice("theta_method", options.theta_method, get_args(ThetaMethod))
     check_choice("cov_type", options.cov_type, get_args(CovType))
     if options.variance is not None and options.theta_method != "wls":
-        raise ValueError('variance= is used by theta_method="wls" only.')
+        raise ValueError(
+            'variance= is used by theta_method="wls" only. Write fit("wls", variance=...).'
+        )

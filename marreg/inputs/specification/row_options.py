@@ -132,8 +132,9 @@ def read_variance(
 ) -> Floats | Callable[[Floats], Floats]:
     if variance is None:
         raise ValueError(
-            'theta_method="wls" needs variance=: an array, a column name, or a function of the '
-            "fitted mean such as lambda mean: mean**2."
+            'theta_method="wls" needs variance=: "power" or a formula such as "~ dose" to '
+            "estimate it, or if it is known an array, a column name, or a function of the fitted "
+            "mean such as lambda mean: mean**2."
         )
     if not callable(variance):
         values = read_numbers(table.side(variance, "variance"), "variance")
