@@ -6,20 +6,21 @@ the sum of squares that is left when every level is at its own best.
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from marreg._typing import Bools, Floats, Ints
-from marreg.least_squares.convergence import CONVERGED, Minimum, assess, minimise
+from marreg.least_squares.convergence import CONVERGED, Minimum, minimise
 from marreg.least_squares.curve import Bounds
 from marreg.least_squares.grouped_curve import GroupedCurve, ManyCurves
 from marreg.least_squares.level_descent import descend_levels, with_signs_of
 from marreg.least_squares.level_problems import LevelProblems
 from marreg.least_squares.levenberg_marquardt import descend
-from marreg.least_squares.sum_of_squares import SumOfSquares
+from marreg.least_squares.sum_of_squares import Point, SumOfSquares
 
 _TOLERANCE, _MOST_STEPS = 1e-11, 200
-_STEPS_BETWEEN = 30  # of the levels, between two steps of the shared parameters
+ROUGH_TOLERANCE, ROUGH_STEPS = 1e-5, 30
 # Levels that descent leaves unfinished are examined one by one, until so many in a row have failed.
 _PATIENCE = 10
 _MOST_PASSES = 4
@@ -71,23 +72,31 @@ def free_shared(problem: SumOfSquares, curve: GroupedCurve) -> Ints:
 
 
 def fit_from(problem: SumOfSquares, curve: ManyCurves, start: Floats) -> LevelFit:
-    """Descend as far as rounding allows, and judge each level."""
-    params, at = problem.clip(start), curve.own_positions
-    irregular: dict[int, Minimum] = {}
-    for number in range(_MOST_PASSES):
-        params, shared = descend_jointly(problem, curve, params, _TOLERANCE)
-        levels, own = LevelProblems.of(problem, curve, params), params[at]
-        verdicts = LevelVerdicts.at(levels, own)
-        before = verdicts.ssr
-        if shared and number == 0:  # a poor start for those may have led a level astray
-            again = descend_levels(levels, start[at], _STEPS_BETWEEN, 1e-4)
-            own, verdicts = better_of(levels, own, verdicts, again)
-        if not verdicts.converged.all() or verdicts.ssr is not before:
-            own, verdicts, irregular = finished_levels(levels, own)
+    """Descend as far as rounding allows, and judge each level.
+
+    The shared parameters are finished only if every level has a minimum, since one that runs off
+    leaves them no smooth sum of squares.
+    """
+    params, at, shared = problem.clip(start).copy(), curve.own_positions, None
+    has_shared = len(free_shared(problem, curve)) > 0
+    if has_shared:
+        params = descend_roughly(problem, curve, params)
+        # A poor start for the shared parameters may have led a level astray.
+        levels = LevelProblems.of(problem, curve, params)
+        again = descend_levels(levels, start[at], ROUGH_STEPS, ROUGH_TOLERANCE)
+        params[at] = better_of(levels, params[at], LevelVerdicts.at(levels, params[at]), again)[0]
+    for number in range(_MOST_PASSES + 1):
+        levels, before = LevelProblems.of(problem, curve, params), problem.fit(params).ssr
+        own, verdicts, irregular = finished_levels(levels, params[at])
         params[at] = with_signs_of(start[at], levels, own)
-        gain = np.sum(before - verdicts.ssr, where=verdicts.converged)
-        if not shared or not gain > CONVERGED**2 * shared.point.sigma**2:
+        is_settled = shared and before - verdicts.ssr.sum() <= (CONVERGED * shared.point.sigma) ** 2
+        if not (has_shared and verdicts.converged.all()) or is_settled or number == _MOST_PASSES:
             break
+        profile = _LevelsAtTheirBest(problem, curve, params, _MOST_STEPS, _TOLERANCE)
+        if (point := profile.first_point()) is None:
+            break
+        shared = minimise(profile.reduced, point, most_steps=30)
+        params = profile.completed(shared.point.params)
     return LevelFit(params, verdicts, shared, irregular)
 
 
@@ -96,12 +105,17 @@ def better_of(
 ) -> tuple[Floats, LevelVerdicts]:
     """For each level `own`, unless `other` gains a hundredth of the error variance.
 
-    A true minimum wins over a descent that found none, unless that fits clearly better.
+    A true minimum wins a tie with a descent that found none. It gives way to one only if that
+    halves the sum of squares, which fitting a flat level's noise seldom does.
     """
     degrees, rival = np.maximum(levels.counts - own.shape[1], 1), LevelVerdicts.at(levels, other)
-    old, new = (each.ssr * (1 + 3.84 / degrees * ~each.converged) for each in (verdicts, rival))
-    rounding = 1e-20 * levels.ssr(levels.root_weights * levels.response)
-    gains = new * (1 + 0.01 / degrees) + rounding < old
+    margin, rounding = 1 + 0.01 / degrees, 1e-20 * levels.ssr(levels.root_weights * levels.response)
+    margin = np.select(
+        [rival.converged & ~verdicts.converged, verdicts.converged & ~rival.converged],
+        [1 / margin, 2.0],
+        margin,
+    )
+    gains = rival.ssr * margin + rounding < verdicts.ssr
     if not gains.any():
         return own, verdicts
     pairs = zip(vars(rival).values(), vars(verdicts).values(), strict=True)
@@ -110,20 +124,14 @@ def better_of(
     )
 
 
-def descend_jointly(
-    problem: SumOfSquares, curve: ManyCurves, params: Floats, tolerance: float
-) -> tuple[Floats, Minimum | None]:
-    """All parameters after a descent, and the verdict on the shared ones if there are any."""
-    profile = _LevelsAtTheirBest(problem, curve, params, free_shared(problem, curve), tolerance)
-    places, limits = profile.places, problem.bounds
-    bounds = limits and Bounds(limits.lower[places], limits.upper[places])
-    reduced = SumOfSquares(profile, problem.weigh(problem.response), None, bounds)
-    if not len(places) or (point := reduced.point(reduced.fit(params[places]))) is None:
-        return profile.completed(params[places]), None
-    end = assess(reduced, descend(reduced, point, most_steps=50, tolerance=10 * tolerance))
-    if end.kind == "unfinished" and tolerance == _TOLERANCE:
-        end = minimise(reduced, end.point, most_steps=20)
-    return profile.completed(end.point.params), end
+def descend_roughly(problem: SumOfSquares, curve: ManyCurves, params: Floats) -> Floats:
+    """All parameters, until the shared ones are within a hundredth of a standard error."""
+    profile = _LevelsAtTheirBest(problem, curve, params, ROUGH_STEPS, ROUGH_TOLERANCE)
+    if not len(profile.places) or (point := profile.first_point()) is None:
+        return profile.completed(params[profile.places])
+    tolerance = 0.01 / math.sqrt(len(point.resid))
+    end = descend(profile.reduced, point, most_steps=15, tolerance=tolerance)
+    return profile.completed(end.params)
 
 
 def finished_levels(
@@ -150,7 +158,7 @@ def finished_levels(
 
 @dataclass
 class _LevelsAtTheirBest:
-    """The weighted curve as a function of the shared parameters at `places`.
+    """The weighted curve as a function of the free shared parameters.
 
     Its Jacobian is Kaufman's: their derivatives, less what each level's own can take up. The
     levels set out from `best`, the lowest fit so far.
@@ -159,17 +167,30 @@ class _LevelsAtTheirBest:
     problem: SumOfSquares
     curve: ManyCurves
     best: Floats
-    places: Ints
+    most_steps: int
     tolerance: float
     least_ssr: float = math.inf
     known: dict[bytes, Floats] = field(default_factory=dict)
+
+    @cached_property
+    def places(self) -> Ints:
+        return free_shared(self.problem, self.curve)
+
+    @property
+    def reduced(self) -> SumOfSquares:
+        limits = self.problem.bounds
+        bounds = limits and Bounds(limits.lower[self.places], limits.upper[self.places])
+        return SumOfSquares(self, self.problem.weigh(self.problem.response), None, bounds)
+
+    def first_point(self) -> Point | None:
+        return self.reduced.point(self.reduced.fit(self.best[self.places]))
 
     def completed(self, shared: Floats) -> Floats:
         if (key := shared.tobytes()) not in self.known:
             params, at = self.best.copy(), self.curve.own_positions
             params[self.places] = shared
             levels = LevelProblems.of(self.problem, self.curve, params)
-            params[at] = descend_levels(levels, params[at], _STEPS_BETWEEN, self.tolerance)
+            params[at] = descend_levels(levels, params[at], self.most_steps, self.tolerance)
             self.known[key] = params
             if (ssr := self.problem.fit(params).ssr) < self.least_ssr:
                 self.best, self.least_ssr = params, ssr
@@ -192,7 +213,7 @@ class _LevelsAtTheirBest:
 
     def take(self, rows: Ints) -> "_LevelsAtTheirBest":
         problem, curve = self.problem.take(rows), self.curve.take(rows)
-        return _LevelsAtTheirBest(problem, curve, self.best, self.places, self.tolerance)
+        return _LevelsAtTheirBest(problem, curve, self.best, self.most_steps, self.tolerance)
 
     def covariates(self) -> Floats:
         return self.curve.covariates()

@@ -5,8 +5,6 @@ best, all parameters descend. Then the levels try each other's estimates and var
 curves of one experiment are alike, so one level's minimum is a good start for others.
 """
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from marreg._typing import Bools, Floats
@@ -14,7 +12,13 @@ from marreg.least_squares.curve import Bounds
 from marreg.least_squares.grouped_curve import ManyCurves
 from marreg.least_squares.grouped_search import PROMISING, distinct_fits, pooled_problem
 from marreg.least_squares.level_descent import descend_levels, with_signs_of
-from marreg.least_squares.level_fit import LevelVerdicts, better_of, descend_jointly
+from marreg.least_squares.level_fit import (
+    ROUGH_STEPS,
+    ROUGH_TOLERANCE,
+    LevelVerdicts,
+    better_of,
+    descend_roughly,
+)
 from marreg.least_squares.level_problems import LevelProblems
 from marreg.least_squares.multistart import search_equivalents
 from marreg.least_squares.start_guesses import Guesser
@@ -23,8 +27,8 @@ from marreg.least_squares.variable_projection import linear_parameters
 
 _GUESSES = 24  # of each kind, in each round
 _MOST_ROUNDS = 6
+_MANY = 0.02  # of the levels
 _MOST_SEEDS = 3  # from which the shared parameters descend
-_STEPS, _TOLERANCE = 30, 1e-5
 
 
 def search_levels(problem: SumOfSquares, curve: ManyCurves, local: Floats | None) -> Floats | None:
@@ -47,7 +51,7 @@ def search_levels(problem: SumOfSquares, curve: ManyCurves, local: Floats | None
         swept.append(problem.fit(params))
     swept = distinct_fits(swept)[:_MOST_SEEDS]
     promising = [fit.params for fit in swept if fit.ssr <= PROMISING * swept[0].ssr]
-    ends = [descend_jointly(problem, curve, params, _TOLERANCE)[0] for params in promising]
+    ends = [descend_roughly(problem, curve, params) for params in promising]
     fits = distinct_fits([problem.fit(each) for each in (local, *ends) if each is not None])
     if not fits:
         return local
@@ -77,40 +81,42 @@ def _repaired(
     guesser: Guesser,
     seeds: Floats,
 ) -> Floats:
-    """All levels try other starts, and then those that fit worst, until two rounds gain nothing."""
-    at, suspect, idle = curve.own_positions, np.ones(len(curve.own_positions), bool), 0
-    for number in range(_MOST_ROUNDS):
+    """The levels try other starts, until two rounds gain nothing.
+
+    All do so while many gain, and after that those that fit worst.
+    """
+    at, gained, idle = curve.own_positions, 1.0, 0
+    for _ in range(_MOST_ROUNDS):
         levels = LevelProblems.of(problem, curve, params)
         everyone = LevelVerdicts.at(levels, params[at])
         variances = everyone.ssr / np.maximum(levels.counts - len(linear), 1)
-        if number:
-            suspect = ~everyone.converged | (variances > 2 * np.median(variances))
+        suspect = ~everyone.converged | (variances > 2 * np.median(variances)) | (gained > _MANY)
         if idle == 2 or not suspect.any():
             break
         parents = params[at][everyone.converged] if everyone.converged.any() else seeds
         levels, own = levels.among(suspect), params[at][suspect]
         before = verdicts = LevelVerdicts.at(levels, own)
-        borrowed = [*seeds, *guesser.rng.choice(parents, _GUESSES)]
-        for guesses, count in ((borrowed, 2), (guesser.near(parents, _GUESSES), 1)):
-            for start in _best_starts(levels, guesses, linear, count):
-                end = descend_levels(levels, start, _STEPS, _TOLERANCE)
-                end = with_signs_of(np.broadcast_to(np.median(parents, 0), end.shape), levels, end)
-                own, verdicts = better_of(levels, own, verdicts, end)
+        borrowed = np.vstack([seeds, guesser.rng.choice(parents, _GUESSES)])
+        # The best of each lot descends. The best few of all would often lead to the same minimum.
+        for lot in (*np.array_split(borrowed, 3), guesser.near(parents, _GUESSES)):
+            start = _best_start(levels, lot, linear)
+            end = descend_levels(levels, start, ROUGH_STEPS, ROUGH_TOLERANCE)
+            end = with_signs_of(np.broadcast_to(np.median(parents, 0), end.shape), levels, end)
+            own, verdicts = better_of(levels, own, verdicts, end)
         params[at[suspect]] = own
-        idle = 0 if np.any(verdicts.converged & (verdicts.ssr != before.ssr)) else idle + 1
-        if not idle:
-            params = descend_jointly(problem, curve, params, _TOLERANCE)[0]
+        gained = np.sum(verdicts.converged & (verdicts.ssr != before.ssr)) / len(at)
+        idle = 0 if gained else idle + 1
+        if gained:
+            params = descend_roughly(problem, curve, params)
     return params
 
 
-def _best_starts(
-    levels: LevelProblems, guesses: Iterable[Floats], linear: Bools, count: int
-) -> Floats:
-    """Each level's best guesses by their sum of squares, (count, G, k)."""
+def _best_start(levels: LevelProblems, guesses: Floats, linear: Bools) -> Floats:
+    """Each level's best guess by its sum of squares."""
     spread = (np.clip(guess, levels.lower, levels.upper) for guess in guesses)
     starts = np.array([_with_best_linear(levels, each, linear) for each in spread])
-    ranks = np.argsort([levels.ssr(levels.resid(each)) for each in starts], axis=0, kind="stable")
-    return np.take_along_axis(starts, ranks[:count, :, None], axis=0)
+    best = np.argmin([levels.ssr(levels.resid(each)) for each in starts], axis=0)
+    return np.asarray(starts[best, np.arange(len(levels))])
 
 
 def _with_best_linear(levels: LevelProblems, own: Floats, linear: Bools) -> Floats:

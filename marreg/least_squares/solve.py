@@ -131,7 +131,9 @@ def _solve_by_level(
     at_bounds = bound_notes(params, problem.bounds and problem.bounds.released, names)
     is_regular = not found.irregular and (not found.shared or found.shared.kind == "regular")
     interior = found.converged and is_regular and not at_bounds
-    return LeastSquares(params, basis, found.converged, (*notes, *at_bounds), interior)
+    return LeastSquares(
+        params, basis, found.converged, (*dict.fromkeys(notes), *at_bounds), interior
+    )
 
 
 def _locate_by_level(

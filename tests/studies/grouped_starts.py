@@ -63,7 +63,7 @@ CURVES = {
         {"a": (5, 20), "k": (0.1, 0.5), "r": (1.5, 3)},
     ),
 }
-SHAPES = [(3, 40), (12, 15), (12, 60)]  # groups, and rows in each
+SHAPES = [(3, 40), (12, 15), (12, 60), (100, 15)]  # groups, and rows in each
 
 
 def simulate(curve, groups, rows, rng):
