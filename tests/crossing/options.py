@@ -250,6 +250,13 @@ OPTIONS = {
         "default": Option(often=3),
         "ols": Option(fit={"theta_method": "ols"}, often=3),
         "wls": Option(fit={"theta_method": "wls", "variance": "spread"}),
+        "power": Option(fit={"theta_method": "wls", "variance": "power"}, needs=is_continuous),
+        "variance terms": Option(
+            fit={"theta_method": "wls", "variance": "~ x + C(arm)"}, needs=is_continuous
+        ),
+        "variance function": Option(
+            fit={"theta_method": "wls", "variance": np.abs}, needs=is_continuous, often=0.5
+        ),
         "ml": Option(fit={"theta_method": "ml"}),
         "fixed": Option(
             fit={"theta_method": "fixed", "start_params": {"a": 2.3, "b": 0.05}},
