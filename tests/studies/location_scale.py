@@ -119,9 +119,8 @@ def coverage(study):
 
 
 def jackknife(study):
-    """Standard errors over the jackknife's, in one sample of 300, with smooth quantities."""
-    data, _ = ASSAYS[0].draw(np.random.default_rng(study.options.seed), 300)
-    data["dose"] *= np.exp(np.random.default_rng(study.options.seed).normal(0, 0.3, len(data)) / 3)
+    """Standard errors over the jackknife's, in one sample of 200, with smooth quantities."""
+    data, _ = ASSAYS[0].draw(np.random.default_rng(study.options.seed), 200)
     at = {"dose": UNSEEN}
 
     def result(data, variance):
@@ -151,10 +150,14 @@ def weighted(trial, variance):
         raise
     except ValueError:  # a mean near 0, or a variance that collapses
         return entries(contest.MAIN, np.nan)
-    low, high = (
-        reported([n], res.cdf, cut) for n, cut in zip(("low", "high"), trial.cuts, strict=True)
-    )
-    return reported(["mean"], res.mean) | low | high
+    return mean_and_shares(res, trial)
+
+
+def mean_and_shares(res, trial):
+    """A call for each, so that each has its own chance to warn."""
+    low, high = trial.cuts
+    shares = reported(["low"], res.cdf, low) | reported(["high"], res.cdf, high)
+    return reported(["mean"], res.mean) | shares
 
 
 def power(trial):
@@ -165,12 +168,8 @@ def terms(trial):
     return weighted(trial, "~" + trial.formula.partition("~")[2])
 
 
-def default(trial):
-    return contest.mean_and_shares(contest.fit(trial, check=False), trial)
-
-
 def least_squares(trial):
-    return contest.mean_and_shares(contest.fit(trial, theta_method="ols", check=False), trial)
+    return mean_and_shares(contest.fit(trial, theta_method="ols"), trial)
 
 
 def contest_cells(study, analyse, n, runs):
@@ -192,10 +191,10 @@ def contest_cells(study, analyse, n, runs):
 def real_data(study):
     """On all cells, and then on those in which "power" mostly fits."""
     rows = []
-    for n, runs in ((500, 20), (5000, 8)):
+    for n, runs in ((500, 16), (5000, 6)):
         tables = {
             each.__name__: pd.DataFrame(contest_cells(study, each, n, runs)).set_index("cell")
-            for each in (default, least_squares, terms, power, contest.balanced)
+            for each in (least_squares, terms, power, contest.balanced)
         }
         with_power = tables["power"]["error"].notna()
         for name, cells in tables.items():
