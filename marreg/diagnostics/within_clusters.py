@@ -7,9 +7,8 @@ from marreg._notes import Note
 from marreg._wide_matrix import select_rows
 from marreg.exceptions import ModelWarning
 from marreg.fitting.fit import Fit
-from marreg.inference.checks.verdicts import MATERIAL_EFFECT, examined
+from marreg.inference.checks.verdicts import FAILING_LEVEL, MATERIAL_EFFECT, examined
 
-_LEVEL = 0.001  # every clustered fit is tested, and most are not of visits
 _FEWEST_CLUSTERS = 10
 _MOST_COLUMNS = 100  # of the gradient; beyond them, the fitted value stands for it
 _DROPOUT = Note(
@@ -46,6 +45,6 @@ def _depends(fit: Fit, clusters: np.ndarray) -> bool:
     both -= both.mean(axis=0)
     both -= columns @ np.linalg.lstsq(columns, both, rcond=None)[0]
     sums = np.bincount(np.unique(clusters[rows], return_inverse=True)[1], both.prod(axis=1))
-    critical = -special.stdtrit(len(sums) - 1, _LEVEL / 2)
+    critical = -special.stdtrit(len(sums) - 1, FAILING_LEVEL / 2)
     material = MATERIAL_EFFECT * np.linalg.norm(both, axis=0).prod()
     return bool(abs(sums.sum()) > max(critical * np.linalg.norm(sums), material))
