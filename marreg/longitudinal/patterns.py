@@ -116,7 +116,7 @@ class Patterns(Summary):
             title = "" if count == 1 else label(name)
             axes.set(title=title, xlabel=label(column), ylabel="subjects", ylim=(counts.sum(), 0))
         handles = [patches.Patch(color=colour, label=state) for state, colour in palette.items()]
-        grid[-1].legend(handles=handles, loc="upper right", fontsize="small")
+        grid[-1].legend(handles=handles, loc="upper right", fontsize="small", framealpha=1)
         return figure
 
 

@@ -52,3 +52,17 @@ def trial(n=120, visits=3, seed=0, *, effect=1.0, gaps=0.0, staying=2.0):
 def fitted(data, formula="y ~ arm + base", fit=None, **options):
     model = MARLongitudinalRegression(formula, data, subject="id", visit="week", **options)
     return model.fit(**{"check": False} | (fit or {}))
+
+
+def with_gaps():
+    """150 subjects at four visits, with a fifth of the responses missing in gaps, and dropout."""
+    rng = np.random.RandomState(5)  # whose stream is frozen, as R's figures need
+    arm, base = np.arange(150) % 2, rng.normal(size=150)
+    y = (
+        rng.normal(size=(150, 4)).cumsum(axis=1)
+        + np.outer(arm, [0.2, 0.4, 0.6, 0.8])
+        + base[:, None]
+    )
+    return long_form(
+        {"arm": arm, "base": base}, y, attendance(base, y, rng, lambda v: expit(3 + v / 2), 0.2)
+    )

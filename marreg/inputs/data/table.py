@@ -32,6 +32,11 @@ class Table:
     def __len__(self) -> int:
         return len(self.source_index if self.positions is None else self.positions)
 
+    @property
+    def lengths(self) -> tuple[int, ...]:
+        """Those at which an array or a Series has a value for each row."""
+        return len(self), len(self.source_index)
+
     @cached_property
     def index(self) -> pd.Index:
         return self.source_index if self.positions is None else self.source_index[self.positions]

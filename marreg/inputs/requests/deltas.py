@@ -122,7 +122,7 @@ def read_deltas(deltas: Any, table: Table) -> Deltas:
         grids = [read_grid(deltas[key], f"deltas[{key!r}]", finite=True) for key in deltas]
         check_deltas(math.prod(map(len, grids)))
         return Deltas(list(deltas), grids)
-    is_as_long = getattr(deltas, "shape", ()) in ((len(table),), (len(table.source_index),))
+    is_as_long = getattr(deltas, "shape", ()) in [(length,) for length in table.lengths]
     if is_as_long and isinstance(deltas, pd.Series):
         by_row = read_numbers(table.side(deltas, "deltas"), "deltas")
         if not np.isfinite(by_row).all():

@@ -1,9 +1,11 @@
 """The links of inverse probability weighting: logistic regressions for who goes on."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from marreg._typing import Floats, Rows
 from marreg.exceptions import UnavailableError
@@ -12,24 +14,27 @@ from marreg.fitting.sample import Sample
 from marreg.inference.influence import Subset, Term, group_totals
 from marreg.inference.sampling_design import IndependentRows
 from marreg.least_squares.curve import LinearCurve
-from marreg.longitudinal.estimating.chain import Chain, ChainLink, Step, earlier_measurements
+from marreg.longitudinal.estimating.chain import Chain, ChainLink, Step
 from marreg.longitudinal.estimating.cohort import Cohort
+from marreg.longitudinal.mmrm.panel import Panel
 
 LogisticLink: TypeAlias = ChainLink[Propensity]
 
 
 def logistic_chain(cohort: Cohort) -> Chain[Propensity]:
+    """Its rows are all the subjects, whatever the groups, as in the plain model's propensity."""
     if cohort.target is not None:
         raise UnavailableError("its weights cannot carry one arm over to the subjects of another.")
-    return Chain(cohort, _solve)
+    return Chain(replace(cohort, codes=None, n_groups=1, across_visits={}), _solve)
 
 
 def _solve(cohort: Cohort, step: Step) -> tuple[Floats, Propensity]:
-    """On the covariates and the previous visit: a few dropouts could not support more."""
+    """On the covariates and the latest measurements: a few dropouts could not support more."""
     panel = cohort.model.panel
-    previous = earlier_measurements(cohort, step)[0][:, -len(panel.variables) :]
-    covariates = np.hstack([cohort.x[step.rows], previous])
+    covariates = np.column_stack([cohort.x[step.rows], *_latest(panel, step)])
     covariates = covariates[:, np.ptp(covariates, axis=0) > 1e-10 * np.abs(covariates).max(axis=0)]
+    if not covariates.size:  # the regression adds a constant of its own
+        covariates = np.zeros((len(step.rows), 1))
     weights, design = cohort.rows.weights[step.rows], IndependentRows(len(step.rows))
     goes_on = np.where(step.is_donor, 1.0, np.nan)
     sample = Sample(
@@ -47,18 +52,32 @@ def _solve(cohort: Cohort, step: Step) -> tuple[Floats, Propensity]:
     return 1 / propensity.probability[step.is_donor] - 1, propensity
 
 
+def _latest(panel: Panel, step: Step) -> Iterator[Floats]:
+    """Each variable's last value before the step. A subject who has none gets the others' mean."""
+    earlier, width = (
+        panel.measurements[step.rows, : panel.position(step.visit)],
+        len(panel.variables),
+    )
+    for variable in range(width if step.visit else 0):
+        latest = pd.DataFrame(earlier[:, variable::width]).ffill(axis=1).iloc[:, -1]
+        yield latest.fillna(latest.mean()).fillna(0.0).to_numpy()
+
+
 def propensity_terms(cohort: Cohort, links: Sequence[LogisticLink], pulls: Floats) -> list[Term]:
     """What estimating the links adds. `pulls` are the final shares times h less its mean.
 
     A final weight has the slope -(1 - probability) in the log odds of each link that it passed.
     """
-    return [_term(cohort, link, pulls[link.step.rows]) for link in links]
+    by_subject = np.zeros((cohort.fit.nobs, pulls.shape[1]))
+    by_subject[cohort.subjects] = pulls
+    return [_term(cohort, link, by_subject[link.step.rows]) for link in links]
 
 
 def _term(cohort: Cohort, link: LogisticLink, pulls: Floats) -> Term:
     rows, logistic, nobs = link.step.rows, link.solution.logistic, cohort.fit.nobs
     assert logistic is not None
-    groups, design = cohort.groups_of(rows), logistic.design
+    groups = None if cohort.codes is None else cohort.codes[rows].clip(0)
+    design = logistic.design
     leaving = 1 - link.solution.probability
     totals = [group_totals(-leaving * each, design, groups, cohort.n_groups) for each in pulls.T]
     gradient = np.stack(totals, axis=1).reshape(-1, design.shape[1])
@@ -67,4 +86,4 @@ def _term(cohort: Cohort, link: LogisticLink, pulls: Floats) -> Term:
     def values(i: Rows, corrected: bool) -> Floats:
         return logistic.score[i, None] * (design[i] @ slopes)
 
-    return Term(Subset(nobs, cohort.subjects[rows]), values)
+    return Term(Subset(nobs, rows), values)

@@ -133,7 +133,8 @@ class WeightedRespondents:
 
 
 def _inverse_probabilities(cohort: Cohort) -> WeightedRespondents:
-    return WeightedRespondents(cohort, *cohort.shared(logistic_chain).to_visit(cohort.fit.visit))
+    links, weights = cohort.shared(logistic_chain).to_visit(cohort.fit.visit)
+    return WeightedRespondents(cohort, links, weights[cohort.subjects])
 
 
 def _completers(cohort: Cohort) -> WeightedRespondents:

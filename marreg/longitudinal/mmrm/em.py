@@ -22,6 +22,7 @@ _MOST_STEPS = 2000
 _SETTLED = 1e-10  # a step, in standard deviations of the measurements
 _NO_VARIANCE = 1e-10  # the share of a measurement's variance that its regression leaves
 _FEWER_VISITS = "Leave that visit out, merge it with a neighbour, or use a smaller model."
+_LESS_HISTORY = "Check that no column in history= restates the response or another column."
 
 
 @dataclass(frozen=True)
@@ -151,10 +152,11 @@ def _regressions(panel: Panel, totals: Floats, counts: Floats, size: int) -> Nor
         end = size + k
         root, failed = linalg.lapack.dpotrf(gram[: end + 1, : end + 1] / counts[k], lower=True)
         if failed or (root.diagonal()[size:] ** 2).min() < _NO_VARIANCE:
+            remedy = _FEWER_VISITS if len(panel.variables) == 1 else _LESS_HISTORY
             raise IdentificationError(
                 f"{panel.describe(k)} cannot be regressed on the covariates and earlier "
                 "measurements: among the subjects who have it, one of these is an exact function "
-                f"of the others, or too few subjects have them all. {_FEWER_VISITS}"
+                f"of the others, or too few subjects have them all. {remedy}"
             )
         slopes[k, :end] = linalg.lapack.dtrtrs(root[:end, :end], root[end, :end], 1, 1)[0]
         deviations[k] = root[end, end]

@@ -71,12 +71,15 @@ class Scores:
         in_parameters = self._to_matrix.T @ gradient.reshape(count, -1).T
         slopes[self.is_free] = len(panel) * linalg.cho_solve(self._information, in_parameters)
         expected = np.tensordot(self.projections, slopes[self.size :], 2)
+        flat = slopes.reshape(len(slopes), -1)
 
         def values(rows: Rows, corrected: bool) -> Floats:
             errors = self._inflated if corrected else self.features[:, self.size :]
-            by_error = np.tensordot(self.features[rows], slopes, 1)
-            scores = np.einsum("it,itq->iq", errors[rows], by_error) - expected[codes[rows]]
-            return panel.unit_weights[rows, None] * scores
+            by_error = (self.features[rows] @ flat).reshape(-1, self.width, count)
+            scores = np.einsum("it,itq->iq", errors[rows], by_error) - expected.take(
+                codes[rows], axis=0
+            )
+            return scores if panel.weights is None else panel.unit_weights[rows, None] * scores
 
         return Term(Subset(len(panel)), values)
 

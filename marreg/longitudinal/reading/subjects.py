@@ -1,6 +1,7 @@
 """From long data to a table with one row for each subject."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,7 @@ from marreg.inputs.data import cells
 from marreg.inputs.data.columns import Column, as_column
 from marreg.inputs.data.table import Table
 
+_FIRST_FEW = 1000  # rows, which show most columns that change
 _ROUNDING = 1e-9  # relative; a baseline that was computed on each row may differ by this much
 
 
@@ -78,24 +80,29 @@ class Subjects:
 
     def table(self, visit: Hashable) -> "SubjectTable":
         """Of the columns that describe subjects."""
-        columns, refused = {}, {}
+        head = Subjects(self.long, self.codes[:_FIRST_FEW], self.index)
+        columns = {}
         for name in self.long.names:
-            try:
-                columns[name] = self.collapsed(self.long.raw(name), repr(name))
-            except ChangesWithinSubjectError as error:
-                refused[name] = (
-                    f"{error} Covariates, groups and weights describe a subject at the baseline. "
-                    "Use its first value, or if it is measured at each visit, name it in history=."
-                )
-            except (TypeError, ValueError) as error:  # such as a column of lists
-                refused[name] = f"The column {name!r} cannot be used: {error}"
+            with suppress(TypeError, ValueError):  # `refusal` says why, if the column is asked for
+                column = self.long.raw(name)
+                head.collapsed(column[:_FIRST_FEW], "")
+                columns[name] = self.collapsed(column, "")
         columns.pop(visit, None)
-        refused[visit] = (
-            f"{visit!r} is the visit, and no covariate. Every term of the formula already has its "
-            "own coefficient at each visit, so leave it out. To choose visits, use visit=."
-        )
         frame = pd.DataFrame(columns, self.index, copy=False)
-        return SubjectTable(frame, self.index, True, subjects=self, refused=refused)
+        return SubjectTable(frame, self.index, True, subjects=self, visit=visit)
+
+    def refusal(self, name: Hashable) -> ValueError:
+        """Why a column of the data does not describe subjects."""
+        try:
+            self.collapsed(self.long.raw(name), repr(name))
+        except ChangesWithinSubjectError as error:
+            return ValueError(
+                f"{error} Covariates, groups and weights describe a subject at the baseline. Use "
+                "its first value, or if it is measured at each visit, name it in history=."
+            )
+        except TypeError:
+            pass
+        return ValueError(f"{name!r} holds lists or other containers; give one value a row.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,18 +110,27 @@ class SubjectTable(Table):
     """It takes side arrays in long form too, and says why a column of the data is not here."""
 
     subjects: Subjects = field(kw_only=True)
-    refused: Mapping[Hashable, str] = field(kw_only=True)
+    visit: Hashable = field(kw_only=True)
+
+    @property
+    def lengths(self) -> tuple[int, ...]:
+        return (*super().lengths, len(self.subjects.long.source_index))
 
     def with_rows_of(self, table: Table) -> "SubjectTable":
         own = {each.name: getattr(table, each.name) for each in fields(Table)}
-        found = SubjectTable(**own, subjects=self.subjects, refused=self.refused)
+        found = SubjectTable(**own, subjects=self.subjects, visit=self.visit)
         found.readings.update(table.readings)
         return found
 
     def find(self, name: Hashable) -> Hashable | None:
-        if (found := super().find(name)) is None and name in self.refused:
-            raise ValueError(self.refused[name])
-        return found
+        if (found := super().find(name)) is not None or name not in self.subjects.long.names:
+            return found
+        if name != self.visit:
+            raise self.subjects.refusal(name)
+        raise ValueError(
+            f"{name!r} is the visit, and no covariate. Every term of the formula already has its "
+            "own coefficient at each visit, so leave it out. To choose visits, use visit=."
+        )
 
     def side(self, values: Any, option: str) -> Column:
         # A condition that has been evaluated on this table comes back as a plain array.
