@@ -23,12 +23,6 @@ def listed(values: Iterable[Any], most: int = 5, before_last: str = ", ") -> str
     return before_last.join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
-def leaving_out(column: Hashable, levels: Iterable[Any]) -> str:
-    """The line of pandas that drops these levels. A second such line can follow it."""
-    shown = [("pd." if type(x).__module__.startswith("pandas") else "") + repr(x) for x in levels]
-    return f"data = data[~data[{column!r}].isin([{', '.join(shown)}])]"
-
-
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
 

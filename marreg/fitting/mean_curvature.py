@@ -11,7 +11,8 @@ def weighted_curvature(
 ) -> Floats:
     """sum_j weights_j r''_j, (p, p), in the coordinates of `to_params`, from steps of `sizes`."""
     rows = [
-        weights @ (curve.jacobian(params + step) - curve.jacobian(params - step)) / (2 * size)
+        (weights @ curve.jacobian(params + step) - weights @ curve.jacobian(params - step))
+        / (2 * size)
         for size, step in zip(sizes, (to_params * sizes).T, strict=True)
     ]
     # At the edge of the function's domain there is no second derivative to be had.

@@ -23,8 +23,8 @@ class Factors:
     `spread` is about the ratio of A's smallest eigenvalue to its largest.
     """
 
-    root: BlockMatrix
-    whitener: BlockMatrix
+    root: Any
+    whitener: Any
     spread: float
 
     @property
@@ -33,8 +33,9 @@ class Factors:
         return self.whitener @ self.whitener.T
 
 
-def factors_of(matrix: BlockMatrix, tolerance: float = _RANK_TOLERANCE) -> Factors:
+def factors_of(matrix: Any, tolerance: float = _RANK_TOLERANCE) -> Factors:
     """With D the blocks, A = D^(1/2) (I + Q L Q') D^(1/2) for a Q of few orthonormal columns."""
+    matrix = matrix if isinstance(matrix, BlockMatrix) else BlockMatrix(matrix)
     blocks, u, v = _split(BlockMatrix((matrix.entries + matrix.entries.T) / 2, matrix.u, matrix.v))
     values, axes = block_spectrum(blocks)
     u, v = axes.T @ u, v @ axes
@@ -81,7 +82,7 @@ def solved(matrix: Any, right_side: Floats) -> Any:
 def floored_inverse(matrix: BlockMatrix, floor: float) -> Any:
     """The inverse of a symmetric matrix whose eigenvalues below `floor` are raised to it."""
     size, margin = len(matrix), 1e-6 * floor
-    # That matrix less a little under the floor has a whitener of full rank if none is below.
+    # Usually none is below the floor, which the signs of the factors show without a search.
     count = 0 if factors_of(matrix - identity_like(matrix) * (floor - margin)).spread > 0 else 4
     operator = LinearOperator(matrix.shape, matrix.__matmul__, dtype=np.float64)
     values, vectors = np.empty(0), np.empty((size, 0))

@@ -2,9 +2,7 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
-from marreg._messages import counted, leaving_out, listed
+from marreg._messages import counted, listed
 from marreg._typing import Floats
 from marreg.exceptions import IdentificationError
 from marreg.least_squares.curve import HeldCurve
@@ -16,17 +14,16 @@ from marreg.least_squares.sum_of_squares import SumOfSquares
 
 def failed_levels_advice(curve: GroupedCurve, verdicts: LevelVerdicts) -> str:
     """It names them all, so that one refit is enough. Empty if none has failed."""
-    column, labels = curve.labels[curve.factor]
-    failed = [labels[level] for level in np.flatnonzero(~verdicts.converged).tolist()]
-    if not failed:
+    (column, leaving_out), failed = curve.columns[curve.factor], ~verdicts.converged
+    if not failed.any():
         return ""
-    if len(failed) == len(labels):
+    if failed.all():
         return f"No level of {column!r} determines its curve. Try a curve with fewer parameters."
     return (
-        f"The data do not determine the curve for {len(failed):,} of the "
-        f"{counted(len(labels), 'level')} of {column!r}, as happens if a response is flat or "
+        f"The data do not determine the curve for {failed.sum():,} of the "
+        f"{counted(len(failed), 'level')} of {column!r}, as happens if a response is flat or "
         "reaches no plateau. Bound or share a parameter, or leave those levels out and fit again: "
-        f"{leaving_out(column, failed)}"
+        f"{leaving_out(failed)}"
     )
 
 

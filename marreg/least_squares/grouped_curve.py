@@ -1,6 +1,6 @@
 """A curve in which some parameters take one value for each level of a factor."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol, Self
@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from marreg._sorting import rows_by
-from marreg._typing import Floats, Ints
+from marreg._typing import Bools, Floats, Ints
 from marreg._wide_matrix import WideMatrix
 from marreg.least_squares.curve import Bounds, Curve
 from marreg.least_squares.dual_numbers import exact_jacobian
@@ -43,8 +43,8 @@ class GroupedCurve:
     """r(theta, x_i) = pooled(a_i, x_i), where a_ij = theta[first_j + level of row i in factor j].
 
     Argument j has the `sizes[j]` consecutive parameters from `first[j]` on. `factor_of[j]` is its
-    row in `levels`, (factors, rows), or None if all rows share it. `labels` has each factor's
-    column and the names of its levels.
+    row in `levels`, (factors, rows), or None if all rows share it. `columns` has each factor's
+    name, and what gives the line of code that drops some of its levels.
 
     The parameters of the factor that has the most are its levels' *own*. The rest are *shared*.
     """
@@ -54,7 +54,7 @@ class GroupedCurve:
     factor_of: list[int | None]
     levels: Ints
     bounds: Bounds | None
-    labels: Sequence[tuple[Hashable, Sequence[Any]]]
+    columns: Sequence[tuple[Hashable, Callable[[Bools], str]]]
 
     @property
     def first(self) -> Ints:

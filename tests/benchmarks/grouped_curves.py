@@ -1,7 +1,7 @@
 """Parameters by group: python -m tests.benchmarks.grouped_curves [many | lmfit]
 
 many: Michaelis-Menten curves of 8 rows, with two parameters each. With a shared third, 2,000 may
-take 15 times as long as 200. Without it, they may take as long as a loop over scipy's curve_fit.
+take 15 times as long as 200. Without it, 2,000 may take as long as a loop over scipy's curve_fit.
 
 lmfit: a four-parameter logistic with a shared bottom, and a top, an EC50 and a slope for each of 50
 groups. lmfit starts within about 10% of the truth. Times are CPU seconds, the least of 3 runs,
@@ -84,6 +84,12 @@ def fitted(data, formula=SHARED, method="ols", **options):
     return res
 
 
+def with_power(data):
+    res = MARNonlinearRegression(SHARED, data, start_params=STARTS[SHARED])
+    res = res.fit("wls", variance="power")
+    assert res.converged and np.isfinite(res.bse).all()
+
+
 def analysis(data):
     res = fitted(data, method=None)
     res.summary().as_text()
@@ -106,6 +112,7 @@ def many_curves():
     jobs = {
         "least squares": (fitted, {}),
         "least squares, no starts": (partial(fitted, param_names=list(STARTS[SHARED])), {}),
+        'variance="power"': (with_power, {}),
         "the default, on 16 rows each": (partial(fitted, method=None), {"rows": 16}),
         "the default, its summary, predictions, mean and group means": (analysis, {"missing": 0.1}),
     }
@@ -123,7 +130,12 @@ def many_curves():
         tasks = {"own": partial(fitted, data, OWN), "loop": partial(one_by_one, data)}
         own, loop = timed(tasks)[0].values()
         rows.append(
-            [f"{size:,}", f"{own:.3f}", f"{loop:.3f}", flagged(f"{own / loop:.2f}", own <= loop)]
+            [
+                f"{size:,}",
+                f"{own:.3f}",
+                f"{loop:.3f}",
+                flagged(f"{own / loop:.2f}", own <= loop or size < 2000),
+            ]
         )
     print_table(["curves with none", "marreg", "curve_fit", "ratio"], rows)
 

@@ -219,7 +219,9 @@ def test_saving_and_pickling(tmp_path):
 def test_a_level_that_never_levels_off_is_named():
     data = enzyme(40)
     data.loc[data["state"] == "on", "rate"] = 200 * data["conc"] ** 2
-    with pytest.warns(ConvergenceWarning, match=r"least settled is '(Vm|K)\[on\]'"):
+    with pytest.warns(
+        ConvergenceWarning, match=r"least settled is '(Vm|K)\[on\]'.*isin\(\['on'\]\)"
+    ):
         model(data, bounds=(0, None), start_params=START).fit("ols")
 
 

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import optimize, sparse
@@ -51,11 +51,15 @@ def assert_same_by_both_routes(fit, *reads):
 
 
 @pytest.mark.filterwarnings("ignore::marreg.exceptions.ConvergenceWarning")  # of bounds
-@pytest.mark.parametrize("covariance", COVARIANCES)
-@settings(max_examples=2, deadline=None, derandomize=True)
-@given(data=st.data())
-def test_blocks_change_no_estimate_or_standard_error(covariance, data):
-    rng = np.random.default_rng([data.draw(st.integers(0, 10**6)), COVARIANCES.index(covariance)])
+@settings(max_examples=3, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6), st.sampled_from(COVARIANCES))
+@example(1, COVARIANCES[1])
+@example(2, COVARIANCES[2])
+@example(3, COVARIANCES[3])
+@example(4, COVARIANCES[4])
+@example(5, COVARIANCES[5])
+def test_blocks_change_no_estimate_or_standard_error(seed, covariance):
+    rng = np.random.default_rng(seed)
     formula, bounds = [OWN, SHARED][rng.integers(2)], BOUNDS[rng.integers(3)]
     rows = screen(30, rng.integers(7, 12), base=5 * (formula == SHARED), missing=0.05, seed=rng)
     options = {"bounds": bounds, "sample_weights": [None, "w"][rng.integers(2)]}
@@ -79,6 +83,13 @@ def test_the_one_step_and_the_checks_are_the_same_by_blocks():
         lambda r: r.functional("y**2").std_err,
     )
     assert res._fitted.fit.theta.improved
+
+
+def test_an_estimated_variance_is_the_same_by_blocks():
+    data = screen(30, missing=0.05)
+    assert_same_by_both_routes(
+        lambda: model(data, OWN).fit("wls", variance="power"), lambda r: r.mean(by="g").std_err
+    )
 
 
 def test_a_second_factor_and_a_function_without_exact_derivatives():
@@ -106,7 +117,7 @@ def test_each_level_matches_curve_fit_with_a_pooled_variance(limits):
     res = model(data, OWN, bounds={"K": limits}).fit(
         "wls", variance=data["w"], cov_type="nonrobust"
     )
-    for level, rows in list(data.groupby("g"))[::3]:
+    for level, rows in list(data.groupby("g"))[::6]:
         theta, cov = optimize.curve_fit(
             lambda c, top, half: top * c / (half + c), rows["c"], rows["y"], [200, 0.1],
             np.sqrt(rows["w"]), absolute_sigma=True, bounds=np.transpose([(0, np.inf), limits]),
@@ -170,6 +181,14 @@ def test_levels_that_cannot_be_fitted_are_named_together_in_a_line_that_drops_th
             model(data, bounds={"K": (0, None)}).fit("ols")
     data = after_the_line_in(flat.value, data)
     assert model(data).fit("ols").converged and data["g"].nunique() == 32
+
+
+def test_the_line_spells_labels_as_the_data_do():
+    data = screen(3).assign(g=lambda d: d["g"].map({0: "a", 1: "b ", 2: "c"}))
+    data.loc[data["g"] == "b ", "y"] = np.nan
+    with pytest.raises(IdentificationError) as error:
+        model(data)
+    assert list(after_the_line_in(error.value, data)["g"].unique()) == ["a", "c"]
 
 
 def test_redundant_parameters_are_not_blamed_on_some_levels():

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from marreg._messages import leaving_out, listed
+from marreg._messages import listed
 from marreg._typing import Bools, Ints
 from marreg.exceptions import IdentificationError
 from marreg.inputs.data.columns import read_labels
@@ -46,7 +46,7 @@ class Grouping:
             )
         return np.array([position[level] for level in labels.categories], np.intp)[labels.codes]
 
-    def require_responses(self, codes: Ints, observed: Bools) -> None:
+    def require_responses(self, table: Table, codes: Ints, observed: Bools) -> None:
         """Each level needs a response for each parameter of its own."""
         counts = np.bincount(codes[observed], minlength=len(self.levels))
         if counts.min() >= len(self.parameters):
@@ -57,8 +57,17 @@ class Grouping:
         raise IdentificationError(
             f"{fault} observed where {column} is {listed(levels)}, so {listed(self.parameters)} "
             "cannot be estimated there. Merge such a level with another, let the levels share a "
-            f"parameter, or leave its rows out: {leaving_out(column, levels)}"
+            f"parameter, or leave its rows out: {self.leaving_out(table, too_few)}"
         )
+
+    def leaving_out(self, table: Table, chosen: Bools) -> str:
+        """The line of pandas that drops the `chosen` levels, spelt as they are in the data."""
+        column = self.reference.column
+        values = pd.Series(table.raw(column))[chosen[self.codes(table)]].drop_duplicates().tolist()
+        shown = [
+            ("pd." if type(x).__module__.startswith("pandas") else "") + repr(x) for x in values
+        ]
+        return f"data = data[~data[{column!r}].isin([{', '.join(shown)}])]"
 
     def _labels(self, table: Table) -> pd.Categorical:
         name = repr(self.reference.column)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any, Protocol, cast
 
 import numpy as np
@@ -116,7 +117,7 @@ class NonlinearFormula:
             column, codes = grouping.reference.column, grouping.codes(table)
             limits.check_design(len(table), len(self.column_names), f"the levels of {column!r}")
             if observed is not None:
-                grouping.require_responses(codes, observed)
+                grouping.require_responses(table, codes, observed)
             read[column] = pd.Categorical.from_codes(codes, pd.RangeIndex(len(grouping.levels)))
         if self._has_many_levels:
             return _with_sparse_dummies(read, self.groupings[main_factor(*self._layout)].reference)
@@ -151,7 +152,7 @@ class NonlinearFormula:
             *self._layout,
             np.array([grouping.codes(table) for grouping in self.groupings]),
             bounds,
-            [(grouping.reference.column, grouping.levels) for grouping in self.groupings],
+            [(each.reference.column, partial(each.leaving_out, table)) for each in self.groupings],
         )
 
 
