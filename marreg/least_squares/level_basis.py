@@ -28,7 +28,7 @@ def basis_by_level(
 ) -> Basis:
     """In the parameters that bounds do not hold. Every level's own must be identified.
 
-    With J = [B Z] for the own and the shared ones, B = Q R and Z = Q C + P S, the gradient is
+    With J = [A B] for the own and the shared ones, A = Q R and B = Q C + P S, the gradient is
     [Q P]. The map to theta has the blocks R^-1, -R^-1 C S^-1 and S^-1.
     """
     levels, shared = LevelProblems.of(problem, curve, params), free_shared(problem, curve)
