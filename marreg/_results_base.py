@@ -348,9 +348,9 @@ class ResultsBase(PicklesFunctions, EstimateTable):
 
     def _influence_values(self) -> Floats:
         estimate = self._estimate
-        request = f"The influence of {self.nobs:,} rows on {len(self._names):,} quantities"
-        with memory_for(self.nobs * len(self._names), request, "Ask for fewer at a time."):
-            values = np.empty((self.nobs, len(self._names)))
+        request = f"The influence of {estimate.nobs:,} rows on {len(self._names):,} quantities"
+        with memory_for(estimate.nobs * len(self._names), request, "Ask for fewer at a time."):
+            values = np.empty((estimate.nobs, len(self._names)))
         for block in blocks(*values.shape):
             values[block] = estimate.influence.rows(block, "raw")
         values[:, np.isnan(estimate.value)] = np.nan

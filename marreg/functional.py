@@ -28,8 +28,9 @@ from marreg.quantities.cautions import caution
 from marreg.quantities.comparison import Comparison
 from marreg.quantities.contrast import Kind, contrasted
 from marreg.quantities.fitted_model import LabelledQuantity
-from marreg.quantities.fixed_effects import without_fixed_effects
+from marreg.quantities.fixed_effects import other_than_fixed_effects, without_fixed_effects
 from marreg.quantities.recipe import Stacked, Transformed, evaluate
+from marreg.quantities.regression_quantity import counted_units
 from marreg.quantities.resampling import resample
 from marreg.quantities.sensitivity import SensitivityTable, sensitivity_table
 from marreg.quantities.specification_test import SpecificationTest, specification_test
@@ -130,9 +131,14 @@ class FunctionalResults(ResultsBase):
         return self._float_or_series(design_effects(self._estimate, self._covariance, weights))
 
     @property
+    def nobs(self) -> int:
+        """The number of rows, with or without a response; for a regression, those in ``where=``."""
+        return len(counted_units(self._labelled).table)
+
+    @property
     def nobs_observed(self) -> int:
-        """The number of complete cases."""
-        return self._labelled.units.n_cases
+        """The number of complete cases among them."""
+        return counted_units(self._labelled).n_cases
 
     @cached_property
     def influence(self) -> pd.DataFrame:
@@ -307,8 +313,10 @@ class FunctionalResults(ResultsBase):
                         0     1
         mean(Ozone)  36.0  48.0
         """
-        replicates = resample(self._labelled.quantity, self._labelled.ratios, reps, rng, n_jobs)
-        return BootstrapResults(self._labelled, self._estimate.value, self._std_errs, replicates)
+        labelled = without_fixed_effects(self._labelled)  # of which a resample loses some
+        kept = other_than_fixed_effects(self._labelled)
+        replicates = resample(labelled.quantity, labelled.ratios, reps, rng, n_jobs)
+        return BootstrapResults(labelled, self._value[kept], self._std_errs[kept], replicates)
 
     def sensitivity(
         self, deltas: Any, alpha: float = 0.05, *, null: float | None = None

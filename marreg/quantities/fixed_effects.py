@@ -24,8 +24,13 @@ def fixed_effect_terms(labelled: LabelledQuantity) -> list[str | None]:
 
 
 def other_than_fixed_effects(labelled: LabelledQuantity) -> Ints:
-    """The positions of those components, or of all if there are none."""
-    kept = np.flatnonzero([term is None for term in fixed_effect_terms(labelled)])
+    """The positions of those components, or of all if there are none.
+
+    Beside fixed effects, the intercept is only the effect of their reference level.
+    """
+    terms = fixed_effect_terms(labelled)
+    pairs, beside = zip(terms, labelled.labels, strict=True), "Intercept" if any(terms) else None
+    kept = np.flatnonzero([term is None and kind != beside for term, (kind, _) in pairs])
     return kept if len(kept) else np.arange(len(labelled.labels))
 
 

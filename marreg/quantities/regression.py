@@ -64,8 +64,8 @@ class Coefficients:
         nothing = partial(
             Estimate.unavailable, (1, len(regressors.names)), context.population.fit.nobs
         )
-        if weights.undefined.any():
-            return nothing(*weights.notes)
+        if weights.undefined.any() or self.limits.unsupported.all():
+            return nothing(*weights.notes, *self.limits.notes)
         if self.level is not None:
             root = _quantile_root(regressors, self.level, left, weights, context.exact)
             inner, origin = _at_most(left, root.index, np.zeros(1), context.exact)

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from marreg._limits import require_memory
 from marreg._notes import Note
 from marreg.estimators.definitions import ESTIMATORS
 from marreg.estimators.population import Population, Variables
@@ -16,7 +17,7 @@ from marreg.inputs.requests.by_where_at import Coordinate, place_label
 from marreg.inputs.requests.integrands import read_integrand
 from marreg.inputs.requests.regression_formula import RegressionDesign, RegressionRequest
 from marreg.inputs.specification.filled_covariates import own_effect_warning
-from marreg.quantities.fitted_model import FittedModel, LabelledQuantity, Options
+from marreg.quantities.fitted_model import FittedModel, LabelledQuantity, Options, SampledUnits
 from marreg.quantities.moments import Expectation
 from marreg.quantities.omitted_terms import omitted_term_notes
 from marreg.quantities.recipe import Leaf, Stacked
@@ -45,20 +46,20 @@ def regression_quantity(
     cases = np.flatnonzero(design.used & spec.observed)
     request.require_range(spec.response[cases] if left is None else left.h.as_entered(cases)[:, 0])
 
-    masks = [codes == number for number in range(len(groups.places))]
-    condition = (Coordinate(groups.condition),) if groups.condition else ()
+    count = len(groups.places)  # each keeps its rows' codes and places among all rows
+    require_memory(2 * count * len(codes), f"A regression in {count:,} groups", "Use fewer groups.")
+    masks = [codes == number for number in range(count)]
     variables = partial(_with_variables_of, design, population)
     leaves, labels, places = [], [], {}
     for mask, group in zip(masks, groups.places, strict=True):
         own = Population(model.fit, None if mask.all() else mask - 1, 1, None, variables)
         measure = _measure(left, design.within(mask), own, request)
         for level in request.levels or (None,):
-            place = (*group, *_coordinates(level, request), *condition)
-            named, at_level = [place_label(place)], replace(measure, level=level)
-            leaves.append(Leaf(own, at_level, estimator, exact, spec.table, named, spec=spec))
+            place, at_level = (*group, *_coordinates(level, request)), replace(measure, level=level)
             # where= is stated once, in the summary, so that the names stay those of patsy.
-            qualifier = place_label(place[: len(place) - len(condition)])
-            places[qualifier] = place[: len(place) - len(condition)]
+            qualifier = place_label(place)
+            named, places[qualifier] = [qualifier or groups.condition], place
+            leaves.append(Leaf(own, at_level, estimator, exact, spec.table, named, spec=spec))
             labels += [(name, qualifier) for name in design.names]
     notes = [*groups.notes, *_notes(model, request, design, left)]
     definition = ESTIMATORS[estimator]
@@ -77,6 +78,22 @@ def regression_quantity(
         places=places,
         are_log_ratios=request.has_log_scale,
         regressions=(replace(request, condition=groups.condition),),
+    )
+
+
+def counted_units(labelled: LabelledQuantity) -> SampledUnits:
+    """The units that a table counts. For a regression they are the rows that where= leaves."""
+    units = labelled.units
+    codes = [leaf.population.codes for leaf in labelled.quantity.leaves]
+    chosen = [each >= 0 for each in codes if each is not None]
+    if not labelled.regressions or len(chosen) < len(codes) or units.n_visits is not None:
+        return units
+    rows = np.flatnonzero(np.any(chosen, axis=0))
+    return replace(
+        units,
+        table=units.table.take(rows),
+        weights=None if units.weights is None else units.weights[rows],
+        n_cases=int(labelled.fitted_models[0].spec.observed[rows].sum()),
     )
 
 

@@ -26,7 +26,8 @@ class RespondentLimits:
     def of(cls, regressors: Regressors, respondents: Members) -> "RespondentLimits":
         """`regressors` are on the respondents' rows."""
         names, weights, design = regressors.names, respondents.weights, respondents.design
-        inverse, lost = regressors.inverted(regressors.gram(weights), weights.sum())
+        gram = regressors.gram(weights) if len(weights) else np.zeros((len(names), len(names)))
+        inverse, lost = regressors.inverted(gram, weights.sum())
         notes, inverse_df = undetermined_note(regressors.named(lost)), np.zeros(len(names))
         if lost.all():
             return cls(lost, inverse_df, tuple(notes))

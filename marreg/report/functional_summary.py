@@ -13,6 +13,7 @@ from marreg.quantities.fixed_effects import (
     other_than_fixed_effects,
     without_fixed_effects,
 )
+from marreg.quantities.regression_quantity import counted_units
 from marreg.report import numbers, regression_summary
 from marreg.report.layout import Grid
 from marreg.report.summary import Summary
@@ -75,13 +76,18 @@ def functional_summary(
 
 def functional_facts(labelled: LabelledQuantity) -> list[tuple[str, str]]:
     estimators = ", ".join(ESTIMATORS[name].title for name in labelled.estimators)
+    models = [f for each in labelled.fitted_models for f in regression_summary.model_facts(each)]
+    if labelled.regressions:  # whose own formula and left side come first
+        models = [
+            ("Imputation Model" if label == "Model" else label, value)
+            for label, value in models
+            if label != "Dep. Variable"
+        ]
     return [
         *(fact for each in labelled.regressions for fact in each.facts),
-        *dict.fromkeys(
-            fact for each in labelled.fitted_models for fact in regression_summary.model_facts(each)
-        ),
+        *dict.fromkeys(models),
         *([("Estimator", estimators)] if estimators else []),
-        *regression_summary.sample_facts(labelled.units),
+        *regression_summary.sample_facts(counted_units(labelled)),
     ]
 
 

@@ -1,7 +1,5 @@
 """A sample in which an auxiliary variable drives both the response and who responds."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 from scipy.optimize import linprog
@@ -29,9 +27,7 @@ def sample(n=240, seed=0):
 
 
 def fitted(data, formula="y ~ x + d + aux", fit=None, **model):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", marreg.DataWarning)
-        built = marreg.MARNonlinearRegression(formula, data, **model)
+    built = marreg.MARNonlinearRegression(formula, data, **model)
     method = {} if model.get("family") else {"theta_method": "ols"}
     return built.fit(**{**method, "check": False, **(fit or {})})
 

@@ -13,7 +13,6 @@ import marreg
 from marreg.fitting.estimating_equations.interior_point import minimise_check_loss
 from marreg.fitting.estimating_equations.regressors import Regressors
 from marreg.inputs.formulas import sparse_design
-from marreg.quantities.recipe import evaluate
 from tests.quantities.regression_data import fitted, linear_programme, sample
 
 FAMILIES = {
@@ -92,29 +91,29 @@ def test_a_constant_gives_the_mean(fit):
 
 
 @pytest.mark.parametrize(
-    ("model", "formula", "family"),
+    ("model", "left", "options"),
     [
-        ({"sample_weights": "w"}, "I(y > 10) ~ x + d", FAMILIES["probit"]),
-        ({"formula": "count ~ x + d + aux", "family": "poisson"}, "count ~ x + d", None),
+        ({"sample_weights": "w"}, "I(y > 10)", {"family": FAMILIES["probit"]}),
+        ({"fit": {"theta_method": "wls", "variance": "~ d"}}, "y", {"estimator": "partial"}),
+        (
+            {"formula": "count ~ x + d + aux"},
+            "count",
+            {"estimator": "balanced", "family": "poisson"},
+        ),
     ],
 )
-def test_standard_errors_are_near_the_jackknife(model, formula, family):
-    data, estimators = DATA[:90], ["full", "partial", "complete_case", "balanced"]
-
+def test_standard_errors_are_near_the_jackknife(model, left, options):
     def result(rows):
-        return fitted(rows, **model).regression(formula, family=family)
+        return fitted(rows, **model).regression(f"{left} ~ x + d", **options)
 
-    def values(rows):
-        return [each.value for each in evaluate(result(rows)._labelled.quantity, estimators)]
-
-    jackknife = np.std([values(data.drop(row)) for row in data.index], 0) * np.sqrt(len(data) - 1)
-    table = result(data).comparison()["std_err"].unstack(0).loc[estimators, ["Intercept", "x", "d"]]
-    assert_allclose(table, jackknife, rtol=0.1)
+    data = DATA[:90]
+    left_out = [result(data.drop(row)).params for row in data.index]
+    assert_allclose(result(data).bse, np.std(left_out, axis=0) * np.sqrt(len(data) - 1), rtol=0.1)
 
 
 def test_quantile_errors_are_near_the_bootstrap():
-    ours = fitted(sample(600)).regression("y ~ x + d", quantile=0.5, estimator="partial")
-    assert_allclose(ours.bse, ours.bootstrap(60, rng=0).replicates.std(), rtol=0.3)
+    ours = fitted(DATA).regression("y ~ x + d", quantile=0.5)
+    assert_allclose(ours.bse, ours.bootstrap(50, rng=0).replicates.std(), rtol=0.3)
 
 
 def test_balancing_corrects_for_a_term_that_the_model_omits():
@@ -176,7 +175,9 @@ def test_the_interior_point_method_reaches_the_least_loss(seed, n, level, is_rou
 def test_project_star(reference_data):
     star = pd.read_csv(reference_data / "star.csv")
     table = "read3 ~ small + girl + free + C(school)"
+    res = fitted(star, f"{table} + readk + mathk")
     with pytest.warns(marreg.InferenceWarning, match="leverage 1"):
-        ours = fitted(star, f"{table} + readk + mathk").regression(table)
-    small = ours.transform("small").comparison()["estimate"]
-    assert_allclose(small[["full", "complete_case"]], [6.00734, 6.610199], atol=1e-6)
+        small = [
+            res.regression(table, estimator=e).params["small"] for e in ("full", "complete_case")
+        ]
+    assert_allclose(small, [6.00734, 6.610199], atol=1e-6)

@@ -1,5 +1,7 @@
 """What `regression()` says: its errors, warnings, summaries, plots and tables."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -50,9 +52,21 @@ def test_a_level_without_respondents_is_named():
         res.regression("y ~ x + C(site)", where="d == 1")
     narrowed = res.regression("y ~ x + C(site)", where="d == 1 and site != 4")
     assert "C(site)[T.4]" not in narrowed.params and "site != 4" in str(narrowed.summary())
+    used = data.query("d == 1 and site != 4")
+    assert (narrowed.nobs, narrowed.nobs_observed) == (len(used), used["y"].count())
+    assert len(narrowed.influence) == len(data)
     with pytest.warns(marreg.InferenceWarning, match=r"C\(site\)\[T.4\].*concerns 'd=1'"):
         grouped = res.regression("y ~ x + C(site)", by="d")
     assert list(grouped.params.index[grouped.params.isna()]) == ["C(site)[T.4][d=1]"]
+
+
+@pytest.mark.parametrize("options", [{}, {"quantile": 0.5}, {"family": "poisson"}])
+def test_a_group_without_respondents_has_no_coefficients(options):
+    res = fitted(DATA.assign(y=DATA["y"].mask(DATA["site"] == 4)))
+    params = res.regression("y ~ x", by=DATA["site"] == 4, **options).params
+    assert params.isna().tolist() == [False, False, True, True]
+    with pytest.raises(marreg.UnavailableError, match="do not determine 'Intercept', 'x'"):
+        res.regression("np.sqrt(y) ~ x", where="site == 4", **options)
 
 
 def test_separation_spares_the_other_coefficients():
@@ -72,9 +86,11 @@ def test_full_warns_of_what_the_model_omits():
     curve = fitted(DATA, "y ~ exp(a + b * x)", start_params={"a": 2, "b": 0})
     with pytest.warns(marreg.ModelWarning, match="omits 'd'"):
         curve.regression("y ~ x + d")
-    # Warnings are errors here, and these models span their regressions.
-    fitted(DATA, "y ~ bs(x, df=4) * C(d)").regression("y ~ center(x)", by="d")
-    curve.regression("y ~ x")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", marreg.ModelWarning)
+        fitted(DATA, "y ~ bs(x, df=4) * C(d)").regression("y ~ center(x)", by="d")
+        curve.regression("y ~ x")
+        RES.regression("y ~ C(site)")
 
 
 def test_only_estimators_that_rest_on_theta_restate_the_one_step():
@@ -110,7 +126,9 @@ def test_fixed_effects_fold():
     assert "C(firm): 23 coefficients" in str(summary) and "C(firm)[T.23]" not in str(summary)
     assert "C(firm)[T.23]" in summary.as_csv() and "complete_case" in str(summary)
     assert list(ours.bse.dropna().index) == ["d"]  # a cluster's residuals hide its own effect
-    assert list(ours.sensitivity([-0.1]).tipping_point.index) == ["Intercept", "d"]
+    assert list(ours.sensitivity([-0.1]).index) == [-0.1]
+    replicates = ours.bootstrap(3, rng=0).replicates
+    assert replicates.shape == (3, 1) and list(replicates) == ["d"]
 
 
 def test_plots():

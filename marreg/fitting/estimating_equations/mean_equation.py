@@ -85,7 +85,8 @@ def _quasi_likelihood(
     if separated := regressors.named(lost & ~constant.lost):
         text = (
             f"Separation leaves no finite estimate of {listed(separated)}, as when a level has no "
-            "events. Merge such levels, or leave their rows out with where=."
+            "events; if all levels are named, it is the reference level. Merge such levels, or "
+            "leave their rows out with where=."
         )
         notes.append(Unavailable(text, InferenceWarning))
     return Root(regressors, u, index, mean, scores, inverse, lost, hat, notes)

@@ -25,7 +25,7 @@ class Regressors:
 
     matrix: Floats  # Q, (rows, k)
     to_params: Floats  # (k, k)
-    lengths: Floats  # of X's columns
+    lengths: Floats  # the root mean squares of X's columns
     collinear: Bools  # the coefficients that X does not determine
     names: Sequence[str]
 
@@ -36,7 +36,8 @@ class Regressors:
         rank = whitener.shape[1]
         to_params = np.pad(whitener, ((0, 0), (0, len(names) - rank)))
         collinear = np.linalg.norm(spectrum.directions[rank:], axis=0) > _INVOLVED
-        return cls(in_coordinates(design, to_params), to_params, spectrum.lengths, collinear, names)
+        lengths = spectrum.lengths / np.sqrt(len(design))
+        return cls(in_coordinates(design, to_params), to_params, lengths, collinear, names)
 
     def __len__(self) -> int:
         return len(self.matrix)
@@ -58,7 +59,7 @@ class Regressors:
         """
         values, axes = np.linalg.eigh(information)
         known = values > _NO_INFORMATION * usual
-        unknown = (self.lengths[:, None] * self.to_params) @ axes[:, ~known] / np.sqrt(len(self))
+        unknown = (self.lengths[:, None] * self.to_params) @ axes[:, ~known]
         lost = self.collinear | (np.linalg.norm(unknown, axis=1) > _INVOLVED)
         return (axes[:, known] / values[known]) @ axes[:, known].T, lost
 
