@@ -9,7 +9,8 @@ from marreg._messages import check_choice
 from marreg._notes import Note, warn_once
 from marreg._typing import Floats
 from marreg.exceptions import InferenceWarning
-from marreg.inference.intervals import check_alpha, t_ratios
+from marreg.inference.covariance import is_rounding
+from marreg.inference.intervals import check_alpha
 from marreg.inference.ratios import from_log_scale, to_log_scale
 from marreg.inference.share_intervals import ShareErrors
 from marreg.quantities.fitted_model import LabelledQuantity
@@ -172,7 +173,8 @@ class BootstrapResults:
         ends = [max(tail, 1) - 1, -max(tail, 1)]
         if method == "percentile":
             return np.sort(self._replicates.values, axis=0)[ends].T, notes
-        ratios = t_ratios(draws - values, errors)
+        with np.errstate(divide="ignore", invalid="ignore"):  # a move without error is infinite
+            ratios = np.where(is_rounding(draws - values, values), 0.0, (draws - values) / errors)
         if method == "studentized":
             critical = np.outer([1, -1], np.sort(np.abs(ratios), axis=0)[ends[1]])
         else:

@@ -907,6 +907,13 @@ class MARRegressionResults(ResultsBase):
         return prediction, table.index if table.labelled else None
 
     @property
+    def _ratios(self) -> Floats:
+        """Under theta_method="fixed" they are infinite, or 0 at 0, as in every release."""
+        if self._fitted.fit.method.theta_method != "fixed":
+            return super()._ratios
+        return np.where(self._value == 0, 0.0, np.copysign(np.inf, self._value))
+
+    @property
     def _is_about_theta(self) -> bool:
         return True
 

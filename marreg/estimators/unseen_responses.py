@@ -32,6 +32,11 @@ _NO_RESPONDENT = Note(
     "Merge groups, or leave out the correction.",
     InferenceWarning,
 )
+_CENSUS_OF_RESPONDENTS = Note(
+    '"complete_case" describes the respondents alone, and a census leaves no error about them, so '
+    'its interval has no width. To allow for the missing responses, use estimator="balanced".',
+    InferenceWarning,
+)
 
 
 def with_imputation_error(
@@ -118,7 +123,12 @@ def _against_covariates(
 
 
 def unmeasured_groups(weights: EstimatorWeights) -> list[Note]:
+    """Warnings for the groups whose standard error omits the error of imputing."""
     population, rows = weights.population, weights.population.rows
+    if not weights.definition.imputes and weights.weighting is None:
+        is_census = rows.totals(rows.weights, 1 - _fractions(population)) == 0
+        concerned = is_census & (population.respondents.counts < rows.counts)
+        return [_CENSUS_OF_RESPONDENTS.about(concerned)] if concerned.any() else []
     if weights.needs_responses or population.counterfactual is not None:
         return []
     is_corrected = rows.means(rows.weights, _fractions(population)) > _SMALL_FRACTION

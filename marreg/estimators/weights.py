@@ -2,13 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from marreg._notes import Note, Unavailable
-from marreg._typing import Floats, Rows
+from marreg._typing import Bools, Floats, Rows
 from marreg.double_sum.distribution.quantile import Mixture
 from marreg.double_sum.interface import Pairs, Weighting
 from marreg.double_sum.summands import Summand
@@ -19,6 +19,7 @@ from marreg.estimators.shifted_counts import ShiftedCounts
 from marreg.estimators.shifts import Shift, ShiftedShares, respondents_carry, side_by_side
 from marreg.exceptions import InferenceWarning, ModelWarning, OverlapWarning, UnavailableError
 from marreg.inference.influence import Estimate
+from marreg.inference.share_intervals import ShareTable
 
 FEWEST_DONORS = 5  # at a setting of at=; with fewer, their spread is hardly known
 _FEW_UNITS = 10
@@ -31,6 +32,12 @@ _FEW_RESPONSES = Note(
 _SMALL_GROUP = Note(
     f"A group lies within fewer than {_FEW_UNITS} clusters that inform it, too few to measure how "
     "they vary, so its standard error may be far too small. Merge groups.",
+    InferenceWarning,
+)
+_EQUAL_RESPONSES = Note(
+    "All the responses of a group are equal, so nothing shows how much they can vary, and its "
+    "interval and p-value cannot be trusted. Merge groups. For counts that are all 0, mean() has "
+    'an exact interval under family="poisson".',
     InferenceWarning,
 )
 
@@ -253,6 +260,45 @@ def applies_to(population: Population, estimator: str) -> bool:
         return True
     takes_donors = definition.takes_donors or is_sequential
     return takes_donors and bool(population.with_donors.observed.sum() >= FEWEST_DONORS)
+
+
+def noting_equal_responses(estimate: Estimate, population: Population, estimator: str) -> Estimate:
+    """The estimate, with a warning for the groups whose spread its standard error cannot see.
+
+    A group needs none if it has a warning already, or an interval for few events.
+    """
+    if isinstance(population, SequentialPopulation) or population.fit.is_perfect:
+        return estimate
+    concerned = _rests_on_equal_responses(population, estimator)
+    for note in estimate.notes:
+        if note.category is InferenceWarning:
+            concerned[list(note.groups)] = False
+    if concerned.any():
+        is_usual = ~np.isnan(estimate.value)
+        if estimate.shares is not None:
+            is_usual &= ShareTable.of(estimate, population.fit.covariance).rarity == 0
+        concerned &= is_usual.reshape(population.n_groups, -1).any(axis=1)
+    if not concerned.any():
+        return estimate
+    return replace(estimate, notes=(*estimate.notes, _EQUAL_RESPONSES.about(concerned)))
+
+
+def _rests_on_equal_responses(population: Population, estimator: str) -> Bools:
+    """By group. Full imputation does only if the model has a term for that group alone."""
+    respondents, responses = population.respondents, population.responses
+    one_of_each = np.zeros(population.n_groups)
+    if respondents.groups is not None:
+        one_of_each[respondents.groups] = responses
+    elif len(responses):
+        one_of_each[0] = responses[0]
+    distances = np.abs(responses - respondents.per_member(one_of_each))
+    are_equal = (respondents.totals(respondents.weights, distances) == 0) & (respondents.counts > 1)
+    if ESTIMATORS[estimator].keeps_responses or not are_equal.any():
+        return are_equal
+    residuals = population.fit.residuals
+    totals = respondents.totals(respondents.weights, population.of_respondents(residuals))
+    masses = respondents.totals(respondents.weights, np.ones(len(responses)))
+    return are_equal & (np.abs(totals) <= 1e-6 * residuals.std() * masses)
 
 
 def weights_or_reason(

@@ -17,6 +17,7 @@ from marreg.inference.stratified_design import StratifiedUnits
 CovType: TypeAlias = Literal["robust", "HC0", "nonrobust", "cluster", "survey"]
 
 _FEWEST_DEGREES = 3.0  # reached when one row dominates; fewer would make the interval useless
+_ROUNDING = 1e-14  # relative to an estimate
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,8 @@ class Covariance:
     def matrix(self, estimate: Estimate) -> Floats:
         total = self.compact_matrix(estimate)
         total = total.toarray() if isinstance(total, BlockMatrix) else total
+        exact = is_rounding(np.sqrt(np.abs(np.diag(total))), estimate.value)
+        total[exact, :] = total[:, exact] = 0.0
         unavailable = _has_no_error(estimate)
         total[unavailable, :] = total[:, unavailable] = np.nan
         return total
@@ -112,6 +115,7 @@ class Covariance:
                         continue
                     sums[0] += np.einsum("ij,ij->j", rows, rows)
                     sums[1] += np.einsum("ij,ij->j", rows * rows, rows)
+            sums[:, is_rounding(np.sqrt(sums[0]), estimate.value)] = 0.0
         return estimate.power_sums.setdefault(rule, sums)
 
     def _roots(self, estimate: Estimate) -> Iterator[Floats]:
@@ -153,6 +157,11 @@ def at_most(inverse_df: Floats, most: float) -> Floats:
     if np.isinf(most):
         return np.full(len(inverse_df), most)
     return np.where(inverse_df * most > 1, 1 / inverse_df.clip(1 / most, 1), float(most))
+
+
+def is_rounding(errors: Floats, values: Floats) -> Bools:
+    """Which `errors` are too small to show in the last digits of finite `values`."""
+    return np.isfinite(values) & (np.abs(errors) <= _ROUNDING * np.abs(values))
 
 
 def _has_no_error(estimate: Estimate) -> Bools:

@@ -25,9 +25,9 @@ def upper_quantile(tail: Floats | float, df: Floats | float) -> Floats:
 
 
 def t_ratios(values: Floats, std_errs: Floats) -> Floats:
-    """Infinite where there is no error, but 0 for a value of exactly 0."""
+    """NaN where the standard error is 0, as for a fixed parameter, which leaves nothing to test."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where((values == 0) & (std_errs == 0), 0.0, values / std_errs)
+        return np.where(std_errs == 0, np.nan, values / std_errs)
 
 
 def p_values(ratios: Floats, df: Floats | float) -> Floats:

@@ -30,7 +30,7 @@ _RELATIONS = {
     "odds_ratio": Relation.ODDS_RATIO,
 }
 _NEEDS = {
-    "ratio": "a ratio needs two estimates of the same sign",
+    "ratio": "a ratio needs two estimates of the same sign, neither of them 0",
     "odds_ratio": "an odds ratio needs two shares strictly between 0 and 1",
 }
 

@@ -18,7 +18,12 @@ from marreg.estimators.definitions import ESTIMATORS
 from marreg.estimators.few_responses import limited_by_cells
 from marreg.estimators.population import Population
 from marreg.estimators.shifts import Shift
-from marreg.estimators.weights import EstimatorWeights, applies_to, weights_or_reason
+from marreg.estimators.weights import (
+    EstimatorWeights,
+    applies_to,
+    noting_equal_responses,
+    weights_or_reason,
+)
 from marreg.fitting.fit import Fit
 from marreg.inference.influence import Estimate
 from marreg.inference.model_covariance import stacked_keeping_models
@@ -191,6 +196,9 @@ def evaluate(
         new = [n for n in wanted if n not in known or (replicated and known[n].replicates is None)]
         for context in leaf.contexts(new, scenario):
             computed = context.with_replicates(leaf.measure(context), leaf.measure)
+            if is_observed and not leaf.is_theta:
+                pairs = zip(computed, context.estimators, strict=True)
+                computed = [noting_equal_responses(e, context.population, by) for e, by in pairs]
             if scenario.resample is None:  # failed resamples are counted by their reason
                 computed = list(map(leaf.with_groups_named, computed))
             known.update(zip(context.estimators, computed, strict=True))

@@ -55,8 +55,9 @@ def few_events_notes(table: ShareTable, names: Sequence[str]) -> list[Note]:
         return []
     text = (
         f"Few events or non-events inform {listed(rare, 3) if len(names) > 1 else 'this estimate'}"
-        ". A share then gets Korn and Graubard's interval, a mean count gets Poisson's, and a "
-        "contrast gets its limits from theirs. The p-value is that of the interval."
+        ", once any weights or clusters are allowed for. A share then gets Korn and Graubard's "
+        "interval, a mean count gets Poisson's, and a contrast gets its limits from theirs. The "
+        "p-value is that of the interval."
     )
     return [Note(text)]
 
