@@ -21,7 +21,10 @@ from marreg.report.summary import Summary
 _COMPARED = ("full", "partial", "ipw", "complete_case", "balanced")
 _MOST_IN_FULL = 3  # quantities that get a row for each estimator
 _MOST_COMPARED = 100
-_NO_ERROR = "A standard error of 0 means only that h takes a single value in this sample."
+_NO_ERROR = (
+    "A standard error of 0 means only that h takes a single value in this sample, or that a "
+    "census leaves no error of sampling."
+)
 RATIOS = "A ratio is tested against 1, and its interval is made on the log scale."
 _UNCHECKED = "The model was not checked against the data, because the fit has check=False."
 _ADAPTIVE_INTERVAL = (
@@ -54,18 +57,18 @@ def functional_summary(
         facts.append(("Numerical Error", f"{error:.0e}"))
     carried = [*(note for each in labelled.fitted_models for note in each.notes), *labelled.notes]
     notes = [note.text for note in (caution, *carried, *estimate.notes) if note is not None]
+    shown = [table]
     if comparison is None:
         notes.append("For the other estimators of these many quantities, see comparison().")
     else:
         notes += [note.text for note in comparison.notes(with_cautions=False)]
-        in_full = len(main) <= _MOST_IN_FULL
-        grids.append(
-            _comparison_grid(comparison.frame(alpha), alpha)
-            if in_full
-            else _estimates_grid(comparison, main)
-        )
+        if len(main) <= _MOST_IN_FULL:
+            shown.append(comparison.frame(alpha))
+            grids.append(_comparison_grid(shown[-1], alpha))
+        else:
+            grids.append(_estimates_grid(comparison, main))
     for holds, text in (
-        (np.any(table["std_err"] == 0), _NO_ERROR),
+        (any((each["std_err"] == 0).any() for each in shown), _NO_ERROR),
         (estimate.bias_bound is not None, _ADAPTIVE_INTERVAL),
         (labelled.ratios is not None, RATIOS),
         (not all(model.check for model in labelled.fitted_models), _UNCHECKED),

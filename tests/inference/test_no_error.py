@@ -53,6 +53,7 @@ def test_rounding_is_no_error_in_a_complete_census(counts):
     assert (table["variance_ratio"] == 1).all()
     assert mean.cov_params().iloc[0, 0] == 0
     assert mean.tvalues.isna().all()
+    assert "census" in mean.summary().as_text()
     np.testing.assert_allclose(mean.bootstrap(19, rng=0).conf_int(), counts["whole"].mean())
 
 
