@@ -150,6 +150,12 @@ def _locate_by_level(
     if rough is None:
         raise _nowhere_finite(names)
     found = fit_from(problem, curve, rough)
+    if local is not None and not found.verdicts.converged.all():
+        # A minimum that fits little better than a failed descent is found by luck, and might be
+        # missed once the failed levels are left out. Such levels are named with them.
+        is_firm = local.verdicts.converged | (2 * found.verdicts.ssr < local.verdicts.ssr)
+        verdicts = replace(found.verdicts, converged=found.verdicts.converged & is_firm)
+        found = replace(found, verdicts=verdicts)
     if local is None or not found.converged:
         return found, []
     text = (
