@@ -15,7 +15,9 @@ from marreg._typing import Floats, Rows
 from marreg.double_sum.spread import Spread
 
 _MOST_STEPS = 100
-_SETTLED = 1e-11  # a step's effect on log s
+_PILOT_CASES = 50_000
+_LONGEST_STEP = 0.25  # in the root mean square of its effect on log s
+_SETTLED = 1e-11  # the error that a step leaves, which is about its square
 # Beyond this ratio of two standard deviations, the lighter case is lost in the rounding of a sum.
 _WIDEST_RANGE = np.log(1e8)
 _RANK_TOLERANCE = 1e-10
@@ -88,8 +90,9 @@ class FittedVariance:
         self.basis = np.vstack(
             [np.ones(len(fitted)), ((features - self.centre) @ self._whitening).T]
         )
-        self._collapsed = _POWER_COLLAPSED if model.is_power else _COLLAPSED
-        self.params = self._whitening @ self._solved(residuals**2)
+        if (gamma := _solved(self.basis[1:], self.mass * residuals**2)) is None:
+            raise ValueError(_POWER_COLLAPSED if model.is_power else _COLLAPSED)
+        self.params = self._whitening @ gamma
         self.spread = self.on(model, fitted)
         errors = residuals / self.spread.values
         self.sigma = float(np.sqrt(self.mass @ errors**2))
@@ -163,25 +166,32 @@ class FittedVariance:
             "with the intercept, which that formula always has. Drop a term, and any '0 +'."
         )
 
-    def _solved(self, squares: Floats) -> Floats:
-        """Newton's method on log mean(squares / s^2), which is convex in gamma."""
-        terms, weighted = self.basis[1:], self.mass * squares
-        gamma, log_spread = np.zeros(len(terms)), np.zeros(len(squares))
-        for _ in range(_MOST_STEPS):
-            tilted = weighted * np.exp(-2 * log_spread)
-            if not tilted.sum() > 0:
-                break
-            tilted /= tilted.sum()
-            mean = terms @ tilted
-            curvature = terms * tilted @ terms.T - np.outer(mean, mean)
-            step = np.linalg.solve(curvature + _RANK_TOLERANCE * np.eye(len(mean)), mean / 2)
-            move = step @ terms
-            # While no log s moves by more than this, the curvature changes too little to overshoot.
-            length = max(size := float(np.sqrt(np.abs(tilted) @ move**2)), 0.25) / 0.25
-            length = max(length, float(np.abs(move).max()))
-            gamma, log_spread = gamma + step / length, log_spread + move / length
-            if np.ptp(log_spread) > _WIDEST_RANGE:
-                break
-            if size**2 <= _SETTLED and length == 1:
-                return gamma
-        raise ValueError(self._collapsed)
+
+def _solved(terms: Floats, squares: Floats) -> Floats | None:
+    """Gamma by Newton's method on log sum(squares / s^2), which is convex; None if s collapses.
+
+    On many cases it starts from the solution for a part of them.
+    """
+    start, stride = None, len(squares) // _PILOT_CASES
+    if stride > 1:
+        start = _solved(terms[:, ::stride], squares[::stride])
+    # A part that lacks a rare level, or nearly so, may say anything about that level.
+    is_usable = start is not None and np.ptp(start @ terms) < _WIDEST_RANGE / 2
+    gamma = start if start is not None and is_usable else np.zeros(len(terms))
+    log_spread = gamma @ terms
+    for _ in range(_MOST_STEPS):
+        tilted = squares * np.exp(-2 * log_spread)
+        if not tilted.sum() > 0 or np.ptp(log_spread) > _WIDEST_RANGE:
+            break
+        tilted /= tilted.sum()
+        mean = terms @ tilted
+        curvature = terms * tilted @ terms.T - np.outer(mean, mean)
+        step = np.linalg.solve(curvature + _RANK_TOLERANCE * np.eye(len(mean)), mean / 2)
+        move = step @ terms
+        size = float(np.sqrt(np.abs(tilted) @ move**2))
+        # Steps are kept so short that the curvature changes too little for them to overshoot.
+        excess = max(1.0, size / _LONGEST_STEP, float(np.abs(move).max()))
+        gamma, log_spread = gamma + step / excess, log_spread + move / excess
+        if size**2 <= _SETTLED and excess == 1:
+            return gamma
+    return None

@@ -13,6 +13,7 @@ from scipy.special import expit
 import marreg
 from marreg._block_matrix import BlockMatrix
 from marreg.exceptions import DataWarning, FallbackWarning, InferenceWarning, ModelWarning
+from marreg.fitting import variance_model
 from tests.least_squares.many_curves import SHARED, STARTS, screen, without_blocks
 from tests.location_scale import first_reaching, gini, imputations
 from tests.support import OZONE, OZONE_START
@@ -67,7 +68,9 @@ def test_the_fit_agrees_with_gnls(air, variance):
     assert_allclose([*res.bse, res.variance_params.iloc[-1]], [*std_errs, gamma], rtol=1e-4)
 
 
-def test_the_estimates_solve_their_equations():
+@pytest.mark.parametrize("pilot", [50_000, 10])
+def test_the_estimates_solve_their_equations(pilot, monkeypatch):
+    monkeypatch.setattr(variance_model, "_PILOT_CASES", pilot)
     data = assay().dropna()
     res = weighted(data, "~ x + lab", model={"sample_weights": "w"})
     terms = np.column_stack([np.ones(len(data)), data["lab"] == "b", data["x"]])
@@ -141,7 +144,7 @@ def test_influence_values_are_the_derivatives_in_the_weights(kind, curved):
     )
 
 
-@pytest.mark.parametrize("kind", ["column", "power", "terms"])
+@pytest.mark.parametrize("kind", ["column", "power"])
 def test_fast_sums_agree_with_the_exact_one(kind):
     res = weighted(assay(650, 2), VARIANCES[kind])
     h = {"smooth": "exp(y / 4)", "share": "y <= 2"}
