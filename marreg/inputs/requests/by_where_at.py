@@ -140,7 +140,7 @@ def read_condition(spec: Specification, where: Any, scope: Scope, table: Table) 
 
 def by_keys(by: Any, table: Table) -> list[Any]:
     """The names and arrays in by=. A list as long as the data is an array."""
-    is_names = isinstance(by, list | tuple) and len(by) not in (len(table), len(table.source_index))
+    is_names = isinstance(by, list | tuple) and len(by) not in table.lengths
     return list(by) if is_names else [by]
 
 
@@ -244,7 +244,7 @@ def _grid(value: Any, table: Table) -> list[Any]:
     """A list is a grid, with a setting for each value. A Series or array may go by row instead."""
     if isinstance(value, list | tuple | range):
         values = list(value)
-    elif np.ndim(value) == 0 or len(value) in (len(table), len(table.source_index)):
+    elif np.ndim(value) == 0 or len(value) in table.lengths:
         values = [value]
     elif isinstance(value, pd.Series) and table.labelled and table.index.isin(value.index).all():
         values = [value]  # from a larger frame
