@@ -51,6 +51,16 @@ def _examined_cases(fit: Fit, rows: Rows) -> ExaminedCases:
 
 @per_fit
 def residual_checks(fit: Fit) -> ResidualChecks:
+    return _checks(fit, of_errors=True)
+
+
+@per_fit
+def mean_check(fit: Fit) -> Test | NotApplicable:
+    """The first of `residual_checks`, at half their cost."""
+    return _checks(fit, of_errors=False).mean
+
+
+def _checks(fit: Fit, *, of_errors: bool) -> ResidualChecks:
     noise = _NUMERICAL_NOISE * np.ptp(fit.case_fitted)
     if fit.is_perfect or np.abs(fit.residuals).max() <= noise:
         return ResidualChecks(_PERFECT, _PERFECT, _PERFECT)
@@ -64,7 +74,7 @@ def residual_checks(fit: Fit) -> ResidualChecks:
         return ResidualChecks(TOO_FEW, TOO_FEW, TOO_FEW)
     precision = 1 / variance[rows] if isinstance(variance, np.ndarray) else None
     mean = _mean_form(*fit.law.working_cases(cases, precision), estimated > 0)
-    if "additive errors" in fit.law.assumptions:
+    if of_errors and "additive errors" in fit.law.assumptions:
         return ResidualChecks(mean, *spread_and_shape(_standardised_cases(fit, cases, rows)))
     return ResidualChecks(mean, dispersion_check(fit), FOLLOWS_FROM_MEAN)
 

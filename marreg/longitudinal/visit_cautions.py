@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from marreg.diagnostics.group_checks import group_mean_check
-from marreg.diagnostics.residual_checks import residual_checks
+from marreg.diagnostics.residual_checks import mean_check, residual_checks
 from marreg.exceptions import IdentificationError
 from marreg.fitting.fit import Fit
 from marreg.fitting.sample import Sample
@@ -52,13 +52,13 @@ class VisitAssessment(Assessment):
         for visit in range(first, self.fit.visit + 1):
             if (fit := _regression(model, visit)) is None:
                 continue
-            at, found = panel.visits[visit], residual_checks(fit)
-            checks.append((found.mean, f"the regression at {at} misses a pattern"))
+            at = panel.visits[visit]
+            checks.append((mean_check(fit), f"the regression at {at} misses a pattern"))
             omitted = f"at {at} the model leaves out how the groups of by= or where= differ"
             for codes in groupings.values():
                 checks.append((group_mean_check(fit, codes[examined(len(panel))]), omitted))
             if "independent errors" in fit.law.assumptions and not all(map(is_mean, leaves)):
-                varies = f"at {at} depends on the covariates or earlier visits"
+                found, varies = residual_checks(fit), f"at {at} depends on what was seen before"
                 checks += [
                     (getattr(found, p), f"the errors' {p} {varies}") for p in ("spread", "shape")
                 ]

@@ -117,17 +117,17 @@ class Scores:
         With gaps, a regression's leverage is shared out by how much of its innovation is known.
         """
         model, size = self.model, self.size
-        errors, depths = self.features[:, size:].copy(), length_to_last(model.masks)
-        for k in range(self.width):
-            known = self.projections[:, k, k] * (depths > k)
+        columns, depths = np.ascontiguousarray(self.features.T), length_to_last(model.masks)
+        errors = columns[size:].copy()
+        for k, own in enumerate(errors):
             if model.cov_type == "cluster":
                 cases = np.bincount(model.codes) @ model.masks[:, k]
-                errors[:, k] *= np.sqrt(cases / (cases - size - k))
+                own *= np.sqrt(cases / (cases - size - k))
                 continue
-            inverse = np.zeros((size + self.width,) * 2)
+            known, regressors = self.projections[:, k, k] * (depths > k), columns[: size + k]
             gram = np.tensordot(known, self.grams, 1)[: size + k, : size + k]
-            inverse[: size + k, : size + k] = np.linalg.pinv(gram, hermitian=True)
-            leverage = np.einsum("ij,ij->i", self.features @ inverse, self.features)
-            leverage *= model.panel.unit_weights * known[model.codes]
-            errors[:, k] /= np.where(leverage < _FULL_LEVERAGE, 1 - leverage, 1.0)
-        return errors
+            solved = np.linalg.pinv(gram, hermitian=True) @ regressors
+            leverage = np.einsum("ji,ji->i", solved, regressors)
+            leverage *= model.panel.unit_weights * known.take(model.codes)
+            np.divide(own, 1 - leverage, out=own, where=leverage < _FULL_LEVERAGE)
+        return errors.T
