@@ -29,15 +29,12 @@ class Patterns(Summary):
     """
 
     def __init__(self, fitted: FittedVisits, by: Any) -> None:
-        groups, panel = (
-            read_groups(fitted.long.spec, by, None, Scope.of_caller()),
-            fitted.scores.model.panel,
-        )
+        groups = read_groups(fitted.long.spec, by, None, Scope.of_caller())
+        panel = fitted.scores.model.panel
         codes, seen = patterns_of(panel.seen)
         width, members = len(groups.places), 0 if groups.codes is None else groups.codes
-        counts = np.bincount(codes * width + members, minlength=len(seen) * width).reshape(
-            -1, width
-        )
+        cells = np.bincount(codes * width + members, minlength=len(seen) * width)
+        counts = cells.reshape(-1, width)
         order = np.lexsort((-seen.sum(axis=1), -length_to_last(seen)))
         self._seen, self._visits = seen[order], panel.visits
         self._counts = pd.DataFrame(
@@ -45,21 +42,11 @@ class Patterns(Summary):
             pd.Index(["".join(np.where(row, "X", ".")) for row in self._seen], name="pattern"),
             [name or "subjects" for name in groups.labels],
         )
-        shown = self._counts[
-            self._counts.sum(axis=1).rank(method="first", ascending=False) <= _MOST_SHOWN
-        ]
-        totals, kinds = (
-            counts.sum(axis=0),
-            dict(zip(self._counts.index, map(_kind, self._seen), strict=True)),
-        )
-        rows = [
-            [
-                pattern,
-                kinds[pattern],
-                *(f"{n:,} ({n / total:.1%})" for n, total in zip(row, totals, strict=True)),
-            ]
-            for pattern, *row in shown.itertuples()
-        ]
+        common = np.sort(np.argsort(-counts[order].sum(axis=1), kind="stable")[:_MOST_SHOWN])
+        shown, rows = self._counts.iloc[common], []
+        for flags, (pattern, *row) in zip(self._seen[common], shown.itertuples(), strict=True):
+            shares = zip(row, row / counts.sum(axis=0), strict=True)
+            rows.append([pattern, _kind(flags), *(f"{n:,} ({share:.1%})" for n, share in shares)])
         notes = [f"X is seen and . is missing, from {panel.visits[0]} to {panel.visits[-1]}."]
         if len(shown) < len(seen):
             notes.append(f"These are the commonest of {len(seen):,}; summary_frame() has them all.")
@@ -97,10 +84,8 @@ class Patterns(Summary):
         figure, grid = panels(count, 6.0 if count == 1 else 4.6, 4.0, ax)
         from matplotlib import colors, patches
 
-        visits, palette = (
-            np.arange(len(self._visits)),
-            {"seen": BLUE, "gap": ORANGE, "dropped out": _GONE},
-        )
+        visits = np.arange(len(self._visits))
+        palette = {"seen": BLUE, "gap": ORANGE, "dropped out": _GONE}
         states = np.where(self._seen, 0, 1 + (visits >= length_to_last(self._seen)[:, None]))
         column, _, _ = self._visits[0].partition("=")
         names = [label(visit.partition("=")[2]) for visit in self._visits]

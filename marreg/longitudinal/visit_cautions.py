@@ -80,10 +80,8 @@ def _regression(model: MixedModel, visit: int) -> Fit | None:
 def _least_squares(model: MixedModel, visit: int) -> Fit:
     panel, rows = model.panel, examined(len(model.panel))
     values = panel.measurements[rows, : panel.position(visit) + 1]
-    exog, observed = (
-        np.hstack([panel.exog[rows], np.nan_to_num(values[:, :-1])]),
-        np.isfinite(values.sum(axis=1)),
-    )
+    exog = np.hstack([panel.exog[rows], np.nan_to_num(values[:, :-1])])
+    observed = np.isfinite(values.sum(axis=1))
     design: SamplingDesign = IndependentRows(len(exog))
     if (clusters := panel.design.clusters) is not None:
         design = ClusteredRows(np.unique(clusters[rows], return_inverse=True)[1], observed)

@@ -135,10 +135,8 @@ def test_side_arrays_come_by_row_or_by_subject():
     with pytest.raises(ValueError, match="nothing says in which order"):
         res.mean(where=(by_subject == "f").to_numpy())
     mean = fitted(data).mean(visit=6)
-    by_row, by_condition = (
-        mean.sensitivity(2.0 * (data["sex"] == "f")),
-        mean.sensitivity({"sex == 'f'": [2]}),
-    )
+    by_row = mean.sensitivity(2.0 * (data["sex"] == "f"))
+    by_condition = mean.sensitivity({"sex == 'f'": [2]})
     assert_allclose(by_row, by_condition)
 
 

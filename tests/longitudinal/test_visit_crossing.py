@@ -139,10 +139,8 @@ def test_one_visit_alone_is_the_plain_model(case):
 
 @pytest.mark.parametrize("where", [None, "arm == 'drug'"])
 def test_one_visit_alone_shifts_the_subjects_that_the_plain_model_does(where):
-    data, case = (
-        trial(200, 1, staying=1.0),
-        Case("mean", "full", "number", "robust", "w", None, "mar", False, 0),
-    )
+    data = trial(200, 1, staying=1.0)
+    case = Case("mean", "full", "number", "robust", "w", None, "mar", False, 0)
     deltas = {"arm == 'drug'": [2.0], "arm == 'control' and sex == 'f'": [-1.0]}
     own, expected = (
         res.mean(at=ARMS, where=where).contrast().sensitivity(deltas).iloc[0]

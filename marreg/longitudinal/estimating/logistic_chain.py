@@ -54,10 +54,8 @@ def _solve(cohort: Cohort, step: Step) -> tuple[Floats, Propensity]:
 
 def _latest(panel: Panel, step: Step) -> Iterator[Floats]:
     """Each variable's last value before the step. A subject who has none gets the others' mean."""
-    earlier, width = (
-        panel.measurements[step.rows, : panel.position(step.visit)],
-        len(panel.variables),
-    )
+    earlier = panel.measurements[step.rows, : panel.position(step.visit)]
+    width = len(panel.variables)
     for variable in range(width if step.visit else 0):
         latest = pd.DataFrame(earlier[:, variable::width]).ffill(axis=1).iloc[:, -1]
         yield latest.fillna(latest.mean()).fillna(0.0).to_numpy()

@@ -14,7 +14,7 @@ from marreg._typing import Bools, Floats, Ints
 from marreg.fitting.laws.discrete_laws import two_values
 from marreg.inference.sampling_design import SamplingDesign
 from marreg.inputs.data import cells
-from marreg.inputs.data.columns import holds_numbers, read_labels, read_numbers
+from marreg.inputs.data.columns import as_column, holds_numbers, read_labels, read_numbers
 from marreg.inputs.data.frames import as_frame, snapshot
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.design_matrix import DesignMatrix
@@ -139,7 +139,7 @@ def _keyed(given: LongArguments) -> tuple[Table, Hashable, Hashable]:
         if not pd.api.types.is_scalar(name) or name is None:
             raise TypeError(f"{option}= must be the name of a column; got {type(name).__name__}.")
         if long.find(name) is None and name in long.index.names:
-            long = long.with_columns({name: pd.Series(long.index.get_level_values(name)).array})
+            long = long.with_columns({name: as_column(long.index.get_level_values(name), option)})
         names.append(long.require(name))
     if names[0] == names[1]:
         raise ValueError(f"subject= and visit= both name {names[0]!r}. They need a column each.")
