@@ -20,7 +20,7 @@ from tests.studies.common import print_table
 from tests.studies.contest import SIZES, settings, typical_and_worst
 from tests.studies.replicates import PairedStudy, covered, entries, log_error_ratio, squared_errors
 
-RUNS = {"least_squares": (200, 100), "logit": (40, 12), "median": (40, 16)}  # at each of SIZES
+RUNS = {"least_squares": (400, 100), "logit": (40, 12), "median": (40, 16)}  # at each of SIZES
 LEVEL = 0.5
 COUNTS = ("NMES1988",)  # whose median sits on a heap, where errors are often exactly 0
 

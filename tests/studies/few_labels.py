@@ -24,7 +24,7 @@ from tests.studies.replicates import (
 )
 
 DATA_SETS = ("CPSSW8", "Computers", "BudgetFood", "diamonds")
-ROWS, SHARE, LEVEL, RUNS = 3000, 0.1, 0.5, 120
+ROWS, SHARE, LEVEL, RUNS = 3000, 0.1, 0.5, 300
 NAMES = ["mean", "median", "intercept", "first slope", "second slope"]
 
 
