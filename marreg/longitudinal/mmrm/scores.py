@@ -112,8 +112,10 @@ class Scores:
 
     @cached_property
     def _inflated(self) -> Floats:
-        """Each innovation over one minus its leverage, as in HC3; under clustering, as in Stata.
+        """Each innovation, enlarged for its leverage; under clustering, as in Stata.
 
+        The covariates' leverage counts as in HC3, and what the earlier visits add to it as in HC2.
+        HC3 for those too overshoots the jackknife, since the visits' errors partly cancel in it.
         With gaps, a regression's leverage is shared out by how much of its innovation is known.
         """
         model, size = self.model, self.size
@@ -124,10 +126,12 @@ class Scores:
                 cases = np.bincount(model.codes) @ model.masks[:, k]
                 own *= np.sqrt(cases / (cases - size - k))
                 continue
-            known, regressors = self.projections[:, k, k] * (depths > k), columns[: size + k]
-            gram = np.tensordot(known, self.grams, 1)[: size + k, : size + k]
-            solved = np.linalg.pinv(gram, hermitian=True) @ regressors
-            leverage = np.einsum("ji,ji->i", solved, regressors)
-            leverage *= model.panel.unit_weights * known.take(model.codes)
-            np.divide(own, 1 - leverage, out=own, where=leverage < _FULL_LEVERAGE)
+            known = self.projections[:, k, k] * (depths > k)
+            gram = np.tensordot(known, self.grams, 1)
+            weights, left = model.panel.unit_weights * known.take(model.codes), 1.0
+            for end in (size, size + k):
+                solved = np.linalg.pinv(gram[:end, :end], hermitian=True) @ columns[:end]
+                leverage = weights * np.einsum("ji,ji->i", solved, columns[:end])
+                left = left * np.where(leverage < _FULL_LEVERAGE, 1 - leverage, 1.0)
+            own /= np.sqrt(left)
         return errors.T
