@@ -128,10 +128,10 @@ class Scores:
                 continue
             known = self.projections[:, k, k] * (depths > k)
             gram = np.tensordot(known, self.grams, 1)
-            weights, left = model.panel.unit_weights * known.take(model.codes), 1.0
+            weights, left = model.panel.unit_weights * known.take(model.codes), np.ones(len(own))
             for end in (size, size + k):
                 solved = np.linalg.pinv(gram[:end, :end], hermitian=True) @ columns[:end]
                 leverage = weights * np.einsum("ji,ji->i", solved, columns[:end])
-                left = left * np.where(leverage < _FULL_LEVERAGE, 1 - leverage, 1.0)
+                left *= np.where(leverage < _FULL_LEVERAGE, 1 - leverage, 1.0)
             own /= np.sqrt(left)
         return errors.T
