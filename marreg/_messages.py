@@ -28,7 +28,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def percentage(share: float) -> str:
-    """To two significant digits, so that a small share does not print as 0%."""
+    """A share as a percentage with two significant digits, so that a small one is not 0%."""
     return np.format_float_positional(100 * share, 2, fractional=False, trim="-") + "%"
 
 

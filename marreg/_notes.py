@@ -1,4 +1,4 @@
-"""Cautions that travel with a result, so that each is both warned of and printed."""
+"""Notes that are attached to a result, so that each is both given as a warning and printed."""
 
 import re
 import sys
@@ -32,7 +32,7 @@ class Note:
     groups: tuple[int, ...] = ()  # those that it concerns, by number, until they are named
 
     def about(self, concerned: Iterable[bool]) -> "Note":
-        """With the groups that it concerns, from a flag for each."""
+        """The note with the numbers of the groups that it concerns, from a flag for each group."""
         return replace(self, groups=tuple(group for group, flag in enumerate(concerned) if flag))
 
 
@@ -41,7 +41,7 @@ class Unavailable(Note):
 
 
 def why_unavailable(notes: Sequence[Note]) -> Sequence[Note]:
-    """Without the cautions that the estimate would have come with."""
+    """The notes that say why an estimate is NaN, without its other cautions."""
     return [note for note in notes if isinstance(note, Unavailable)] or notes
 
 
@@ -93,7 +93,7 @@ def warn_of(notes: Iterable[Note]) -> None:
 
 
 def warn_once(notes: Iterable[Note], said: set[Note]) -> None:
-    """Of those that are not yet in `said`. One that a filter turns into an error stays unsaid."""
+    """Issue the warnings not yet in `said`. One that a filter turns into an error is not added."""
     for note in notes:
         if note not in said:
             warn_of([note])

@@ -1,4 +1,4 @@
-"""Whether results come from one analysis, and what each has to say about it."""
+"""Checks that results come from the same analysis, so that they can be pooled."""
 
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -22,7 +22,7 @@ Poolable: TypeAlias = MARRegressionResults | MARLongitudinalResults | Functional
 
 
 def require_one_analysis(results: Sequence[Poolable]) -> PlausibleValues:
-    """Return the columns that differ between the copies by right."""
+    """Raise unless the results share one analysis; return the columns that may rightly differ."""
     for position, each in enumerate(results):
         if not isinstance(each, Poolable):
             raise TypeError(
@@ -59,7 +59,10 @@ def require_one_analysis(results: Sequence[Poolable]) -> PlausibleValues:
 
 
 def _require_same_rows(first: Specification, other: Specification, pair: str) -> None:
-    """The responses are the witness, since copies that were stacked have different indexes."""
+    """Raise unless two copies hold the same rows.
+
+    The responses are compared, since copies that were stacked have different indexes.
+    """
     if len(first.table) != len(other.table):
         detail = f"they have {len(first.table):,} and {len(other.table):,}"
     elif np.array_equal(
@@ -85,9 +88,9 @@ def _share_a_column(first: Table, other: Table) -> bool:
 
 
 def analysis_facts(result: Poolable, scores: PlausibleValues, copy: int) -> dict[str, str]:
-    """What must be the same in every copy. Whether a fit took its one step need not be.
+    """What must be the same in every copy. That excludes whether the one-step was taken.
 
-    Neither need the values of the weights, which may have been made from imputed covariates.
+    It also excludes the values of the weights, which may have been made from imputed covariates.
     """
     labelled = labelled_of(result)
     found: dict[str, dict[str, None]] = {}

@@ -45,7 +45,10 @@ class EstimateTable(ABC):
 
     @property
     def tvalues(self) -> Any:
-        """Estimates over standard errors."""
+        """The test statistics: each estimate divided by its standard error.
+
+        For a ratio, it is the logarithm divided by its standard error.
+        """
         return self._vector(self._ratios)
 
     @property
@@ -54,7 +57,7 @@ class EstimateTable(ABC):
         return self._vector(self._p_values)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Tabulate the estimates.
+        """Tabulate the estimates with their standard errors, tests and intervals.
 
         Parameters
         ----------
@@ -142,7 +145,7 @@ class ResultsBase(PicklesFunctions, EstimateTable):
 
     @property
     def cov_type(self) -> str:
-        """The kind of standard errors, as `fit` was given it."""
+        """The kind of standard errors: the `cov_type` that was passed to `fit`."""
         return self._covariance.cov_type
 
     @property
@@ -184,7 +187,7 @@ class ResultsBase(PicklesFunctions, EstimateTable):
         r_matrix : str or array_like, optional
             Linear combinations, as in `t_test`, for the covariance of ``r_matrix @ params``.
         column : str, int or list, optional
-            The names or positions of the estimates to keep. Not with `r_matrix`.
+            The names or positions of the estimates to keep. It cannot be combined with `r_matrix`.
 
         Returns
         -------
@@ -276,7 +279,7 @@ class ResultsBase(PicklesFunctions, EstimateTable):
         return hypotheses.wald_test(contrast.value, cov, null, df[0], design)
 
     def _summary_table(self, alpha: float) -> pd.DataFrame:
-        """With the degrees of freedom, where they are few and not simply the residuals'."""
+        """The summary's table, with a column for the degrees of freedom if they are few."""
         table, has_error = self.summary_frame(alpha), self._std_errs > 0
         df = limited_df(self._estimate, self._df)[has_error]
         if np.any((df.round() <= _FEW_DEGREES) & (df < self._covariance.df_resid)):
@@ -318,7 +321,7 @@ class ResultsBase(PicklesFunctions, EstimateTable):
 
     @property
     def _df(self) -> float:
-        """Before any allowance for skewness."""
+        """The degrees of freedom, before any allowance for skewness."""
         if self._is_about_theta and self.cov_type == "nonrobust":
             return self._covariance.df_resid
         return self._covariance.degrees_of_freedom
@@ -329,7 +332,10 @@ class ResultsBase(PicklesFunctions, EstimateTable):
         """Whether every quantity is a parameter, or a function of the parameters alone."""
 
     def _errors_of(self, estimate: Estimate) -> StandardErrors:
-        """Theta gets no allowance for skewness: the one-step has its own; least squares is HC3."""
+        """The standard errors of `estimate`, with their degrees of freedom.
+
+        Theta gets no allowance for skewness: the one-step has its own, and least squares has HC3.
+        """
         if not self._is_about_theta:
             usual = self._covariance.standard_errors(estimate)
             return allowing_for_few_events(usual, estimate, self._covariance)
@@ -359,7 +365,7 @@ class ResultsBase(PicklesFunctions, EstimateTable):
     def _limits(self, alpha: float, simultaneous: bool = False) -> Floats:
         if simultaneous:
             request = f"A simultaneous band over {len(self._names):,} quantities"
-            # Their covariance, then the correlation, its eigenvectors and root of those that vary.
+            # The band holds the covariance, the correlation matrix, its eigenvectors and its root.
             numbers = len(self._names) ** 2 + 3 * int(np.sum(self._std_errs > 0)) ** 2
             with memory_for(numbers, request, "Use a coarser grid, or fewer groups."):
                 alpha = intervals.pointwise_alpha(self._cov, alpha)
@@ -367,7 +373,10 @@ class ResultsBase(PicklesFunctions, EstimateTable):
         return np.column_stack([columns["ci_lower"], columns["ci_upper"]])
 
     def _contrast(self, constraints: Any) -> tuple[Estimate, Floats]:
-        """With its own influence values: R cov R' would lose digits to cancellation."""
+        """The estimate of R @ params, and its null value.
+
+        It gets its own influence values, since R cov R' would lose digits to cancellation.
+        """
         matrix, null = hypotheses.linear_constraints(constraints, self._names)
         value = self._estimate.value
         if matrix[:, np.isnan(value)].any():

@@ -24,8 +24,8 @@ from marreg.report.summary import Summary
 IntervalMethod: TypeAlias = Literal["studentized", "equal-tailed", "percentile"]
 
 _NOT_REGULAR = Note(
-    "The adaptive estimator is not regular, so its bootstrap intervals have no guarantee. "
-    'Bootstrap estimator="balanced" instead.',
+    "The adaptive estimator is not regular (its distribution changes abruptly as the model goes "
+    'wrong), so its bootstrap intervals have no guarantee. Bootstrap estimator="balanced" instead.',
     InferenceWarning,
 )
 _UNBOUNDED = Note(
@@ -34,7 +34,7 @@ _UNBOUNDED = Note(
     InferenceWarning,
 )
 _FEW_EVENTS = Note(
-    "Resampling cannot draw events that the sample lacks, so an estimate that few events inform "
+    "Resampling cannot draw events that the sample lacks, so an estimate that rests on few events "
     "keeps the interval that conf_int() gives it without the bootstrap.",
     InferenceWarning,
 )
@@ -90,8 +90,10 @@ class BootstrapResults:
         alpha : float, default 0.05
             One minus the level of the intervals.
         method : {"studentized", "equal-tailed", "percentile"}, default "studentized"
-            One critical value from the resamples' absolute t statistics; one from each of their
-            tails, which follows skewness but covers less reliably; or the replicates' quantiles.
+            ``"studentized"`` is the symmetric bootstrap-t interval, from the absolute t statistics
+            of the resamples. ``"equal-tailed"`` takes a critical value from each tail of the t
+            statistics, which follows skewness but covers less reliably. ``"percentile"`` takes the
+            quantiles of the replicates.
 
         Returns
         -------
@@ -110,8 +112,7 @@ class BootstrapResults:
         alpha : float, default 0.05
             One minus the level of the intervals.
         method : {"studentized", "equal-tailed", "percentile"}, default "studentized"
-            One critical value from the resamples' absolute t statistics; one from each of their
-            tails, which follows skewness but covers less reliably; or the replicates' quantiles.
+            The kind of interval, as in `conf_int`.
 
         Returns
         -------
@@ -173,7 +174,9 @@ class BootstrapResults:
         ends = [max(tail, 1) - 1, -max(tail, 1)]
         if method == "percentile":
             return np.sort(self._replicates.values, axis=0)[ends].T, notes
-        with np.errstate(divide="ignore", invalid="ignore"):  # a move without error is infinite
+        with np.errstate(
+            divide="ignore", invalid="ignore"
+        ):  # a change over a standard error of 0 is infinite
             ratios = np.where(is_rounding(draws - values, values), 0.0, (draws - values) / errors)
         if method == "studentized":
             critical = np.outer([1, -1], np.sort(np.abs(ratios), axis=0)[ends[1]])

@@ -20,13 +20,13 @@ from marreg.report.summary import Summary
 
 _ASSUMPTIONS = {
     "manski": (
-        "Manski's bounds put every missing value at its lowest or its highest: {limits}. They "
-        "assume nothing else, and do not use the regression."
+        "Manski's bounds put every missing value at its lowest or its highest possible value: "
+        "{limits}. They assume nothing else, and do not use the regression."
     ),
     "lee": (
         "Lee's bounds are for the effect on those who would respond in either arm. They assume "
-        "that the arms were randomised, and that the treatment moves everyone's response in the "
-        "same direction, towards or away from responding. They do not use the regression."
+        "that the arms were randomised, and that the treatment affects attrition in the same "
+        "direction for everyone (monotonicity). They do not use the regression."
     ),
 }
 _INTERVAL = (

@@ -16,7 +16,7 @@ __all__ = [
 
 
 class IdentificationError(ValueError):
-    """The complete cases cannot tell some parameters apart."""
+    """The complete cases do not identify some parameters, as when columns are collinear."""
 
 
 class UnavailableError(ValueError):
@@ -26,12 +26,12 @@ class UnavailableError(ValueError):
 class MarregWarning(UserWarning):
     """Base class of every warning that marreg gives.
 
-    What a warning says about a result also stands in that result's summary.
+    A warning about a result is repeated in that result's summary.
     """
 
 
 class ConvergenceWarning(MarregWarning, sm_exceptions.ConvergenceWarning):
-    """A numerical search stopped early, ended on a bound, or found rival answers."""
+    """A numerical search stopped early, ended on a bound, or found several different solutions."""
 
 
 class DataWarning(MarregWarning):
@@ -39,7 +39,7 @@ class DataWarning(MarregWarning):
 
 
 class FallbackWarning(MarregWarning):
-    """A simpler method stood in for the one that was asked for."""
+    """A simpler method was used instead of the one that was asked for."""
 
 
 class InferenceWarning(MarregWarning):
@@ -51,4 +51,4 @@ class ModelWarning(MarregWarning):
 
 
 class OverlapWarning(MarregWarning):
-    """Some rows resemble no complete case, so they rest on the model alone."""
+    """Poor overlap: some rows resemble no complete case, so their imputations are extrapolated."""

@@ -1,4 +1,4 @@
-"""Estimates of E h(X, Y) and of whatever is made from them."""
+"""Estimates of E h(X, Y), and of contrasts and other functions of them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -57,10 +57,10 @@ class _Labels:
 
 
 class FunctionalResults(ResultsBase):
-    """One or more quantities, each an estimate with its influence values.
+    """The estimates of one or more quantities, with their standard errors and covariance.
 
-    Made by ``res.functional``, ``res.mean`` and their kin, `transform` and `marreg.stack`. Members
-    are always labelled.
+    It is returned by ``res.functional``, ``res.mean`` and the like, and by `contrast`, `transform`
+    and `marreg.stack`. Members such as `params` are pandas objects even if the data were arrays.
 
     Attributes
     ----------
@@ -89,7 +89,7 @@ class FunctionalResults(ResultsBase):
         self._labelled = labelled
         left = labelled.regressions[0].left if labelled.regressions else None
         self.model = _Labels(left or labelled.units.response_name, list(labelled.names))
-        # What the results that this one is made from have said is not said again.
+        # Warnings that the parent results have already given are not repeated.
         self._said.update(*(parent._said for parent in parents))
         self._said.update(*(model.fit.notes for model in labelled.fitted_models))
         self._warn_of([*labelled.notes, *estimate.notes])
@@ -117,15 +117,16 @@ class FunctionalResults(ResultsBase):
 
     @property
     def numerical_error(self) -> Any:
-        """The estimated error from approximating the double sum; 0 if it was summed exactly."""
+        """The estimated numerical error in the sum over rows and residuals; 0 if that is exact."""
         return self._float_or_series(self._estimate.error)
 
     @property
     def design_effect(self) -> Any:
-        """The variance, over that from a simple random sample of the rows that the estimate uses.
+        """The design effect: the variance divided by that under simple random sampling.
 
-        That sample is without replacement if the design has an ``fpc``. A float for one quantity,
-        a Series for several.
+        The simple random sample has as many rows as the estimate uses, and is without replacement
+        if the design has an ``fpc``. The result is a float for one quantity, and a Series for
+        several.
         """
         weights = self._labelled.units.weights
         return self._float_or_series(design_effects(self._estimate, self._covariance, weights))
@@ -137,12 +138,15 @@ class FunctionalResults(ResultsBase):
 
     @property
     def nobs_observed(self) -> int:
-        """The number of complete cases among them."""
+        """The number of those rows whose response was observed."""
         return counted_units(self._labelled).n_cases
 
     @cached_property
     def influence(self) -> pd.DataFrame:
-        """Rows by quantities; the estimation error is about the mean of each column."""
+        """The influence values, with a row for each observation and a column for each quantity.
+
+        The estimation error of a quantity is approximately the mean of its column.
+        """
         index = self._labelled.units.table.index
         return pd.DataFrame(self._influence_values(), index, self._names, copy=False)
 
@@ -173,7 +177,7 @@ class FunctionalResults(ResultsBase):
         return self._comparison.frame(alpha)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """Report the estimates, the sample, the comparison table, and what to be wary of.
+        """Report the estimates, the sample sizes, a comparison of estimators and any warnings.
 
         Parameters
         ----------
@@ -212,8 +216,8 @@ class FunctionalResults(ResultsBase):
 
         Notes
         -----
-        The test can see faults that ``res.diagnostics()`` cannot, such as a `by` variable that the
-        model omits. It has little power against unequal spread.
+        This is a Hausman test. It can detect faults that ``res.diagnostics()`` cannot, such as a
+        `by` variable that the model omits. It has little power against heteroskedasticity.
 
         Examples
         --------
@@ -229,7 +233,10 @@ class FunctionalResults(ResultsBase):
     def contrast(self, *, kind: Kind = "difference", reference: Any = None) -> "FunctionalResults":
         """Compare each setting of ``at=`` with a reference, or if there are none, each group.
 
-        Every other dimension, such as quantile levels or groups, is kept.
+        After ``mean(at={"treated": [0, 1]})``, the difference is the average treatment effect
+        (ATE), provided that the covariates hold all confounding. With ``where="treated == 1"`` as
+        well, it is the effect on the treated (ATT). There is a separate contrast for each quantile
+        level, group or other dimension of the result.
 
         Parameters
         ----------
@@ -283,7 +290,7 @@ class FunctionalResults(ResultsBase):
     def bootstrap(
         self, reps: int = 999, rng: Any = None, n_jobs: int | None = None
     ) -> BootstrapResults:
-        """Refit everything on resampled rows, clusters or PSUs, for studentized intervals.
+        """Bootstrap the estimates, refitting the model on resampled rows, clusters or PSUs.
 
         Parameters
         ----------
@@ -323,13 +330,16 @@ class FunctionalResults(ResultsBase):
     ) -> SensitivityTable:
         """Estimate again as if each missing response were delta above what the model imputes.
 
+        This is a delta-adjusted, or tipping-point, analysis for responses that are missing not at
+        random (MNAR). A delta of 0 is missing at random.
+
         Parameters
         ----------
         deltas : float, list, dict or Series
-            The shifts, on the scale of the formula's left side, or of a family's link. A list is
-            a grid. A dict gives a grid to the rows that meet each condition, as in
-            ``{"arm == 'T'": [0, 1, 2]}``, and leaves the others. A Series as long as the data
-            gives each row its own, except under ``at=``.
+            The shifts, on the scale of the formula's left side, or of a family's link. Each value
+            in a list is tried in turn. A dict gives such a list to the rows that meet each
+            condition, as in ``{"arm == 'T'": [0, 1, 2]}``, and does not shift the others. A Series
+            as long as the data gives each row its own delta, except under ``at=``.
         alpha : float, default 0.05
             One minus the level of the intervals.
         null : float, optional
@@ -348,9 +358,9 @@ class FunctionalResults(ResultsBase):
 
         Notes
         -----
-        A condition may name a reason for dropping out. Under ``at=``, the share of responses that
-        is shifted at a setting is the share that is missing, and meets the condition, among the
-        rows seen at that setting.
+        A condition may name a reason for dropping out. Under ``at=``, it is not known which
+        responses would be missing at a setting. The rows that really have that setting decide: the
+        share of them that lack a response and meet the condition is the share that is shifted.
 
         Examples
         --------
@@ -368,15 +378,16 @@ class FunctionalResults(ResultsBase):
         """Bound a mean, a share or a difference, without assuming that responses are MAR.
 
         The bounds use the observed responses, the survey weights and the clusters or design. They
-        use neither the regression nor the estimator.
+        use neither the regression nor the estimator, and hold under nonrandom attrition (MNAR).
 
         Parameters
         ----------
         method : {"manski", "lee"}
-            ``"manski"`` puts every missing value at its lowest, and then at its highest. It serves
-            means, shares and their differences. ``"lee"`` is for a difference between randomised
-            arms, from ``by=`` and `contrast`. It trims the arm with more responses to the response
-            rate of the other, and bounds the effect on those who would respond in either arm.
+            ``"manski"`` gives worst-case bounds: it sets every missing value to the lowest possible
+            value, and then to the highest. It applies to means, shares and their differences.
+            ``"lee"`` is for a difference between randomised arms, from ``by=`` and `contrast`. It
+            trims the arm with more responses to the response rate of the other, and bounds the
+            effect on those who would respond in either arm.
         limits : (float, float), optional
             For ``"manski"``, the lowest and the highest possible value of what is averaged. A
             share needs none.
@@ -394,7 +405,7 @@ class FunctionalResults(ResultsBase):
         Notes
         -----
         Lee's bounds assume monotonicity: the treatment may make units more likely to respond, or
-        less likely, but not some the one and some the other.
+        less likely, but it must act in the same direction on all of them.
 
         Examples
         --------
@@ -488,7 +499,7 @@ class FunctionalResults(ResultsBase):
 
     @property
     def _ratios(self) -> Floats:
-        """A ratio is tested against 1, on the scale of its interval."""
+        """The test statistics. A ratio is tested against 1, on the log scale."""
         if self._labelled.ratios is None:
             return super()._ratios
         return t_ratios(*to_log_scale(self._estimate.value, self._std_errs, self._labelled.ratios))
@@ -525,7 +536,7 @@ class FunctionalResults(ResultsBase):
 
 
 def transformed(labelled: LabelledQuantity, parent: ResultsBase, g: Any) -> FunctionalResults:
-    """g of the quantity that `parent` holds."""
+    """The results for g of the quantity that `parent` holds."""
     function, names = read_transform(g, labelled.names, parent._estimate.value, Scope.of_caller())
     quantity = Transformed(labelled.quantity, partial(delta_method, function))
     labels = [(name, "") for name in names]

@@ -45,8 +45,11 @@ _MANY_ROWS = 20_000
 class MARNonlinearRegression(PicklesFunctions):
     """Regression with errors independent of the covariates and responses missing at random.
 
-    Rows with a missing response are kept: they are part of the population that
-    ``fit().functional(h)`` describes.
+    The model is ``Y = r(theta, X) + e``, where the mean function r is linear or nonlinear in the
+    parameters theta. Missing at random (MAR) means that, given X, whether Y is observed does not
+    depend on Y. Theta is estimated from the complete cases, the rows with a response. The other
+    rows are kept: they are part of the population that ``fit().mean()`` and the other functionals
+    describe.
 
     Parameters
     ----------
@@ -57,42 +60,46 @@ class MARNonlinearRegression(PicklesFunctions):
     data : DataFrame, optional
         For a formula: a pandas or polars frame, a pyarrow table or a dict of columns.
     func, jac : callable, optional
-        The mean ``func(params, exog)`` and its gradient, (rows, parameters). Both get NumPy
-        arrays. A subclass may define ``_predict(self, params)`` and ``jac_predict`` instead.
+        The mean function ``func(params, exog)``, and its Jacobian with a column for each parameter.
+        Both are called with NumPy arrays. A subclass may define ``_predict(self, params)`` and
+        ``jac_predict`` instead.
     start_params : dict or array_like, optional
-        Start values. A dict names the parameters of a nonlinear formula. A parameter by group,
-        written ``Vm[state]`` in the formula, takes one value, or a list or dict by level.
+        Start values. A dict names the parameters of a nonlinear formula. A parameter that differs
+        by group, written ``Vm[state]`` in the formula, takes one value, or a list or dict by level.
     param_names : list of str, optional
         Names of the parameters. Without `start_params`, start values are searched for.
     bounds : dict or tuple, optional
         ``{name: (lower, upper)}`` or ``(lower, upper)``; None means no limit. A parameter by
         group takes one pair, or a list or dict of pairs by level. Equal bounds fix a parameter.
     observed : array_like or str, optional
-        The indicator Z, for data in which a missing response is coded as a number. By
-        default, that the response is not missing.
+        An indicator, or the name of its column, that is 1 where the response was observed. Use it
+        if missing responses are coded as numbers. By default, every response that is not missing
+        counts as observed.
     missing : {"raise", "indicator", "drop"}, default "raise"
-        What to do with rows that lack a covariate. ``"indicator"`` keeps them: a number is filled
-        in and gets an indicator, ``missing(x)``, and a factor gets the level ``(missing)``. That is
-        valid for predicting the response and for baseline covariates in a randomised trial, but
-        not for a confounder or for that covariate's own effect, which need `pool`. ``"drop"``
-        leaves the rows out, and warns if they are over 5% of all.
+        What to do with rows that lack a covariate. ``"indicator"`` keeps them: a numeric covariate
+        is filled in and gets an indicator, ``missing(x)``, and a factor gets the level
+        ``(missing)``. That is valid for predicting the response and for baseline covariates in a
+        randomised trial, but not for a confounder or for that covariate's own effect, which need
+        multiple imputation and `pool`. ``"drop"`` leaves the rows out, and warns if they are over
+        5% of all.
     propensity : str or array_like, optional
-        For the weighting estimators: the right side of a logistic formula, or known
-        probabilities of a response. The default is logistic in the model's covariates.
+        The probability that the response is observed, which the weighting estimators use. Give the
+        right side of a formula for a logistic regression, or the known probabilities. The default
+        is a logistic regression on the model's covariates.
     sample_weights : array_like or str, optional
         Survey weights, or the name of their column. Their scale matters only for totals.
     subset : array_like, optional
         A mask or index labels of the rows to use.
     family : {"binomial", "poisson"} or statsmodels family, optional
-        The law of a yes/no response or a count, which is then fitted by maximum likelihood. A
-        linear model goes through the family's link; a nonlinear formula or `func` is the mean
-        itself. By default, the errors' law is estimated.
+        The distribution of a yes/no response or a count. The model is then fitted by maximum
+        likelihood. A linear model goes through the family's link; a nonlinear formula or `func` is
+        the mean itself. By default, the distribution of the errors is estimated from the residuals.
     offset : str or array_like, optional
         A known term of the linear predictor: a column, an expression such as ``"log(years)"``, or
         a value for each row. Rows without a response need it too.
     exposure : str or array_like, optional
-        Under a log link, what the mean is proportional to, such as the time at risk. It is given
-        as `offset` is, and its logarithm is added to that.
+        Under a log link, what the mean is proportional to, such as the time at risk. It takes the
+        same forms as `offset`, and its logarithm is added to the offset.
     eval_env : int, dict or patsy.EvalEnvironment, optional
         Where a formula's other names come from; by default, the caller's variables.
 
@@ -101,7 +108,7 @@ class MARNonlinearRegression(PicklesFunctions):
     endog : ndarray
         The response (NaN where missing), read-only.
     observed : ndarray of bool
-        The indicator Z of a response.
+        True where the response was observed.
     formula : str or None
         The formula, if the model has one.
 
@@ -219,27 +226,31 @@ class MARNonlinearRegression(PicklesFunctions):
         estimator: str = "full",
         check: bool = True,
     ) -> MARRegressionResults:
-        """Estimate theta from the complete cases.
+        """Estimate the regression's parameters, theta, from the complete cases.
 
         Parameters
         ----------
         theta_method : {"onestep", "ols", "wls", "fixed", "ml"}, optional
-            The efficient one-step improvement of least squares; least squares; weighted least
-            squares; or theta known and equal to `start_params`. The default is ``"onestep"``, or
-            with a `family` ``"ml"``, maximum likelihood.
+            ``"ols"`` is least squares and ``"wls"`` weighted least squares. ``"onestep"``, the
+            default, improves on least squares by estimating the distribution of the errors.
+            ``"fixed"`` takes theta as known and equal to `start_params`. ``"ml"`` is maximum
+            likelihood, the default if the model has a `family`.
         cov_type : {"robust", "HC0", "nonrobust", "cluster", "survey"}, default "robust"
-            The standard errors of theta and of every functional: from the influence values with
-            a small-sample correction, or without; from the model; clustered; or from a survey's
-            design, as R's survey package and Stata's svy have them.
+            The kind of standard errors, for theta and for every functional. ``"robust"`` gives
+            sandwich standard errors, which allow for heteroskedasticity, with a small-sample
+            correction like HC3's; ``"HC0"`` omits the correction. ``"nonrobust"`` assumes that the
+            model is right. ``"cluster"`` is cluster-robust. ``"survey"`` is design-based, as in R's
+            survey package and Stata's svy.
         cov_kwds : dict, optional
             For ``"cluster"``, ``groups``: a column name or an array, or two of them, as in
-            ``["firm", "year"]``, to cluster both ways. For ``"survey"``, any of
-            ``strata``, ``psu`` and ``fpc`` (the number of PSUs in the stratum's population, or the
-            sampling fraction), given likewise, and ``lonely``: ``"raise"``, ``"center"`` or
-            ``"certainty"``, for a stratum with one PSU. Or else ``replicate_weights``: column
-            names, a frame or an array, with ``method`` (``"brr"``, ``"fay"`` with ``rho``,
-            ``"jk1"``, ``"sdr"`` or ``"bootstrap"``) or with ``scale`` and ``rscales``. If ``mse``
-            is true, replicates are centred at the estimate instead of at their mean.
+            ``["firm", "year"]``, for two-way clustering. For ``"survey"``, any of ``strata``,
+            ``psu`` and ``fpc`` (the number of primary sampling units, or PSUs, in the stratum's
+            population, or the sampling fraction), given likewise, and ``lonely``: ``"raise"``,
+            ``"center"`` or ``"certainty"``, for a stratum with one PSU. Or else
+            ``replicate_weights``: column names, a frame or an array, with ``method`` (``"brr"``,
+            ``"fay"`` with ``rho``, ``"jk1"``, ``"sdr"`` or ``"bootstrap"``) or with ``scale`` and
+            ``rscales``. If ``mse`` is true, replicates are centred at the estimate instead of at
+            their mean.
         variance : array_like, str or callable, optional
             For ``"wls"``, how the spread of heteroskedastic errors varies. Under ``"power"`` their
             standard deviation is a power of the mean, and under a formula such as
@@ -247,12 +258,13 @@ class MARNonlinearRegression(PicklesFunctions):
             estimates. A variance that is known up to a factor is a column name, a value for each
             row, or a function of the mean. Functionals then impute from standardised residuals.
         start_params : dict or array_like, optional
-            Used in the place of the model's.
+            Start values that replace those given to the model.
         estimator : str, default "full"
-            The estimator of every functional that names none, such as ``"balanced"``.
+            The default estimator for this fit's functionals, such as ``"balanced"``.
+            `MARRegressionResults.functional` describes the choices.
         check : bool, default True
-            Whether results are checked against the data, and raise `ModelWarning` if their
-            assumptions fail. Turn it off in loops. `monte_carlo` does so by itself.
+            Whether to test the assumptions behind each result, and give a `ModelWarning` if they
+            fail. Turn it off to save time in loops, as `monte_carlo` does.
 
         Returns
         -------
@@ -262,22 +274,24 @@ class MARNonlinearRegression(PicklesFunctions):
         Raises
         ------
         IdentificationError
-            If the complete cases cannot tell some parameters apart.
+            If the complete cases do not identify some parameters, as when columns are collinear.
 
         Warns
         -----
         ConvergenceWarning
-            If least squares stops early, ends on a bound or finds rival minima.
+            If least squares stops early, ends on a bound or finds several minima that fit about
+            equally well.
         FallbackWarning
-            If the data do not support the one-step, so that theta stays at least squares. Unless
-            ``"onestep"`` was asked for by name, this waits until theta is used.
+            If the data do not support the one-step estimator, so that least squares is used
+            instead. Unless ``"onestep"`` was asked for by name, the warning comes only when theta
+            is first used.
 
         Notes
         -----
-        The one-step estimator (Section 5 of the paper) learns the shape of the errors. It gains on
-        least squares when they are not normal, provided that they are independent of the
-        covariates. Where the errors are skewed or the diagnostics doubt that premise, the first
-        use of the coefficients raises `ModelWarning`.
+        The one-step estimator (Müller, 2009, Section 5) estimates the density of the errors. It is
+        more precise than least squares when they are not normal, provided that they are independent
+        of the covariates. Where the errors are skewed or the diagnostics cast doubt on that
+        assumption, the first use of the coefficients raises `ModelWarning`.
 
         References
         ----------
@@ -359,7 +373,7 @@ def _fitted(spec: Specification, mean: MeanFunction, sample: Sample, method: Met
 def _fit_on_selected_rows(
     spec: Specification, mean: MeanFunction, sample: Sample, method: Method
 ) -> Fit | None:
-    """On large data, spare a function the rows that are not needed, if that changes nothing."""
+    """A fit that calls the mean function on only the rows it needs; None unless that is safe."""
     curve = sample.curve
     if not isinstance(curve, FunctionCurve) or len(sample) < _MANY_ROWS:
         return None

@@ -45,10 +45,11 @@ _IDENTICAL = Note(
 
 
 class PooledResults(EstimateTable):
-    """What `marreg.pool` returns. Its members are labelled as those of the pooled results are.
+    """The results of multiple imputation, combined by Rubin's rules, as `marreg.pool` returns them.
 
     The estimates are the means of the copies' estimates, or geometric means for ratios from
-    ``contrast``. Their standard errors come from the variance within and between the copies.
+    ``contrast``. Their standard errors come from the variance within and between the imputed copies
+    of the data. Members are labelled as in the results that were pooled.
     """
 
     _SHOWN = (*EstimateTable._SHOWN, "df")
@@ -70,7 +71,7 @@ class PooledResults(EstimateTable):
 
     @property
     def frac_miss_info(self) -> Any:
-        """The fraction of the information about each quantity that the imputed values lack."""
+        """Rubin's fraction of missing information, one for each estimate."""
         return self._vector(self._pooled.missing_information)
 
     def cov_params(self) -> Any:
@@ -138,9 +139,8 @@ class PooledResults(EstimateTable):
 
         Notes
         -----
-        The test is that of ``D1`` in R's mice. It assumes that the imputations cost every
-        constraint about the same share of its information. A single constraint gets the p-value
-        of `t_test`.
+        The test is that of ``D1`` in R's mice. It assumes that every constraint has about the same
+        fraction of missing information. A single constraint gets the p-value of `t_test`.
 
         References
         ----------
@@ -236,7 +236,7 @@ class PooledResults(EstimateTable):
         return plots.group_figure(table, labelled, alpha, ax)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The pooled estimates, what the imputations cost, and the copies' own warnings.
+        """Report the pooled estimates, the missing information and the copies' own warnings.
 
         Parameters
         ----------
@@ -258,13 +258,13 @@ class PooledResults(EstimateTable):
 
     @property
     def _labelled(self) -> LabelledQuantity:
-        """The first copy's, with the common name of any plausible values."""
+        """The first copy's quantity, under the common name of any plausible values."""
         first = labelled_of(self._first)
         labels = [(self._scores.renamed(kind, 0), rows) for kind, rows in first.labels]
         return replace(first, labels=labels)
 
     def _contrasts(self, constraints: Any) -> tuple[list[Estimate], Floats]:
-        """In each copy, whose own names may be those of its plausible value."""
+        """The contrasts in each copy, whose own names may be those of its plausible value."""
         matrix, null = hypotheses.linear_constraints(constraints, self._names)
         return [each._contrast(matrix)[0] for each in self._results], null
 
@@ -302,11 +302,11 @@ class PooledResults(EstimateTable):
 
 
 def pool(results: Iterable[Poolable]) -> PooledResults:
-    """Combine the results of one analysis on several imputed copies of the data.
+    """Combine the results of one analysis on multiply imputed data, by Rubin's rules.
 
     Use it where covariates are missing too. Impute them, for instance with statsmodels'
     ``MICEData``, and run the same analysis on each copy. It also combines the analyses of a
-    score's plausible values, whose columns are numbered as ``pv1``, ``pv2``, ... are.
+    score's plausible values, which are in numbered columns such as ``pv1`` and ``pv2``.
 
     Parameters
     ----------

@@ -51,7 +51,8 @@ Class = TypeVar("Class", bound=type)
 
 _UNKNOWN_SPREAD = Note(
     "variance= gives no variance on some of these rows, so their intervals for a new observation "
-    'are NaN. The rows need the columns that it reads, and under "power" a positive mean.',
+    'are NaN. Give the rows the columns that variance= uses; under "power" their mean must also '
+    "be positive.",
     DataWarning,
 )
 
@@ -72,24 +73,27 @@ _ON_ITS_OWN_SCALE = {
 
 _OPTIONS = """\
 estimator : str, optional
-    ``"full"`` imputes every row from the weighted residuals, and ``"partial"`` only the
-    missing ones; ``"unweighted"`` and ``"partial_unweighted"`` omit the weights. These
-    rest on the regression. ``"ipw"`` and ``"hajek"`` weight the respondents by their
-    inverse propensities, ``"aipw"`` is doubly robust, and ``"adaptive"`` moves between it
-    and ``"full"``. ``"complete_case"`` ignores the rows without a response.
-    ``"balanced"`` weights the respondents until they resemble the population, and holds
-    up where the model is wrong. The default is the fit's, which is ``"full"`` unless
-    `fit` was given another.
+    How the missing responses are allowed for. The default is the fit's, which is ``"full"``
+    unless `fit` was given another.
+
+    - ``"full"`` imputes every row from the regression and its weighted residuals, and
+      ``"partial"`` only the rows without a response. ``"unweighted"`` and
+      ``"partial_unweighted"`` omit the weights. All four assume that the model is right.
+    - ``"balanced"`` corrects the imputations with respondents who are weighted to
+      resemble the population, and so holds up where the model is wrong.
+    - ``"ipw"`` is inverse probability weighting, and ``"hajek"`` its normalised form.
+      ``"aipw"`` is doubly robust, and ``"adaptive"`` lies between it and ``"full"``.
+    - ``"complete_case"`` ignores the rows without a response.
 by : str, list of str or array_like, optional
-    Columns, or a label for each row: estimate within each group.
+    Columns, or a label for each row. There is an estimate for each group.
 where : str, callable or array_like, optional
     The rows to average over: an expression in the covariates, a function of x, or a mask.
 at : dict or list of dict, optional
-    Set covariates to these values on every row, as Stata's ``margins`` does. A list of
-    values stands for one setting each. `by` and `where` see the covariates as observed.
+    Set covariates to these values on every row, as Stata's ``margins`` does (g-computation).
+    A list of values gives an estimate at each. `by` and `where` use the observed covariates.
 algorithm : {"auto", "exact"}, default "auto"
-    ``"exact"`` forces the plain double sum, whose cost is rows times complete cases.
-    `cdf` and `quantile` are always exact."""
+    ``"exact"`` evaluates h at every pair of a row and a residual, which is slow on large
+    data; ``"auto"`` may approximate that sum. `cdf` and `quantile` are always exact."""
 
 
 def with_options(text: str) -> Callable[[Class], Class]:
@@ -119,7 +123,11 @@ def scale_notes(method: str, model: FittedModel) -> list[Note]:
 
 @with_options(_OPTIONS)
 class MARRegressionResults(ResultsBase):
-    """What `MARNonlinearRegression.fit` returns: theta, and the way to every functional.
+    """The fitted regression, as `MARNonlinearRegression.fit` returns it.
+
+    It holds the estimated parameters, theta. Its methods, such as `mean`, `quantile` and
+    `functional`, estimate *functionals*: features of the distribution of X and Y over all rows,
+    with or without a response.
 
     As in statsmodels, members are pandas objects if the data were, and NumPy arrays otherwise.
 
@@ -153,7 +161,7 @@ class MARRegressionResults(ResultsBase):
 
     @property
     def converged(self) -> bool:
-        """Whether least squares reached a minimum, by marreg's own check."""
+        """Whether the fit converged, by marreg's own check of the solution."""
         return self._fitted.fit.theta.converged
 
     @property
@@ -168,7 +176,7 @@ class MARRegressionResults(ResultsBase):
 
     @property
     def fittedvalues(self) -> Any:
-        """r(theta, X) on all rows, on the scale of the left side."""
+        """The fitted means of all rows, on the scale of the formula's left side."""
         return self._by_row(self._predict(None, with_errors=False)[0].mean)
 
     @property
@@ -178,13 +186,16 @@ class MARRegressionResults(ResultsBase):
 
     @property
     def el_weights(self) -> Any:
-        """The empirical-likelihood weights that centre the residuals; NaN where missing."""
+        """The empirical-likelihood weights that give the residuals mean zero; NaN where missing."""
         weights = self._fitted.fit.law.centring
         return self._by_case(np.ones(self.nobs_observed) if weights is None else weights)
 
     @property
     def ssr(self) -> float:
-        """The sum of squared residuals, with any survey weights (of mean 1) and 1 / variance."""
+        """The sum of squared residuals, weighted by any survey weights and by 1 / variance.
+
+        The survey weights are scaled to have mean 1.
+        """
         return self._fitted.fit.ssr
 
     @property
@@ -207,7 +218,10 @@ class MARRegressionResults(ResultsBase):
 
     @cached_property
     def influence(self) -> Any:
-        """Rows by parameters; the estimation error is about the mean of each column."""
+        """The influence values, with a row for each observation and a column for each parameter.
+
+        The estimation error of a parameter is approximately the mean of its column.
+        """
         values = self._influence_values()
         if not self._is_labelled:
             return values
@@ -221,12 +235,13 @@ class MARRegressionResults(ResultsBase):
         exog : DataFrame or array_like, optional
             New rows, in the form in which the model got its covariates. By default, its own rows.
         offset, exposure : float or array_like, optional
-            Values in the place of the model's. New rows need them if the model's were arrays.
+            Values that replace the model's. New rows need them if the model's were arrays.
 
         Returns
         -------
         Series or ndarray
-            r(theta, X) for each row; NaN where a covariate is missing that the model does not fill.
+            The predicted mean of each row; NaN where a covariate is missing that the model does not
+            fill.
 
         See Also
         --------
@@ -253,7 +268,7 @@ class MARRegressionResults(ResultsBase):
         exog : DataFrame or array_like, optional
             New rows, in the form in which the model got its covariates. By default, its own rows.
         offset, exposure : float or array_like, optional
-            Values in the place of the model's. New rows need them if the model's were arrays.
+            Values that replace the model's. New rows need them if the model's were arrays.
 
         Returns
         -------
@@ -263,8 +278,9 @@ class MARRegressionResults(ResultsBase):
         Notes
         -----
         The intervals for a new observation assume normal errors; those for the mean do not.
-        They follow `variance`, and are NaN, with a warning, on rows where that is not known. For
-        skewed errors, ``quantile([0.025, 0.975], at=...)`` gives limits that assume no shape.
+        The former widen and narrow with the fit's `variance`, and are NaN, with a warning, on rows
+        whose variance is not known. For skewed errors, ``quantile([0.025, 0.975], at=...)`` gives
+        prediction limits that do not assume normality.
         """
         prediction, index = self._predict(exog, with_errors=True, offset=offset, exposure=exposure)
         if self._fitted.fit.spread and np.any(
@@ -304,9 +320,10 @@ class MARRegressionResults(ResultsBase):
             the formula's left side; or a dict of these, for several quantities at once.
         {options}
         given : dict, optional
-            Names for single estimates from the same rows, such as ``{"m": res.quantile(0.5)}``.
-            An expression may use them, and a function gets those that it takes, as in
-            ``lambda x, y, m: y < 0.6 * m``. Their own error is counted.
+            Other estimates from the same rows that h depends on, by name, such as
+            ``{"m": res.quantile(0.5)}``. An expression uses them by name, and a function takes them
+            as further arguments, as in ``lambda x, y, m: y < 0.6 * m``. The standard errors allow
+            for their being estimated.
 
         Returns
         -------
@@ -320,13 +337,13 @@ class MARRegressionResults(ResultsBase):
 
         Notes
         -----
-        The default estimator is the paper's (1.2). It imputes every one of the n rows from the
-        residuals :math:`e_j` of the m complete cases,
+        The default estimator is equation (1.2) of Müller (2009). It imputes every one of the n rows
+        from the residuals :math:`e_j` of the m complete cases,
 
         .. math:: \frac1n \sum_i \frac1m \sum_j w_j \, h(X_i, r(\hat\theta, X_i) + e_j),
 
         where the weights :math:`w_j` give the residuals mean zero. Standard errors come from the
-        influence function of Theorem 3.3.
+        influence function in that paper's Theorem 3.3.
 
         References
         ----------
@@ -355,9 +372,10 @@ class MARRegressionResults(ResultsBase):
     ) -> FunctionalResults:
         """Estimate the population's total of the response, or of any h(X, Y).
 
-        It is the mean times the sum of the survey weights, so here their scale matters. The error
-        of that sum is counted. Without weights it is the total of the population that ``fpc``
-        implies, or else of the sample. ``"complete_case"`` adds up the rows with a response alone.
+        It is the mean times the sum of the survey weights, so here their scale matters. The
+        standard error allows for the sampling error of that sum. Without weights it is the total of
+        the population that ``fpc`` implies, or else of the sample. ``"complete_case"`` adds up the
+        rows with a response alone.
 
         Parameters
         ----------
@@ -595,8 +613,8 @@ class MARRegressionResults(ResultsBase):
 
         Notes
         -----
-        The standard error needs a density at the quantile, so a quantile on a heap of equal
-        responses gets a warning.
+        The standard error needs a density at the quantile, so there is a warning if many responses
+        are tied at the quantile, as rounded ones often are.
 
         Examples
         --------
@@ -645,8 +663,9 @@ class MARRegressionResults(ResultsBase):
     ) -> FunctionalResults:
         """Estimate the coefficients that a regression would have if no response were missing.
 
-        The fitted model only fills in for the missing responses. The regression can be smaller
-        than that model, and need not be right: its coefficients are then the best approximation.
+        The fitted model is the imputation model, and `formula` is the analysis model. The analysis
+        model can have fewer terms, and need not be right: its coefficients are then those of the
+        best approximation.
 
         Parameters
         ----------
@@ -671,8 +690,9 @@ class MARRegressionResults(ResultsBase):
         Returns
         -------
         FunctionalResults
-            The coefficients under patsy's names, with any group or level in brackets. Where a term
-            has 20 or more, the summary folds them, and plots and `sensitivity` leave them out.
+            The coefficients under patsy's names, with any group or level in brackets. If a term has
+            20 or more coefficients, as fixed effects do, the summary gives them a single line, and
+            plots and `sensitivity` leave them out.
 
         Raises
         ------
@@ -682,7 +702,8 @@ class MARRegressionResults(ResultsBase):
         Warns
         -----
         ModelWarning
-            If the estimator rests on the fitted model, as ``"full"`` does, and that omits a term.
+            If the estimator relies on the imputation model, as ``"full"`` does, and that model
+            omits a term of the regression.
 
         Examples
         --------
@@ -722,7 +743,7 @@ class MARRegressionResults(ResultsBase):
         return transformed(self._fitted.parameters(), self, g)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """Report theta, the sample, and what to be wary of.
+        """Report the estimated parameters, the sample sizes and any warnings.
 
         Parameters
         ----------
@@ -740,7 +761,7 @@ class MARRegressionResults(ResultsBase):
         return regression_summary(self._fitted, table, alpha)
 
     def diagnostics(self) -> Diagnostics:
-        """Check the assumptions about the mean function, the errors and who responds.
+        """Check the assumptions about the mean function, the errors and the missingness.
 
         Returns
         -------
@@ -750,7 +771,7 @@ class MARRegressionResults(ResultsBase):
 
         Notes
         -----
-        No check can tell whether responses are missing at random; see
+        No check can tell whether responses are missing at random (MAR) or not (MNAR); see
         `FunctionalResults.sensitivity`.
 
         Examples
@@ -786,9 +807,9 @@ class MARRegressionResults(ResultsBase):
             A curve and a colour for each group. The default is the model's categories, if they
             are few; ``by=[]`` draws one curve.
         logx : bool, default False
-            A logarithmic axis. Zeros stand at its left end, on a short linear stretch.
+            A logarithmic axis. Zeros are drawn at its left end, on a short linear stretch.
         alpha : float, default 0.05
-            One minus the level of the band, which is for the mean and holds point by point.
+            One minus the level of the band, which is for the mean and is pointwise.
         ax : matplotlib.axes.Axes, optional
             Where to draw.
 
@@ -807,13 +828,14 @@ class MARRegressionResults(ResultsBase):
         Parameters
         ----------
         by, where, at : optional
-            As in `functional`. With `at`, each arm's respondents are set against the target.
+            As in `functional`. With `at`, the respondents of each arm are compared with the target
+            population.
 
         Returns
         -------
         BalanceTable
             Each covariate before and after weighting, the effective sample size and the largest
-            weight. It prints and plots, and hands out the ``weights``.
+            weight. It can be printed and plotted, and holds the ``weights``.
 
         Examples
         --------
@@ -826,7 +848,7 @@ class MARRegressionResults(ResultsBase):
         return BalanceTable(self._fitted, Options(by=by, where=where, at=at))
 
     def plot_diagnostics(self) -> "Figure":
-        """Plot the fit, the residuals, their density, score and tails, and the overlap.
+        """Plot the fit, the residuals and their distribution, and the overlap.
 
         A panel that would have nothing to show is left out.
 
@@ -843,7 +865,7 @@ class MARRegressionResults(ResultsBase):
         Parameters
         ----------
         path : str or path-like or file object
-            The file to write. One that exists gets the new content, and keeps its mode and links.
+            The file to write. An existing file is overwritten, and keeps its permissions and links.
             A file object must be binary, and is left open.
 
         Notes
@@ -861,7 +883,10 @@ class MARRegressionResults(ResultsBase):
         return FunctionalResults(labelled)
 
     def _combination(self, value: Floats, matrix: Floats) -> Estimate:
-        """Well-known levels can be compared even if each is measured from a rare baseline."""
+        """Linear combinations of theta, which may be precise although the parameters are not.
+
+        Two common levels can be compared well even if each is measured from a rare reference level.
+        """
         fit = self._fitted.fit
         combination = fit.linear_in_theta(value, (matrix @ fit.theta.to_params).T)
         self._fitted.warn_of_std_errs(combination.inverse_df)
@@ -908,7 +933,7 @@ class MARRegressionResults(ResultsBase):
 
     @property
     def _ratios(self) -> Floats:
-        """Under theta_method="fixed" they are infinite, or 0 at 0, as in every release."""
+        """The t statistics; under theta_method="fixed", infinite or (for an estimate of 0) 0."""
         if self._fitted.fit.method.theta_method != "fixed":
             return super()._ratios
         return np.where(self._value == 0, 0.0, np.copysign(np.inf, self._value))

@@ -11,7 +11,9 @@ from marreg.fitting.fit import Fit, per_fit
 from marreg.inference.checks.score_tests import TOO_FEW
 from marreg.inference.checks.verdicts import NotApplicable, Test
 
-FOLLOWS_FROM_MEAN = NotApplicable("A response with two values has a law that its mean decides.")
+FOLLOWS_FROM_MEAN = NotApplicable(
+    "The mean of a response with two values determines its whole distribution."
+)
 
 
 @per_fit

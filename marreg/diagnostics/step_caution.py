@@ -37,8 +37,8 @@ def _finding(fit: Fit) -> str | None:
             return f"diagnostics() finds that {meaning}."
     if symmetry_pvalue(fit) < FAILING_LEVEL:
         return (
-            "The errors are skewed, so a change in their spread, even one too small to detect, "
-            "is mistaken for a change in the mean."
+            "The errors are skewed, so heteroskedasticity, even if too small to detect, is "
+            "mistaken for a change in the mean."
         )
     return None
 

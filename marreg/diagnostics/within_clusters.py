@@ -13,8 +13,9 @@ _FEWEST_CLUSTERS = 10
 _MOST_COLUMNS = 100  # of the gradient; beyond them, the fitted value stands for it
 _DROPOUT = Note(
     "Caution: whether a response is missing depends on the other responses in its cluster, which "
-    "this model ignores, so its estimates may be biased. If the clusters are subjects who are seen "
-    "at several visits, use MARLongitudinalRegression, which imputes from the earlier visits.",
+    "this model ignores, so its estimates may be biased. If the clusters are subjects who are "
+    "seen at several visits, use MARLongitudinalRegression, which allows for dropout (attrition) "
+    "by imputing from the earlier visits.",
     ModelWarning,
 )
 

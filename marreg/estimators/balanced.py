@@ -53,8 +53,8 @@ class BalancingOdds:
         most, several = max(shares.values()), self.rows.n_groups > 1
         rows = f"up to {most:.0%} of a group" if several else f"{most:.0%} of the rows"
         text = (
-            f"No respondent resembles {rows}, so the estimate leans on the model there. See "
-            "res.balance(), and narrow the population with where=."
+            f"No respondent resembles {rows}, so the estimate leans on the model there (poor "
+            "overlap). See res.balance(), and narrow the population with where=."
         )
         return [Note(text, OverlapWarning, concerned)]
 

@@ -53,8 +53,8 @@ from marreg.inference.influence import (
 Observed: TypeAlias = dict[int, Callable[[Rows], Floats]]
 
 _NOT_CONVERGED = Note(
-    "The fast double sum stopped before its error was negligible; see numerical_error, or pass "
-    'algorithm="exact".',
+    "The fast approximation to the double sum over rows and residuals stopped before its error "
+    'was negligible; see numerical_error, or pass algorithm="exact".',
     ConvergenceWarning,
 )
 

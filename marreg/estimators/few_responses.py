@@ -22,7 +22,8 @@ _FEW = Note(
 )
 _HIDDEN = Note(
     "No standard error can be given for a function of parameters that single clusters or rows "
-    "determine, as with a dummy for each: the residuals hide the error.",
+    "determine, as with a dummy for each: the residuals hide the error, because the fit makes "
+    "them sum to zero there.",
     InferenceWarning,
 )
 

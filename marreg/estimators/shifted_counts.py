@@ -30,16 +30,16 @@ from marreg.inference.influence import LinearTerm, blocks
 _REACH = 7.0  # in standard deviations
 _MOST_COUNTS = 256  # for each respondent; of more, those far from the lowest are spaced out
 _UNDERDISPERSED = Note(
-    "Caution: these counts vary less than Poisson's law says, and a shift upwards adds events by "
-    "that law, so the shifted counts may spread too widely. Shift a mean, or model the event "
-    'itself, as in I(y > 0) ~ ... with family="binomial".',
+    "Caution: these counts vary less than the Poisson distribution implies, and a shift upwards "
+    "adds Poisson events, so the shifted counts may spread too widely. Shift a mean, or model the "
+    'event itself, as in I(y > 0) ~ ... with family="binomial".',
     ModelWarning,
 )
 _FEW_ZEROS = Note(
-    "Caution: these counts have fewer zeros than a negative binomial law gives, and a shift "
-    "upwards adds events by that law, so it may leave too many low counts. A shift downwards, or "
-    "of a mean, does not rest on it. For a share, model the event itself, as in I(y > 0) ~ ... "
-    'with family="binomial".',
+    "Caution: these counts have fewer zeros than a negative binomial distribution gives, and a "
+    "shift upwards adds events from that distribution, so it may leave too many low counts. A "
+    "shift downwards, or of a mean, does not rest on it. For a share, model the event itself, as "
+    'in I(y > 0) ~ ... with family="binomial".',
     ModelWarning,
 )
 

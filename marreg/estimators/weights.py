@@ -43,8 +43,8 @@ _EQUAL_RESPONSES = Note(
 
 SHIFTED_BY_LAW = Note(
     "Caution: with this estimator, how far delta moves a share, quantile or variance comes from "
-    "Poisson's law, which these counts do not follow, so the shifted values may be far off. Use "
-    'estimator="balanced", which shifts the observed counts.',
+    "the Poisson distribution, which these counts do not follow, so the shifted values may be far "
+    'off. Use estimator="balanced", which shifts the observed counts.',
     ModelWarning,
 )
 

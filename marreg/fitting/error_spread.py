@@ -25,8 +25,8 @@ _LARGEST_EXPONENT = 300.0
 
 KEPT_VARIANCES = Note(
     "variance= is given for the rows as they were observed, so each keeps its own under at=. If "
-    "the setting would change the spread, only means are right. Describe it by a function of the "
-    'mean, by variance="power" or by a formula.',
+    "the setting would change the spread, only means are right. Describe the variance by a "
+    'function of the mean, by variance="power" or by a formula.',
     FallbackWarning,
 )
 _FEW = Note(
@@ -85,8 +85,8 @@ class ErrorSpread:
             return spread
         text = (
             f"variance= gives no positive variance on {counted(unknown.sum(), 'row')} {rows}, so "
-            "they are imputed with the respondents' average spread. Only means are safe from "
-            'that. Give every row a variance, estimate it with variance="power" or "~ terms", or '
+            "they are imputed with the respondents' average spread. That can bias everything but "
+            'means. Give every row a variance, estimate it with variance="power" or "~ terms", or '
             'report estimator="balanced".'
         )
         values = np.where(unknown, np.sqrt(np.mean(self.cases.values**2)), spread.values)

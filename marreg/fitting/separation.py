@@ -118,9 +118,9 @@ class Separation:
         text = (
             f"Separation: the model fits {counted(int(self.cases.sum()), 'complete case')} "
             f"exactly, with a mean of {edges}, so there is no finite estimate of "
-            f"{listed(np.array(names)[self.unidentified])}. Means and effects are still estimated, "
-            "and take that mean as certain for rows like these. If that is too bold, merge levels "
-            "in which all responses are alike."
+            f"{listed(np.array(names)[self.unidentified])}. Means and effects are still "
+            "estimated, and take that mean as certain for rows like these. If that is "
+            "implausible, merge levels in which all responses are alike."
         )
         return Unavailable(text, InferenceWarning)
 

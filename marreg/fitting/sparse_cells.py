@@ -62,7 +62,8 @@ class SparseCells:
         if hidden.any():
             texts.append(
                 f"No standard error can be given for {listed(labels[hidden])}: single {unit} "
-                "determine them, as with a dummy for each, and then the residuals hide the error."
+                "determine them, as with a dummy for each, and then the residuals hide the error, "
+                "because the fit makes them sum to zero there."
             )
         if few.any():
             texts.append(

@@ -29,7 +29,8 @@ ThetaMethod: TypeAlias = Literal["onestep", "ols", "wls", "fixed", "ml"]
 _MOST_REWEIGHTINGS = 200
 _FULL_LEVERAGE = 1 - 1e-8
 _NO_FOOTING = StepFallback(
-    "The one-step needs a regular least-squares minimum to start from, so theta is least squares.",
+    "The one-step needs a regular least-squares minimum to start from, so theta is estimated by "
+    "least squares.",
     FallbackWarning,
 )
 
@@ -315,8 +316,9 @@ def _with_lone_cases(
     typical = np.sqrt(standardised @ standardised / (cases - size))
     corrected[alone] = fit.basis.gradient[alone] * typical * weights[alone, None]
     text = (
-        f"Complete cases that alone determine a parameter (leverage 1): {alone.sum()}. Default "
-        "standard errors give each an error of typical size; HC0 leaves it out. Merge rare levels."
+        f"Complete cases that alone determine a parameter (leverage 1): {alone.sum()}. Their "
+        "residuals are zero, so the default standard errors assume an error of typical size for "
+        "each; HC0 assumes none. Merge rare levels."
     )
     # Under clustering, `sparse_cells` warns that such a parameter has no standard error at all.
     category = InferenceWarning if sample.design.clusters is None else None

@@ -20,7 +20,7 @@ from marreg.inference.share_intervals import ShareErrors
 _ROUNDING = 1e-4  # in standard errors
 _FEW_EVENTS = Note(
     "A constraint involves a share with few events, whose standard error is too rough for a Wald "
-    "test. Use t_test(), which allows for that, on one constraint at a time.",
+    "test. Use t_test(), which allows for few events, on one constraint at a time.",
     InferenceWarning,
 )
 
@@ -41,7 +41,9 @@ def linear_constraints(constraints: Any, names: Sequence[str]) -> tuple[Floats, 
 def require_consistent(matrix: Floats, null: Floats) -> None:
     nearest = matrix @ np.linalg.lstsq(matrix, null, rcond=None)[0]
     if np.abs(nearest - null).max() > 1e-8 * np.abs(null).max():
-        raise ValueError("The constraints contradict each other. Test them apart, with t_test.")
+        raise ValueError(
+            "The constraints contradict each other. Test them separately, with t_test."
+        )
 
 
 def t_test(effect: Floats, errors: StandardErrors, null: Floats, df: Floats) -> ContrastResults:

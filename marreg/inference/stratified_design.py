@@ -29,7 +29,7 @@ Lonely: TypeAlias = Literal["raise", "center", "certainty"]
 
 _FEW_DEGREES = 8  # below which the National Center for Health Statistics has estimates reviewed
 _SAMPLING_ALONE = Note(
-    "The finite-population correction applies to the error of sampling, and not to that of "
+    "The finite-population correction applies to the sampling error, and not to the error from "
     "imputing the missing responses."
 )
 

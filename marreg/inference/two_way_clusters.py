@@ -19,7 +19,7 @@ from marreg.inference.sampling_design import FEW_CLUSTERS, ClusteredRows, Resamp
 
 _NEGATIVE_VARIANCE = Note(
     "A two-way variance is the sum of the two one-way variances, less their overlap. Where that "
-    "leaves nothing, as it can by chance, the whole sum is used."
+    "is not positive, as can happen by chance, the sum itself is used."
 )
 
 

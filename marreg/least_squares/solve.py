@@ -301,7 +301,7 @@ def _kind_notes(
     if found.kind == "unfinished":
         text = (
             f"Least squares did not converge: it stopped {found.offset:.2g} standard errors short "
-            "of where its next step points. A parameter may be running off to infinity; the "
+            "of where its next step would lead. A parameter may be running off to infinity; the "
             f"least settled is {_least_settled(found, names)!r}. Try other start_params, bounds "
             f"or a simpler curve. {advice_at(problem, found.point.params) if problem else ''}"
         )

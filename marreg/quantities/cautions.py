@@ -35,10 +35,12 @@ _UNSEEN = 6.0  # three responses, each two standard deviations from what was see
 _ROWS_PER_GROUP = 200  # balancing a group takes at least as long as so many rows do
 _REMEDY = 'report estimator="balanced"'
 _NO_REMEDY = 'estimator="balanced" needs respondents at the settings in at=, so improve the model'
-_MODEL_THE_SPREAD = 'refit with "wls" and variance="power" or "~ terms"'
+_MODEL_THE_SPREAD = (
+    'refit with "wls" and variance="power" or "~ terms" to model the heteroskedasticity'
+)
 _NONROBUST = Note(
-    "Caution: the errors' spread is not as the model says, which nonrobust standard errors "
-    'ignore; refit with cov_type="robust".',
+    "Caution: the errors' spread is not as the model says (heteroskedasticity), which nonrobust "
+    'standard errors ignore; refit with cov_type="robust".',
     ModelWarning,
 )
 

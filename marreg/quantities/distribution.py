@@ -27,18 +27,18 @@ from marreg.quantities.moments import with_events
 from marreg.quantities.recipe import Context
 
 _HEAPED = Note(
-    "A quantile sits on a heap of equal values, where its standard error means little. Estimate "
-    "the share up to that value with cdf() instead.",
+    "A quantile sits on a heap of equal values (ties), where its standard error means little. "
+    "Estimate the share up to that value with cdf() instead.",
     InferenceWarning,
 )
 _BEYOND = Unavailable(
-    "Unavailable, because a level is further in the tail than the responses reach, or is decided "
-    "by a single one.",
+    "Unavailable, because a quantile level is further in the tail than the responses reach, or is "
+    "decided by a single one.",
     InferenceWarning,
 )
 _FAR_TAIL = Note(
-    "A level is further in the tail than the responses reach, or is decided by a single one, so "
-    "that quantile and its standard error are rough.",
+    "A quantile level is further in the tail than the responses reach, or is decided by a single "
+    "one, so that quantile and its standard error are rough.",
     InferenceWarning,
 )
 _FEWEST_FOR_A_CURVE = 4

@@ -395,7 +395,7 @@ def require_donors(estimator: str, setting: Setting, population: Population) -> 
     if not ESTIMATORS[estimator].takes_donors:
         raise UnavailableError(
             f"estimator={estimator!r} needs responses observed at the covariates in at=, and "
-            'cannot carry them over to other rows. Use "balanced", "full" or "unweighted".'
+            'cannot reweight them to other rows. Use "balanced", "full" or "unweighted".'
         )
     donors = int(population.with_donors.observed.sum())
     assert population.counterfactual is not None
@@ -406,9 +406,9 @@ def require_donors(estimator: str, setting: Setting, population: Population) -> 
             'condition on the column that at= sets, as in where="treated == 1 and age > 40"'
         )
     raise UnavailableError(
-        f"estimator={estimator!r} needs at least {FEWEST_DONORS} donors, respondents who were seen "
-        f"{setting.label}, and finds {donors}. {advice}, or let the model alone speak, with "
-        'estimator="full".'
+        f"estimator={estimator!r} needs at least {FEWEST_DONORS} donors (respondents who were "
+        f"observed {setting.label}), and finds {donors}. {advice}, or rely on the regression "
+        'alone, with estimator="full".'
     )
 
 

@@ -31,8 +31,9 @@ _WINDOW = 1.5
 # Full imputation has a smooth law, which needs little window, and a wide one would bias D.
 _IMPUTED_WINDOW = 0.25
 _STEPS = Note(
-    "h jumps in a given quantity. If that is compared with the response, which is discrete, the "
-    "estimate jumps too, and its standard error may be far too small. Write a number instead.",
+    "h jumps in a given quantity: it is a step function of a name in given=. If that is compared "
+    "with the response, which is discrete, the estimate jumps too, and its standard error may be "
+    "far too small. Write a number instead.",
     InferenceWarning,
 )
 

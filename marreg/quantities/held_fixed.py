@@ -41,7 +41,7 @@ def held_fixed_notes(
     if fixed:
         text = (
             f"Held fixed under at=: {listed(fixed, _MOST_LISTED, ' and ')}. A contrast is the "
-            "whole effect of a change of setting only if that change leaves these as they are."
+            "total effect of what at= sets only if that does not affect these covariates."
         )
     notes = [Note(text)]
     if check and further:
@@ -87,10 +87,10 @@ def _two_readings(names: list[Hashable], arm: str) -> str:
     return (
         f'Caution: estimator="balanced" holds {listed(names, before_last=" and ")} fixed across '
         "the settings of at=, although only propensity= names it, and the arms differ in it. If "
-        "it was settled before the treatment, it is a confounder and the adjustment is right: add "
-        "it to the model's formula to say so. If the treatment changes it, it is a mediator, and "
-        "a contrast lacks the part of the effect that passes through it: in a randomised trial "
-        f'use by="{arm}" in the place of at=, and otherwise leave it out of propensity=.'
+        "it was determined before the treatment, it is a confounder and the adjustment is right: "
+        "add it to the model's formula to say so. If the treatment changes it, it is a mediator, "
+        "and a contrast lacks the part of the effect that passes through it: in a randomised "
+        f'trial use by="{arm}" instead of at=, and otherwise leave it out of propensity=.'
     )
 
 

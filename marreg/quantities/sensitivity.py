@@ -27,10 +27,10 @@ from marreg.quantities.separated_rows import unmoved_notes
 
 
 class SensitivityTable(pd.DataFrame):
-    """The DataFrame that `marreg.FunctionalResults.sensitivity` returns.
+    """The estimates under each MNAR shift, as `marreg.FunctionalResults.sensitivity` returns them.
 
-    It has ``estimate``, ``std_err``, ``ci_lower`` and ``ci_upper``, by delta or by quantity and
-    delta. With several conditions, the index has a level for each.
+    It is a DataFrame with the columns ``estimate``, ``std_err``, ``ci_lower`` and ``ci_upper``, by
+    delta or by quantity and delta. With several conditions, the index has a level for each.
 
     Attributes
     ----------

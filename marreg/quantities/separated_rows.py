@@ -9,8 +9,8 @@ from marreg.exceptions import InferenceWarning, OverlapWarning, UnavailableError
 
 _UNMOVED = Note(
     "Because of separation, some missing responses are imputed as certain, and no delta on the "
-    "link's scale moves them, so this analysis may look calmer than it should. Merge levels in "
-    "which all responses are alike, or fit without family= to shift the mean itself.",
+    "link's scale moves them, so this analysis may understate the sensitivity to MNAR. Merge "
+    "levels in which all responses are alike, or fit without family= to shift the mean itself.",
     InferenceWarning,
 )
 

@@ -29,8 +29,8 @@ class SpecificationTest:
     Attributes
     ----------
     statistic : float
-        Chi-squared under the null hypothesis. For one quantity it is the squared t ratio of the
-        difference, put on the normal scale.
+        Chi-squared under the null hypothesis. For one quantity it is the square of the normal score
+        that corresponds to the t ratio of the difference.
     pvalue : float
         Small if the two estimators differ by more than chance.
     df : int

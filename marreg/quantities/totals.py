@@ -66,7 +66,11 @@ def _size_notes(weights: Floats | None, expansion: float) -> list[Note]:
     if weights is None and expansion == 1:
         return [Note("Without sample_weights, the total is that of the sample's rows.")]
     if weights is None:
-        return [Note(f"By 'fpc', each row stands for {expansion:.4g} of the population.")]
+        return [
+            Note(
+                f"According to 'fpc', each row stands for {expansion:.4g} units of the population."
+            )
+        ]
     if expansion < _CLEARLY_SHORT:
         return []
     text = (

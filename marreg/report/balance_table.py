@@ -25,7 +25,10 @@ COLUMNS = ["target", "before", "after", "gap_before", "gap_after"]
 _MOST_SHOWN = 40  # covariates of a group, in print and in the plot
 _MOST_GROUPS_SHOWN = 12
 _SMALL_GAP = 0.1  # by convention
-_GAPS = "A gap is the respondents' mean less the target's, in the target's standard deviations."
+_GAPS = (
+    "A gap is a standardised mean difference: the respondents' mean less the target's, in the "
+    "target's standard deviations."
+)
 
 
 class BalanceTable(Summary):

@@ -25,7 +25,9 @@ from marreg.report.summary import Summary
 
 _DOUBTFUL_LEVEL = 0.05
 _ROBUST = 'report estimator="balanced"'
-_MODEL_THE_SPREAD = 'refit with "wls" and variance="power" or "~ terms"'
+_MODEL_THE_SPREAD = (
+    'refit with "wls" and variance="power" or "~ terms" to model the heteroskedasticity'
+)
 
 
 @dataclass(frozen=True)
@@ -187,7 +189,7 @@ def _missingness_rows(fit: Fit) -> list[Row]:
         Row(
             "missingness",
             "whether a response is missing does not depend on the covariates",
-            'avoid estimator="complete_case"; the others allow for it',
+            'avoid estimator="complete_case"; the other estimators allow for this dependence',
             missingness_checks.dependence_check(fit),
         ),
         Row(
@@ -205,7 +207,7 @@ def _missingness_rows(fit: Fit) -> list[Row]:
         Row(
             "extrapolation",
             "few rows lie beyond the complete cases",
-            "those rest on the model's form alone, so narrow the population with where=",
+            "their imputations are extrapolated, so narrow the population with where=",
             missingness_checks.range_check(fit),
         ),
     ]

@@ -23,7 +23,7 @@ _MOST_IN_FULL = 3  # quantities that get a row for each estimator
 _MOST_COMPARED = 100
 _NO_ERROR = (
     "A standard error of 0 means only that h takes a single value in this sample, or that a "
-    "census leaves no error of sampling."
+    "census leaves no sampling error."
 )
 RATIOS = "A ratio is tested against 1, and its interval is made on the log scale."
 _UNCHECKED = "The model was not checked against the data, because the fit has check=False."
@@ -59,7 +59,9 @@ def functional_summary(
     notes = [note.text for note in (caution, *carried, *estimate.notes) if note is not None]
     shown = [table]
     if comparison is None:
-        notes.append("For the other estimators of these many quantities, see comparison().")
+        notes.append(
+            "There are too many quantities to compare the estimators here; see comparison()."
+        )
     else:
         notes += [note.text for note in comparison.notes(with_cautions=False)]
         if len(main) <= _MOST_IN_FULL:

@@ -44,7 +44,10 @@ def regression_summary(fitted_model: FittedModel, table: pd.DataFrame, alpha: fl
         notes.append("The parameters are taken as known, so they have no standard errors.")
         table = table.assign(**dict.fromkeys(table.columns[1:], np.nan))
     elif fit.method.theta_method == "onestep" and not (notes or fit.theta.improved):
-        notes.append("The residuals offer no gain over least squares, so the step is zero.")
+        notes.append(
+            "The residuals offer no gain over least squares, so the step is zero and the one-step "
+            "estimates equal those of least squares."
+        )
     elif fitted_model.step_caution is not None:
         notes.append(fitted_model.step_caution.text)
     notes += _complete_case_notes(fitted_model)

@@ -16,8 +16,8 @@ from marreg.inference.two_way_clusters import TwoWayClusters
 _FEW_DEGREES = 25  # below this, coverage in the studies falls by more than about 0.015
 _TOO_CURVED = Note(
     "This is a nonlinear function of an estimate with few events, for which the delta method's "
-    'interval is unreliable. Use contrast(kind="ratio") or "odds_ratio" to compare them, or '
-    "apply the function to the limits of a single one.",
+    'interval is unreliable. Use contrast(kind="ratio") or "odds_ratio" to compare them, or apply '
+    "the function to the confidence limits of a single estimate.",
     InferenceWarning,
 )
 
@@ -54,10 +54,11 @@ def few_events_notes(table: ShareTable, names: Sequence[str]) -> list[Note]:
     if not rare:
         return []
     text = (
-        f"Few events or non-events inform {listed(rare, 3) if len(names) > 1 else 'this estimate'}"
-        ", once any weights or clusters are allowed for. A share then gets Korn and Graubard's "
-        "interval, a mean count gets Poisson's, and a contrast gets its limits from theirs. The "
-        "p-value is that of the interval."
+        "Few events or non-events inform "
+        f"{listed(rare, 3) if len(names) > 1 else 'this estimate'}, once any weights or clusters "
+        "are allowed for. A share then gets Korn and Graubard's interval, a mean count the exact "
+        "Poisson interval, and a contrast an interval built from those. The p-value agrees with "
+        "the interval."
     )
     return [Note(text)]
 

@@ -77,7 +77,7 @@ class PaperDesign:
             raise ValueError(f"n must be a positive whole number; got {self.n!r}.")
         if not (hasattr(self._law, "logpdf") and np.isfinite(self._centre)):
             raise ValueError(
-                "errors must be a continuous law with a mean, such as scipy.stats.t(10)."
+                "errors must be a continuous distribution with a mean, such as scipy.stats.t(10)."
             )
 
     @property

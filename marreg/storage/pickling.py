@@ -15,8 +15,9 @@ class PicklesFunctions:
 def _restore(payload: bytes, layout: int = 1) -> Any:
     if layout != LAYOUT:
         raise ValueError(
-            "This pickle is from another version of marreg, and pickles are not fit for keeping. "
-            "Open it with that version and call res.save(path); every later marreg.load reads that."
+            "This pickle is from another version of marreg, and pickles are not suited to "
+            "long-term storage. Open it with that version and call res.save(path); every later "
+            "marreg.load reads that."
         )
     cls, state = cloudpickle.loads(payload)
     restored = object.__new__(cls)

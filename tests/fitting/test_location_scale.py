@@ -293,7 +293,7 @@ def test_where_the_spread_is_not_known_a_warning_says_so():
         res.cdf(3)
     with pytest.warns(FallbackWarning, match="each keeps its own under at="):
         weighted(data, "v").quantile(0.5, at={"x": 0.5})
-    with pytest.warns(DataWarning, match="need the columns that it reads"):
+    with pytest.warns(DataWarning, match="the columns that variance= uses"):
         prediction = weighted(data, "~ lab").get_prediction({"x": [0.5]})
     assert np.isnan(prediction.var_resid).all() and np.isfinite(prediction.se_mean).all()
     with pytest.warns(InferenceWarning, match="about 5 responses or fewer"):

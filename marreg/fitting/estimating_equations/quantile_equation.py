@@ -34,8 +34,8 @@ _NOT_CONVERGED = Note(
     ConvergenceWarning,
 )
 _HEAPED = Note(
-    "The fitted quantile passes through a heap of equal values, where the standard errors of a "
-    "quantile regression mean little. Regress a share instead, as in I(y <= 3) ~ x.",
+    "The fitted quantile passes through a heap of equal values (ties), where the standard errors "
+    "of a quantile regression mean little. Regress a share instead, as in I(y <= 3) ~ x.",
     InferenceWarning,
 )
 _FAR_TAIL = Note(

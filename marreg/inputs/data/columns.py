@@ -213,7 +213,9 @@ def _factorized(column: Column, name: str) -> tuple[np.ndarray, Any]:
     try:
         return pd.factorize(np.fromiter(map(cells.tidy, column), object, len(column)))
     except TypeError:
-        raise TypeError(f"{name} holds lists or other containers; give one value a row.") from None
+        raise TypeError(
+            f"{name} holds lists or other containers; give one value for each row."
+        ) from None
 
 
 def _sorted(levels: list[Any]) -> list[Any]:

@@ -101,7 +101,10 @@ def read_groups(spec: Specification, by: Any, where: Any, scope: Scope) -> Group
     notes = []
     if not answered.all():
         silent = listed(place_label(places[k]) or condition for k in np.flatnonzero(~answered))
-        text = f"No response is observed in the group {silent}, so only the model speaks for it."
+        text = (
+            f"No response is observed in the group {silent}, so its estimate rests on the model "
+            "alone."
+        )
         notes.append(Note(text, OverlapWarning))
     return Groups(codes, places, condition, notes)
 

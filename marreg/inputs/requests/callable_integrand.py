@@ -118,8 +118,9 @@ class CallableIntegrand:
             filled = x.fillna(end) if isinstance(x, pd.Series) else np.where(np.isnan(x), end, x)
             if not probe.agree(self._values(filled, probe.y), self._values(x, probe.y)):
                 raise ValueError(
-                    "h reads exog where it is missing. The model's filling only serves to predict "
-                    "the response, so fill that column yourself, or drop its gaps with subset=."
+                    "h reads exog where it is missing. The values that the model fills in only "
+                    "serve to predict the response, so fill that column yourself, or drop its "
+                    "gaps with subset=."
                 )
 
     def _read_among(self, names: list[Hashable], probe: Probe) -> list[Hashable]:

@@ -23,7 +23,7 @@ from marreg.inputs.specification.model_spec import Specification
 _MOST_LEVELS = 5  # of deltas by row that a respondent takes on, each at the cost of a double sum
 _AS_LONG_AS_THE_DATA = Note(
     "deltas is an array as long as the data, and is read as a grid: each value in turn shifts "
-    "every missing response. For one delta a row, pass a Series; for a grid, a list.",
+    "every missing response. For a separate delta on each row, pass a Series; for a grid, a list.",
     DataWarning,
 )
 

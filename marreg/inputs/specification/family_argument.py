@@ -31,7 +31,7 @@ def read_family(given: Any) -> Family | None:
     raise ValueError(
         'family must be "binomial", "poisson", or one of those families from statsmodels, such as '
         f"sm.families.Binomial(sm.families.links.Probit()); got {shown}. For any other response "
-        "leave it out, and the errors' law is estimated."
+        "leave it out, and the errors' distribution is estimated."
     )
 
 

@@ -71,8 +71,8 @@ def require_whole_left_side(left: LeftSide, gaps: Mapping[Hashable, Bools], tabl
         if name in gaps:
             raise ValueError(
                 f"The left side reads {name!r}, which is missing on {table.describe(gaps[name])}. "
-                "A filling cannot stand in for it there. Model the response itself, with that "
-                "covariate on the right side, or make the left side a column of the data."
+                "A filled-in value cannot stand in for it there. Model the response itself, with "
+                "that covariate on the right side, or make the left side a column of the data."
             )
 
 
@@ -96,8 +96,8 @@ def filling_notes(gaps: Mapping[Hashable, Bools], covariates: Covariates) -> lis
     notes = [Note(text)]
     if unanswered := getattr(covariates, "unanswered", []):
         text = (
-            f"No observed response informs {listed(unanswered)}, so the model goes without. Rows "
-            "that lack the covariate are imputed as if it had a typical value there."
+            f"No observed response informs {listed(unanswered)}, so the model leaves that out. "
+            "Rows that lack the covariate are imputed as if it had a typical value there."
         )
         notes.append(Note(text, OverlapWarning))
     return notes

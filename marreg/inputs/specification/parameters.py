@@ -62,7 +62,8 @@ def read_bounds(bounds: Any, names: Sequence[str]) -> Bounds | None:
     if bounds is None:
         return None
     usage = (
-        "bounds must be {name: (lower, upper)} or (lower, upper), each a number or one a parameter."
+        "bounds must be {name: (lower, upper)} or (lower, upper), where each limit is one number, "
+        "or one number for each parameter."
     )
     if isinstance(bounds, list) and all(isinstance(pair, tuple) for pair in bounds):
         # With two parameters, scipy.optimize.minimize's form would pass for (lower, upper).

@@ -77,11 +77,11 @@ def complete_rows(
         detail = on_how_many_rows({name: rows & ~blank for name, rows in missing.items()})
         if policy == "raise":
             raise ValueError(
-                f"Covariates are missing: {detail}. "
-                'Pass missing="indicator" to keep those rows, with the gaps filled in and marked. '
-                "If the effect of such a covariate is wanted, or it is a confounder, impute it "
-                "several times instead, as with statsmodels' MICEData, and combine the results "
-                'with marreg.pool. Or pass missing="drop" to leave the rows out of the population.'
+                f'Covariates are missing: {detail}. Pass missing="indicator" to keep those rows, '
+                "with the gaps filled in and marked. If the effect of such a covariate is wanted, "
+                "or it is a confounder, use multiple imputation instead, as with statsmodels' "
+                'MICEData, and combine the results with marreg.pool. Or pass missing="drop" to '
+                "leave the rows out of the population."
             )
         notes.append(_dropped_note(incomplete[~blank], detail))
     left_out = incomplete | blank

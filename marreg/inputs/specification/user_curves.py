@@ -29,7 +29,9 @@ class FormulaCurve:
     def values(self, params: Any) -> Floats:
         values = np.asarray(self.evaluate(list(params)))
         if values.shape not in ((), (self.size,)) or values.dtype.kind not in "fiub":
-            raise ValueError(f"{self.staged.expression.text!r} must give one real number a row.")
+            raise ValueError(
+                f"{self.staged.expression.text!r} must give one real number for each row."
+            )
         return (
             values.astype(np.float64, copy=False)
             if values.ndim
