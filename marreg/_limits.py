@@ -1,4 +1,4 @@
-"""What a request may cost. docs/guide/limits.md lists every limit.
+"""What a request may cost. docs/reference/limits.md lists every limit.
 
 A request is refused before it starts if the arrays that it must hold cannot fit in the memory that
 this process may use. Callers count only what is certain, so that nothing feasible is refused.

@@ -130,6 +130,6 @@ def test_the_manual_lists_every_limit_with_its_value():
         for name in re.findall(r"^(MAX_\w+) = \d", path.read_text("utf-8"), re.MULTILINE):
             module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
             in_code[name] = f"{getattr(importlib.import_module(module), name):,}"
-    page = (ROOT / "docs" / "guide" / "limits.md").read_text("utf-8")
+    page = (ROOT / "docs" / "reference" / "limits.md").read_text("utf-8")
     listed = re.findall(r"\| ([\d,]+) <!-- (MAX_\w+) --> \|", page)
     assert {name: value for value, name in listed} == in_code

@@ -1,4 +1,4 @@
-"""What a saved fit holds. docs/guide/saving.md describes it, and `zip_file` reads and writes it.
+"""What a saved fit holds (see docs/reference/file-format.md). `zip_file` reads and writes it.
 
 The keys below are the format. They stay as they are when classes and fields are renamed; a change
 of meaning needs a new version and a migration.
