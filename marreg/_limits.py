@@ -95,15 +95,6 @@ def check_points(points: int, rows: int) -> None:
         )
 
 
-def check_influence(quantities: int, rows: int) -> None:
-    if quantities > MAX_POINTS and quantities * rows > MAX_INFLUENCE_VALUES:
-        raise ValueError(
-            f"Standard errors for {quantities:,} quantities on {rows:,} rows would take too long: "
-            f"the limit is {max(MAX_POINTS, MAX_INFLUENCE_VALUES // rows):,} quantities. Ask for "
-            "fewer points, groups or settings."
-        )
-
-
 def check_deltas(points: int) -> None:
     if points > MAX_DELTAS:
         raise ValueError(

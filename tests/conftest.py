@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -7,6 +8,11 @@ from threadpoolctl import threadpool_limits
 import marreg
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+gc.set_threshold(50_000)  # at the default of 700, collecting takes a tenth of the tests' time
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the modules and the collected tests are never garbage
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -86,8 +86,8 @@ def test_a_curve_with_a_point_for_every_row_is_refused():
 
 
 def test_standard_errors_of_very_many_quantities_are_refused(monkeypatch):
-    monkeypatch.setattr(_limits, "MAX_POINTS", 10)
-    monkeypatch.setattr(_limits, "MAX_INFLUENCE_VALUES", 2400)
+    monkeypatch.setattr("marreg.inference.covariance.MAX_POINTS", 10)
+    monkeypatch.setattr("marreg.inference.covariance.MAX_INFLUENCE_VALUES", 2400)
     results = fitted(survey(), fit={"check": False})
     assert (results.cdf([2, 3, 3.5, 4], by="g").bse > 0).all()
     with pytest.raises(ValueError, match=r"15 quantities on 200 rows .* limit is 12"):

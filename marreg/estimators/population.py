@@ -213,6 +213,10 @@ class Population:
             fitted, gradient = fitted[members], select_rows(gradient, members)
         if curve is not None and not (np.isfinite(fitted).all() and is_finite(gradient)):
             raise ValueError("The mean function is not finite at the values in at=. Choose others.")
+        predictor = None
+        if fit.method.family is not None:
+            linked = fit.sample.curve if curve is None else curve
+            predictor = linear_predictor(linked, fit.theta.params, members)
         return Pairs(
             fitted,
             gradient,
@@ -223,9 +227,7 @@ class Population:
             fit.case_gradient,
             fit.residuals,
             theta_known=fit.method.theta_method == "fixed",
-            predictor=linear_predictor(
-                fit.sample.curve if curve is None else curve, fit.theta.params, members
-            ),
+            predictor=predictor,
             spread=self._spread(fitted),
             case_spread=fit.modelled_spread.cases if fit.modelled_spread else None,
         )

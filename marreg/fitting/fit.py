@@ -38,6 +38,7 @@ class Fit:
     """Theta on n rows, of which m are complete cases. It is estimated unless it is given."""
 
     spread: ErrorSpread | None = None  # of a weighted fit
+    modelled_spread: ErrorSpread | None = None  # the same, if the law standardises the residuals
 
     def __init__(self, sample: Sample, method: Method, theta: Theta | None = None) -> None:
         self.sample, self.method, self.nobs = sample, method, len(sample)
@@ -52,6 +53,8 @@ class Fit:
         if method.theta_method == "wls":
             self.spread = ErrorSpread(self)
         self.law = law_of(self)
+        if "modelled spread" in self.law.assumptions:
+            self.modelled_spread = self.spread
         self.df_resid = self.n_cases - method.n_estimated
         rule = TwoWayCovariance if isinstance(sample.design, TwoWayClusters) else Covariance
         self.covariance = rule(method.cov_type, sample.design, self.df_resid)
@@ -127,11 +130,6 @@ class Fit:
         if self.spread is not None:
             return self.spread.variances
         return 1.0 if self.sample.variance is None else self.sample.variances_at(self.case_fitted)
-
-    @property
-    def modelled_spread(self) -> ErrorSpread | None:
-        """The spread of a weighted fit, if its law imputes from standardised residuals."""
-        return self.spread if "modelled spread" in self.law.assumptions else None
 
     @cached_property
     def errors(self) -> Floats:

@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from marreg._block_matrix import BlockMatrix
-from marreg._limits import check_influence
+from marreg._limits import MAX_INFLUENCE_VALUES, MAX_POINTS
 from marreg._typing import Bools, Floats
 from marreg.inference.influence import Estimate, View
 from marreg.inference.intervals import critical_value, p_values
@@ -133,7 +133,7 @@ class Covariance:
             root = estimate.model_root
             assert root is not None
             return [root]
-        check_influence(len(estimate.value), estimate.nobs)
+        _check_cost(len(estimate.value), estimate.nobs)
         return self.design.roots(estimate, view)
 
     def _parts(self, estimate: Estimate) -> Iterator[tuple[Estimate, View | None]]:
@@ -162,6 +162,15 @@ def at_most(inverse_df: Floats, most: float) -> Floats:
 def is_rounding(errors: Floats, values: Floats) -> Bools:
     """Which `errors` are too small to show in the last digits of finite `values`."""
     return np.isfinite(values) & (np.abs(errors) <= _ROUNDING * np.abs(values))
+
+
+def _check_cost(quantities: int, rows: int) -> None:
+    if quantities > MAX_POINTS and quantities * rows > MAX_INFLUENCE_VALUES:
+        raise ValueError(
+            f"Standard errors for {quantities:,} quantities on {rows:,} rows would take too long: "
+            f"the limit is {max(MAX_POINTS, MAX_INFLUENCE_VALUES // rows):,} quantities. Ask for "
+            "fewer points, groups or settings."
+        )
 
 
 def _has_no_error(estimate: Estimate) -> Bools:

@@ -168,7 +168,7 @@ class Stacked:
 
     def assembled(self, estimates: dict[Leaf, Estimate]) -> Estimate:
         parts = [part.assembled(estimates) for part in self.parts]
-        return stacked_keeping_models(parts)
+        return parts[0] if len(parts) == 1 else stacked_keeping_models(parts)
 
 
 @dataclass(frozen=True, eq=False)

@@ -70,7 +70,7 @@ def test_no_class_name_occurs_twice():
     assert repeated(n.name.lstrip("_") for n in nodes if isinstance(n, ast.ClassDef)) == []
 
 
-@pytest.mark.parametrize(("check", "most_files", "deepest"), [(False, 34, 10), (True, 60, 22)])
+@pytest.mark.parametrize(("check", "most_files", "deepest"), [(False, 30, 10), (True, 57, 22)])
 def test_the_way_from_a_call_to_a_standard_error_is_short(air, check, most_files, deepest):
     """The checks also find the balanced estimate, to compare with."""
     res = marreg.MARNonlinearRegression(OZONE, data=air, start_params=OZONE_START).fit(check=check)

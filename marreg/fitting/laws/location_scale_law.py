@@ -48,7 +48,7 @@ class LocationScaleLaw(ResidualLaw):
         rho = self.rho(errors, sums) if centred else np.zeros_like(sums.total)
         of_errors = fit.spread.cases.gradient(fit.case_gradient, masses, masses * errors)
         d_w = sums.gradient + rho[:, :, None] * of_errors
-        terms = [residual_term(fit, sums, masses, rho)]
+        terms = [residual_term(fit, errors, sums, masses, rho)]
         is_centred_mean = centred and self.centring is not None and sums.hbar_slope is not None
         if fit.spread.estimated is None or is_centred_mean:
             return LawTerms(terms, d_w[..., :p])

@@ -77,7 +77,7 @@ class ResidualLaw:
         """
         rho = self.rho(fit.residuals, sums) if centred else np.zeros_like(sums.total)
         d_w = sums.gradient + rho[:, :, None] * (masses @ fit.case_gradient)
-        return LawTerms([residual_term(fit, sums, masses, rho)], d_w)
+        return LawTerms([residual_term(fit, fit.residuals, sums, masses, rho)], d_w)
 
     def mixture(self, imputation: Imputation) -> Mixture:
         return Mixture(imputation.pairs, imputation.weighting, imputation.shifted)
@@ -115,9 +115,11 @@ class ResidualLaw:
         return rho / (weighted @ residuals)
 
 
-def residual_term(fit: "Fit", sums: DoubleSum, masses: Floats, rho: Floats) -> Term | LinearTerm:
+def residual_term(
+    fit: "Fit", e: Floats, sums: DoubleSum, masses: Floats, rho: Floats
+) -> Term | LinearTerm:
     """Z_i (n/m) w_i [hbar(e_i) - E hbar - rho e_i]: what sampling the errors adds."""
-    scale, e = fit.nobs * masses, fit.errors
+    scale = fit.nobs * masses
     if sums.hbar_slope is not None:  # for the mean, the bracket is a multiple of e_i - E e
         raw = (scale * (e - masses @ e))[:, None]
         corrected, slopes = raw * fit.theta.inflation[:, None], sums.hbar_slope - rho
