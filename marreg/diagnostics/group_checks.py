@@ -12,21 +12,24 @@ _NOTHING_TO_COMPARE = NotApplicable("No group has residuals that vary.")
 
 
 def group_mean_check(fit: Fit, codes: Ints) -> Test | NotApplicable:
-    """`codes` is each row's group, or -1."""
+    """A test that the residuals have the same mean in all groups.
+
+    `codes` is each row's group, or -1.
+    """
     return _equal_in_groups(fit, codes, fit.errors)
 
 
 def group_spread_check(fit: Fit, codes: Ints) -> Test | NotApplicable:
-    """By a bounded measure of the residuals' size."""
+    """A test for heteroskedasticity between groups, by a bounded measure of the residuals' size."""
     sizes = np.abs(fit.errors)
     return _equal_in_groups(fit, codes, np.tanh(sizes / (sizes.mean() or 1.0) / 2) ** 2)
 
 
 def _equal_in_groups(fit: Fit, codes: Ints, values: Floats) -> Test | NotApplicable:
-    """Chi-squared, from each group's mean against the mean of all complete cases.
+    """A chi-squared test of each group's mean against the mean of all complete cases.
 
     A group's variance is its own or the pooled one, whichever is larger, so that neither unequal
-    spread nor a small group that happens to be tight can fail the test.
+    spread nor a small group that happens to vary little can fail the test.
     """
     cases, mass = fit.sample.cases, fit.plain_masses
     groups, count = cases.of(codes) + 1, int(codes.max()) + 2

@@ -70,14 +70,16 @@ def propensity_check(fit: Fit) -> Test | NotApplicable:
 
 
 def _covariates(fit: Fit, rows: Rows) -> Floats:
-    """Those of the regression and of the propensity model, standardised."""
+    """The covariates of the regression and of the propensity model, standardised."""
     sample = fit.sample
     columns = [sample.curve.covariates()[rows]]
     if not callable(sample.propensity):
         columns.append(sample.propensity[rows])
     elif not isinstance(fit.propensity, UnavailableError):
         design = sample.propensity()[rows]
-        if isinstance(design, BlockMatrix):  # of whose many dummies only the first can lead
+        if isinstance(
+            design, BlockMatrix
+        ):  # of many dummies, only the first can be among those tested
             is_dummy = BlockMatrix(design.entries).any(axis=0)
             design = np.asarray(design[:, ~is_dummy | (is_dummy.cumsum() <= MOST_DIRECTIONS)])
         columns.append(design)
@@ -120,8 +122,8 @@ def overlap_check(fit: Fit) -> RuleOfThumb | NotApplicable:
     probability, masses = fit.propensity.probability, fit.plain_masses
     inverse = 1 / sample.cases.of(probability)
     realised = (masses @ inverse) ** 2 / (masses @ (inverse * inverse))
-    # Rows that hardly ever respond leave no weight behind to show it. The floor keeps one such
-    # row from deciding the matter.
+    # Rows that hardly ever respond leave no large weight in the sample to show it. The floor keeps
+    # one such row from deciding the matter.
     floored = np.maximum(probability, 1 / len(sample))
     rate, mean_inverse = (np.average(v, weights=sample.weights) for v in (floored, 1 / floored))
     share = float(min(realised, 1 / (rate * mean_inverse)))
@@ -135,7 +137,10 @@ def overlap_check(fit: Fit) -> RuleOfThumb | NotApplicable:
 
 @per_fit
 def _outside(fit: Fit) -> tuple[Bools, float]:
-    """The rows beyond the complete cases on a covariate or the fitted value; the share expected."""
+    """The rows outside the complete cases' range, and the share that chance would put there.
+
+    The range is that of each covariate and of the fitted value.
+    """
     sample = fit.sample
     outside, limits = np.zeros(len(sample), dtype=bool), 0
     for column in chain(columns_of(sample.curve.covariates()), [fit.fitted]):

@@ -21,7 +21,8 @@ from marreg.inference.checks.error_independence import ExaminedCases, hausman_te
 from marreg.inference.checks.score_tests import TOO_FEW, Units, level_test, score_test
 from marreg.inference.checks.verdicts import NotApplicable, RuleOfThumb, Test, examined
 
-# Relative to the range of the fitted values, smaller residuals can be the optimiser's or float32's.
+# Relative to the range of the fitted values. Smaller residuals may come from the optimiser's
+# tolerance or from float32.
 _NUMERICAL_NOISE = 1e-6
 _LEAST_EFFECTIVE_SHARE = 0.8  # lost when the residuals' mean is half their standard deviation
 
@@ -80,7 +81,7 @@ def _checks(fit: Fit, *, of_errors: bool) -> ResidualChecks:
 
 
 def _standardised_cases(fit: Fit, cases: ExaminedCases, rows: Rows) -> ExaminedCases:
-    """Divided by their modelled spread, which is one more thing that they must not depend on."""
+    """The cases divided by their modelled spread, which joins the covariates to test against."""
     if fit.modelled_spread is None:
         return cases
     spread = fit.modelled_spread.cases.values[rows]

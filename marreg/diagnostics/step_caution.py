@@ -1,4 +1,4 @@
-"""When the one-step's coefficients lean on a premise that may not hold."""
+"""The warning that the one-step's coefficients rest on an assumption that may not hold."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ _CLIP = 6.0  # median absolute deviations, or four standard deviations of normal
 
 
 def step_caution(fit: Fit, response: str) -> Note | None:
-    """None if no step was taken, or if the errors look symmetric and the model looks right."""
+    """The warning, or None if there was no step or nothing casts doubt on it."""
     if not fit.theta.improved or (finding := _finding(fit)) is None:
         return None
     text = (
@@ -44,7 +44,7 @@ def _finding(fit: Fit) -> str | None:
 
 
 def symmetry_pvalue(fit: Fit) -> float:
-    """Test that a robust centre of the errors is their mean, as it is if they are symmetric.
+    """The p-value of a test of symmetry: that a robust centre of the errors equals their mean.
 
     With u a centred residual over the mean absolute deviation, the statistic is the mean of
     tanh(u). Its influence values, tanh(u) - E[tanh'(u)] u, allow for the estimated mean. Far

@@ -6,8 +6,8 @@ from marreg.fitting.fit import Fit, per_fit
 from marreg.inference.checks.verdicts import NotApplicable, RuleOfThumb, examined
 
 _MATERIAL_SHARE = 0.01
-# Under the model, the number of responses expected beyond the last is about exponential with
-# mean 1, which passes this once in a thousand samples.
+# Under the model, the expected number of responses beyond the most extreme one is about exponential
+# with mean 1. It exceeds this limit once in a thousand samples.
 _MOST_EXPECTED_BEYOND = 7.0
 _HEAP_SHARE, _FEWEST_IN_A_HEAP = 0.05, 8
 _OTHER_LAW = NotApplicable("The responses are not imputed from residuals.")

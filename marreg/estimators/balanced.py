@@ -67,7 +67,7 @@ class BalancingOdds:
 
 @dataclass(frozen=True, eq=False)
 class _PatternTerm:
-    """Worked out when a standard error is first asked for."""
+    """What the ridge regression adds to the influence values, computed when first needed."""
 
     rows: Members
     groups: list[_BalancedGroup]
@@ -98,7 +98,7 @@ class _PatternTerm:
 
 
 def _rebalanced(replicate: Population) -> list[_BalancedGroup]:
-    """From the full sample's groups, if all are large enough to do without a new fit."""
+    """A replicate's groups, updated from the full sample's if all are large enough for that."""
     full = replicate.full_sample
     if full is None or BalancingOdds not in full.weightings:
         return []
@@ -112,7 +112,7 @@ def _rebalanced(replicate: Population) -> list[_BalancedGroup]:
 
 
 def _balanced_groups(population: Population) -> Iterator[_BalancedGroup]:
-    """Those with donors, and with other rows for them to stand for."""
+    """The balanced groups: those that have donors, and other rows for them to stand for."""
     rows, is_donor = population.rows, population.observed
     if is_donor.all():
         return

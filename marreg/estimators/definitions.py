@@ -24,7 +24,7 @@ class EstimatorDefinition:
     weighting: Callable[[Population], RespondentWeighting] | None = None  # None for odds of 0
     centred: bool = True  # whether the residuals get the empirical-likelihood weights
     is_ratio: bool = False  # divided by the sum of b_i Z_i (1 + odds_i) instead
-    takes_donors: bool = False  # whether its weights can carry respondents over to at=
+    takes_donors: bool = False  # whether it can reweight respondents to a setting of at=
     rearranges: bool = False  # whether its shares are kept within 0 and 1, and its cdf is sorted
     spans_heaps: bool = False  # whether a quantile's interval holds Woodruff's on rounded data
     bandwidth_from_respondents: bool = False  # a quantile's, from the group's own count of them

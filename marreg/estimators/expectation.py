@@ -215,7 +215,7 @@ def _response_term(
 
 
 def on_responses(h: Summand, weights: EstimatorWeights, version: int) -> Callable[[Rows], Floats]:
-    """A user's h is dear, so it is evaluated once. The others are not worth their memory."""
+    """A user's h is costly, so its values are kept. Any other h is cheaper to evaluate again."""
     rows, y = weights.population.respondents_among_rows, weights.responses(version)
     h = weights.population.fit.law.between_values(h) if version else h
     if isinstance(h, Scaled) and h.origin is None:

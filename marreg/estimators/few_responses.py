@@ -31,7 +31,7 @@ _HIDDEN = Note(
 def limited_by_cells(estimate: Estimate, fit: Fit, slopes: Floats, *, alone: bool) -> Estimate:
     """The estimate with the degrees of freedom that its `slopes` in theta, (p, q), allow.
 
-    It is `alone` if it is a function of theta and nothing else.
+    The estimate is `alone` if it is a function of theta and nothing else.
     """
     in_theta = ThetaSlopes(np.nan_to_num(slopes), fit, limit=partial(_limited, fit), alone=alone)
     # The fit itself says which of its parameters have no standard error.

@@ -118,5 +118,5 @@ def _reached_at(values: Floats, masses: Floats, total: float) -> tuple[float, fl
 
 
 def _inverse_df(members: Members) -> Floats:
-    """Infinite for a group of one unit, whose error nothing measures."""
+    """1 / df for each group; infinite for a group of one unit, whose error cannot be measured."""
     return np.where(members.units < 2, np.inf, 1 / np.maximum(members.degrees_of_freedom, 1))

@@ -18,7 +18,7 @@ from marreg.inference.influence import Subset, Term, blocks
 class RespondentWeighting(Protocol):
     @property
     def odds(self) -> Floats:
-        """For how many other rows each of the population's respondents stands."""
+        """Each respondent's odds of nonresponse: the number of other rows that it stands for."""
 
     @property
     def notes(self) -> Sequence[Note]: ...

@@ -12,14 +12,14 @@ from marreg.estimators.weights import EstimatorWeights, SequentialWeights
 
 @dataclass(frozen=True)
 class Imputations:
-    """Each (rows, k)."""
+    """The imputed values of h, row by row. Each array is (rows, k)."""
 
     weighted: Floats  # A_i chi_i, over all the versions of a row in a sensitivity analysis
     chi: Floats | None = None  # over visits, a row has one for each visit instead
 
 
 def row_weights(weights: EstimatorWeights) -> Floats:
-    """What each of the population's rows weighs in all, observed and imputed."""
+    """The total weight of each of the population's rows, observed and imputed."""
     population = weights.population
     if weights.definition.imputes:
         return population.rows.shares(weights.mass)
@@ -39,7 +39,7 @@ def kept_values(h: Summand, weights: EstimatorWeights) -> list[tuple[Floats, Flo
 def imputations(
     h: Summand, weights: EstimatorWeights, origin: Floats | None = None
 ) -> Imputations | None:
-    """Of h(X, Y), or of h(X, Y - origin). None if the estimator imputes nothing."""
+    """The imputations of h(X, Y), or of h(X, Y - origin); None if the estimator has none."""
     if isinstance(weights, SequentialWeights):
         totals = weights.imputed_totals(h, origin)
         return None if totals is None else Imputations(totals)

@@ -25,18 +25,21 @@ _FIRST_FEW = 64  # responses, which rule out nearly every h that counts no event
 
 @dataclass(frozen=True)
 class Events:
-    """Those that h counts. They are found once for all the estimators, and only when needed."""
+    """The events that h counts. They are found once for all estimators, and only when needed."""
 
     h: Summand
     population: Population
 
     def in_range(self, values: Floats) -> Floats:
-        """Weights of both signs can overshoot, and cutting that off adds no error."""
+        """The values, with shares clipped to 0 and 1 and counts to 0.
+
+        Weights of both signs can overshoot, and clipping adds no error.
+        """
         is_share, is_count = np.tile(self._kinds, self.population.n_groups)
         return values.clip(np.where(is_share | is_count, 0, -np.inf), np.where(is_share, 1, np.inf))
 
     def basis(self, weights: EstimatorWeights) -> EventBasis:
-        """For each group and component."""
+        """The effective numbers of trials and responses, for each group and component."""
         is_share, is_count = np.tile(self._kinds, weights.population.n_groups)
         if not (has_events := is_share | is_count).any():
             return EventBasis.without_trials(len(is_share))
@@ -103,15 +106,16 @@ def _trials(weights: EstimatorWeights) -> Floats:
 
 
 def _kish(members: Members, weights: Floats) -> Floats:
-    """The effective size of each group, and at least 1."""
+    """Kish's effective sample size of each group, and at least 1."""
     total, squares = (members.totals(weights, each) for each in (np.ones(len(weights)), weights))
     return np.maximum(np.divide(total**2, squares, out=np.ones(len(total)), where=squares > 0), 1)
 
 
 def _behind_the_model(population: Population) -> Floats:
-    """A continuous law's tail is known from all residuals, and a discrete law from its mean.
+    """The effective number of responses behind an estimate that rests on the model.
 
-    The second is worth as many responses as would give the group's mean as precisely as theta does.
+    A continuous law's tail is known from all residuals. A discrete law is known from its mean, so
+    it is worth as many responses as would give the group's mean as precisely as theta does.
     """
     fit, rows, family = population.fit, population.rows, population.fit.method.family
     own = _kish(population.respondents, population.respondents.weights)
@@ -134,7 +138,7 @@ def _behind_the_model(population: Population) -> Floats:
 
 
 def _share_seen(population: Population) -> Floats | float:
-    """Of each group's finite population: sampled, and with a response."""
+    """The share of each group's finite population that was sampled and has a response."""
     rows, design = population.rows, population.fit.sample.design
     if not isinstance(design, StratifiedUnits):
         return 0.0

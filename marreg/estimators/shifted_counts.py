@@ -45,7 +45,7 @@ _FEW_ZEROS = Note(
 
 
 class ShiftedCounts:
-    """One version of the respondents, from the `deltas` of the population's rows."""
+    """The respondents' counts, shifted by the `deltas` of the population's rows."""
 
     def __init__(self, population: Population, deltas: Floats) -> None:
         self.population, self.rows = population, population.respondents_among_rows
@@ -87,7 +87,10 @@ class ShiftedCounts:
         return values, slopes
 
     def terms(self, slopes: Floats, shares: Floats) -> tuple[Floats, list[LinearTerm]]:
-        """For the sum of E h with these `shares`: its gradient in theta, (G k, p), and a term."""
+        """The gradient in theta, (G k, p), and the rates' influence term, of the sum of E h.
+
+        The sum is weighted by `shares`.
+        """
         population, fit = self.population, self.population.fit
         respondents = population.respondents
         of_means = select_rows(population.pairs.gradient, self.rows)
@@ -105,7 +108,7 @@ class ShiftedCounts:
         return (np.flatnonzero(side) for side in (self.ratio < 1, self.ratio > 1) if side.any())
 
     def _law(self, j: Ints, mean: Floats | None = None) -> ThinnedCounts | RaisedCounts:
-        """Of respondents who are shifted the same way, perhaps at another mean."""
+        """The law of the shifted counts of respondents `j`, who are all shifted the same way."""
         ratio, family = self.ratio[j], self.population.fit.method.family
         if mean is None:
             mean = self.mean[j]

@@ -1,4 +1,4 @@
-"""Responses that are not missing at random: who is shifted, and by how much.
+"""Responses that are missing not at random (MNAR): which are shifted, and by how much.
 
 A response is shifted if it is missing, by the delta of the condition that its row meets. Two kinds
 of rows have no missing response of their own, and yet stand for some:
@@ -55,7 +55,10 @@ _FEW_SEEN = Note(
 
 @dataclass(frozen=True, eq=False)
 class Shift:
-    """Rows under the same condition form a cell. They have the covariates of any at=."""
+    """The deltas by which responses are shifted.
+
+    Rows under the same condition form a cell. They have the covariates of any at=.
+    """
 
     deltas: Floats  # on the model's rows
     cells: Ints  # on the model's rows
@@ -182,7 +185,7 @@ class ShiftedShares:
 
 
 def _subclasses(strata: Ints, fitted: Floats, is_reference: Bools) -> Ints:
-    """Each stratum cut by the fitted values, into c ** (1/3) parts for c reference rows.
+    """Each row's subclass: a stratum with c reference rows is cut into c ** (1/3) by fitted value.
 
     Every part holds some of them. Strata that have none share the number 0.
     """

@@ -49,7 +49,10 @@ def with_imputation_error(
     h_residual: OnMembers,
     of_odds: Sequence[Term],
 ) -> WithImputationError:
-    """psi with its psi - phi. `seen` is the respondents' h, and `of_odds` psi's terms from odds."""
+    """psi with its imputation error, psi - phi.
+
+    `seen` is the respondents' h, and `of_odds` the terms of psi that come from estimating the odds.
+    """
     population, definition = weights.population, weights.definition
     rows, respondents = population.rows, population.respondents
     if not definition.imputes and weights.weighting is None:  # about the respondents alone
@@ -83,7 +86,10 @@ def _against_responses(
     h_residual: OnMembers,
     of_odds: Sequence[Term | LinearTerm],
 ) -> WithImputationError:
-    """`deviations` are the respondents' h - kappa."""
+    """psi with its error against the complete sample.
+
+    `deviations` are the respondents' h - kappa.
+    """
     population = weights.population
     observed, root = population.fit.sample.observed.astype(float), np.sqrt(_odds(weights))
     phi = _in_own_group(population.respondents, weights, deviations, psi.shape)
@@ -112,7 +118,9 @@ def _against_responses(
 def _against_covariates(
     psi: TermSum, weights: EstimatorWeights, deviations: OnMembers
 ) -> WithImputationError:
-    """Under at=, where even a census sees no row at two settings, phi is `deviations`, chi - kappa.
+    """psi with its error under at=, where phi is `deviations`, chi - kappa.
+
+    Even a census sees no row at two settings.
 
     The variance of an effect in a census is then Neyman's.
     """
@@ -151,7 +159,7 @@ def _in_own_group(
 
 
 def _odds(weights: EstimatorWeights) -> Floats:
-    """For how many rows without a response each of the n rows stands."""
+    """The odds of each of the n rows: the number of rows without a response that it stands for."""
     population, weighting = weights.population, weights.weighting
     if isinstance(weighting, LogisticOdds):  # which rows outside the population help to estimate
         return _by_propensity(population)

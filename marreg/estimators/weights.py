@@ -21,7 +21,7 @@ from marreg.exceptions import InferenceWarning, ModelWarning, OverlapWarning, Un
 from marreg.inference.influence import Estimate
 from marreg.inference.share_intervals import ShareTable
 
-FEWEST_DONORS = 5  # at a setting of at=; with fewer, their spread is hardly known
+FEWEST_DONORS = 5  # at a setting of at=; fewer hardly show their variance
 _FEW_UNITS = 10
 _ONE_ARM = " For an effect on one arm, select it with where= rather than by=."
 _FEW_RESPONSES = Note(
@@ -109,13 +109,14 @@ class EstimatorWeights:
         definition = self.definition
         if not definition.keeps_responses:
             return True
-        # An observed 0 or 1 has no link to shift, and counts that follow their law need none.
+        # An observed 0 or 1 cannot be shifted on the link's scale, and counts that follow their
+        # family need no shift of their own.
         if not (self.population.fit.law.shifts_responses or (shift.off_family and self.weighting)):
             return False
         return definition.imputes or self._is_carried(shift)
 
     def _is_carried(self, shift: Shift) -> bool:
-        """Whether no row needs a delta but its own. A replicate does as its full sample does."""
+        """Whether each row needs only its own delta. A replicate follows its full sample."""
         population, kind = self.population.full_sample or self.population, self.definition.weighting
         return not kind or respondents_carry(shift, population, _weighting(population, kind).odds)
 
@@ -185,7 +186,10 @@ class EstimatorWeights:
 
     @property
     def inverse_df(self) -> Floats | None:
-        """An imputed mean draws on every residual, however small its group is."""
+        """1 / df for each group.
+
+        An imputed mean draws on every residual, however small its group is.
+        """
         if self.population.codes is None and not (
             self.needs_responses and self.population.counterfactual
         ):
@@ -224,7 +228,10 @@ class SequentialWeights(EstimatorWeights, ABC):
 
     @abstractmethod
     def expectation(self, h: Summand, observed: Callable[[Rows], Floats] | None) -> Estimate:
-        """`observed` gives h on a block of respondents, if any estimator keeps their responses."""
+        """The estimate of E h.
+
+        `observed` gives h on a block of respondents, if any estimator keeps their responses.
+        """
 
     @abstractmethod
     def imputed_totals(self, h: Summand, origin: Floats | None) -> Floats | None:
@@ -252,7 +259,10 @@ def _weighting(
 
 
 def applies_to(population: Population, estimator: str) -> bool:
-    """Under at=, only full imputation does, and an estimator that finds enough donors."""
+    """Whether the estimator applies.
+
+    Under at=, only full imputation does, and an estimator that finds enough donors.
+    """
     definition, is_sequential = ESTIMATORS[estimator], isinstance(population, SequentialPopulation)
     if isinstance(population, SequentialPopulation) and estimator not in population.estimators:
         return False
@@ -284,7 +294,10 @@ def noting_equal_responses(estimate: Estimate, population: Population, estimator
 
 
 def _rests_on_equal_responses(population: Population, estimator: str) -> Bools:
-    """By group. Full imputation does only if the model has a term for that group alone."""
+    """Whether each group's estimate rests on responses that are all equal.
+
+    Under full imputation it does only if the model has a term for that group alone.
+    """
     respondents, responses = population.respondents, population.responses
     one_of_each = np.zeros(population.n_groups)
     if respondents.groups is not None:
@@ -304,7 +317,7 @@ def _rests_on_equal_responses(population: Population, estimator: str) -> Bools:
 def weights_or_reason(
     population: Population, estimator: str, shift: Shift | None, width: int
 ) -> EstimatorWeights | Estimate:
-    """Where the estimator does not apply, an estimate of NaN with a note that says why."""
+    """The estimator's weights, or where it does not apply, an estimate of NaN that says why."""
     try:
         if not isinstance(population, SequentialPopulation):
             return EstimatorWeights(population, estimator, shift)

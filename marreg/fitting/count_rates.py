@@ -87,7 +87,7 @@ def slopes_in(function: Callable[[Floats], Floats], params: Floats) -> Floats:
 
 
 def slope_in_mean(function: Callable[[Floats], Floats], mean: Floats) -> Floats:
-    """For a function that gives each row its k values."""
+    """The derivative in the mean of a function that gives each row k values."""
     step = _STEP * mean
     return (function(mean + step) - function(mean - step)) / (2 * step[:, None])
 
@@ -122,7 +122,7 @@ class ThinnedCounts:
         return np.floor(centre - spread).clip(0), np.minimum(np.ceil(centre + spread), self.y)
 
     def masses(self, counts: Floats) -> Floats:
-        """At (points, b) counts within the range."""
+        """The probabilities of `counts`, (points, b), which lie within the range."""
         lost = self.y - counts
         choices = (
             special.gammaln(self.y + 1) - special.gammaln(counts + 1) - special.gammaln(lost + 1)
@@ -134,7 +134,7 @@ class ThinnedCounts:
 
 @dataclass(frozen=True)
 class RaisedCounts:
-    """The same for a `ratio` above 1, on rows with the fitted `mean`."""
+    """The law of counts y after their rates were multiplied by a `ratio` above 1."""
 
     y: Floats
     ratio: Floats

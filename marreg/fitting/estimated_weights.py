@@ -24,7 +24,7 @@ _STEP = 1e-3  # by which a difference moves the means, in standard deviations of
 
 
 class EstimatedWeights:
-    """Everything is in the coordinates of the fit's basis."""
+    """Theta's equation under estimated weights, in the coordinates of the fit's basis."""
 
     def __init__(
         self, fit: LeastSquares, precision: Floats, sample: Sample, model: VarianceModel
@@ -51,15 +51,15 @@ class EstimatedWeights:
         self._to_theta = np.vstack([inverse, -through_gamma @ inverse])
 
     def influence(self, with_fixed_weights: Floats, of_gamma: Floats) -> Any:
-        """From theta's influence values if the weights were known, and gamma's scores."""
+        """Theta's influence values, from those under known weights and from gamma's scores."""
         ones = np.ones(len(of_gamma))
         return scaled_and_mapped(with_fixed_weights, ones, list(of_gamma.T), self._to_theta)
 
     def _information(self) -> Any:
         """Minus the derivative of theta's equation in theta.
 
-        The part from the weights and that from the curve's bend partly cancel, so where the second
-        is not to be had both are left out, which gives the expected information.
+        The part from the weights and that from the mean's curvature partly cancel, so where the
+        second is unavailable both are left out, which gives the expected information.
         """
         fit, in_mean = self._fit, self.variance.spread.in_mean
         information, size = identity_like(fit.basis.gradient), len(fit.params)

@@ -67,7 +67,7 @@ class LinkedCurve:
 def linear_predictor(
     curve: Curve, params: Floats, rows: Ints | None
 ) -> Callable[[], tuple[Floats, Floats]] | None:
-    """Its values and gradient on these rows, on demand; None if the curve has no link."""
+    """A function for the linear predictor and its gradient on these rows; None without a link."""
     if not isinstance(curve, LinkedCurve):
         return None
     return partial(_with_gradient, curve.index, params, rows)

@@ -53,7 +53,7 @@ class LikelihoodPoint:
 
 @dataclass(frozen=True)
 class Likelihood:
-    """Of the complete cases."""
+    """The likelihood of the complete cases."""
 
     family: Family
     curve: Curve
@@ -64,7 +64,7 @@ class Likelihood:
     separation: Separation | None = None  # once it is found
 
     def maximise(self, start: Floats | None, search: bool) -> tuple[LeastSquares, LikelihoodPoint]:
-        """From the first start that converges.
+        """The maximum, from the first start that converges.
 
         Under separation it is the likelihood's limit, or if there is none an IdentificationError.
         """
@@ -99,7 +99,7 @@ class Likelihood:
             )
 
     def _starts(self, given: Floats | None, search: bool) -> Iterator[Floats]:
-        """Least squares on responses drawn towards their mean, away from the edge of the range."""
+        """Start values, from least squares on responses that are shrunk towards their mean."""
         if given is not None:
             yield given
         weights = self.weights
@@ -121,7 +121,7 @@ class Likelihood:
             ).params
 
     def _climb(self, params: Floats) -> tuple[LikelihoodPoint, bool]:
-        """Newton's method with step halving; and whether it converged."""
+        """The maximum by Newton's method with step halving, and whether it converged."""
         point, deviance, settled = self._at(params), self._deviance(params), False
         for _ in range(_MOST_STEPS):
             step = self._step(point, point.curvature)
@@ -132,7 +132,7 @@ class Likelihood:
             point, deviance = self._at(lower[0]), lower[1]
             if settled:
                 break
-        step = self._step(point, np.eye(len(params)))  # Fisher's, which stays sound at the edge
+        step = self._step(point, np.eye(len(params)))  # Fisher scoring, which is safe at the edge
         moving = np.abs(point.basis.gradient @ step) * point.precision > _STILL_MOVING
         if moving.any() and settled and (limit := self._limit(point, moving)):
             return limit, True
@@ -142,7 +142,7 @@ class Likelihood:
         return point, settled
 
     def _limit(self, point: LikelihoodPoint, moving: Bools) -> LikelihoodPoint | None:
-        """Where the climb would end if the separated cases could reach their responses."""
+        """The limit of the fit, in which the separated cases' means equal their responses."""
         if self.bounds is not None:
             return None
         candidates = moving | (point.precision > 1 / _TINY_VARIANCE)
@@ -188,7 +188,7 @@ class Likelihood:
         return weighted_curvature(curve, params, to_params, sizes, weights)
 
     def _step(self, point: LikelihoodPoint, information: Floats) -> Floats:
-        """Newton's, in the parameters that no bound holds."""
+        """Newton's step, in the parameters that no bound holds."""
         if self.bounds is None:
             return np.asarray(np.linalg.solve(information, point.score), dtype=np.float64)
         from_params = np.linalg.inv(point.basis.to_params)
@@ -211,7 +211,7 @@ class Likelihood:
         return None
 
     def _deviance(self, params: Floats) -> float:
-        """Infinite where a mean is out of range."""
+        """The mean deviance; infinite if a mean is out of range."""
         mean = self.curve.values(params)
         if not self.family.allows(mean).all():
             return np.inf

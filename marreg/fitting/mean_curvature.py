@@ -15,6 +15,6 @@ def weighted_curvature(
         / (2 * size)
         for size, step in zip(sizes, (to_params * sizes).T, strict=True)
     ]
-    # At the edge of the function's domain there is no second derivative to be had.
+    # At the edge of the function's domain there is no second derivative.
     second = np.nan_to_num(np.array(rows), posinf=0.0, neginf=0.0) @ to_params
     return (second + second.T) / 2

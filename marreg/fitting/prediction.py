@@ -16,7 +16,7 @@ from marreg.least_squares.curve import Curve
 
 @dataclass(frozen=True)
 class Prediction:
-    """Each (rows,), NaN where it is not known."""
+    """Predicted means and their variances. Each array is (rows,), NaN where it is not known."""
 
     mean: Floats
     mean_variance: Floats
@@ -31,7 +31,9 @@ def predict(
     covariance: Covariance | None,
     variance: Variance | None = None,
 ) -> Prediction:
-    """`curve` is on the `complete` rows, or None for the model's. Variances need `covariance`.
+    """The predictions of `curve` on the `complete` rows, or if that is None on the model's.
+
+    Variances need `covariance`.
 
     For the errors' variance on other rows, a weighted fit needs its `variance` there.
     """

@@ -114,7 +114,7 @@ def _logistic(design: Floats, response: Floats, weights: Floats) -> Propensity:
 
 
 def _first_guess(design: Floats, response: Floats, weights: Floats) -> Floats:
-    """The index from a fit to a few rows, if the data are long and that fit is tame; else 0."""
+    """A start for the index: from a well-behaved fit to a few rows of long data, or else 0."""
     if len(response) >= 5 * _PILOT_ROWS and not isinstance(design, BlockMatrix):
         some = slice(None, None, len(response) // _PILOT_ROWS)
         pilot = np.asfortranarray(design[some])

@@ -31,7 +31,7 @@ class ReplicateThetas:
 
 
 def reweighted(sample: Sample, factors: Floats) -> Sample:
-    """For a replicate's estimates, which need no design of their own."""
+    """The sample under replicate weights, for estimates that need no design of their own."""
     weights = factors if sample.weights is None else factors * sample.weights
     replicate = replace(sample, weights=weights, design=IndependentRows(len(sample)))
     vars(replicate).update(cases=sample.cases, case_curve=sample.case_curve)  # as cached
@@ -81,7 +81,11 @@ def _first_order(sample: Sample, theta: Theta, design: ReplicateWeights) -> Floa
 def _refitted(
     sample: Sample, method: Method, full: Theta, design: ReplicateWeights, replicate: int
 ) -> Floats:
-    """Scoring steps from the full fit are quick and take weights of any sign, but have no guard."""
+    """Theta under one set of replicate weights.
+
+    Scoring steps from the full fit are tried first: they are quick and take weights of any sign,
+    but may not converge.
+    """
     sample = reweighted(sample, design.factors_of(replicate))
     with np.errstate(all="ignore"), suppress(ValueError):
         if (params := _by_scoring(sample, method, full)) is not None:

@@ -23,7 +23,7 @@ def variance_of_rows(variance: Variance | None, rows: Rows | None) -> Variance |
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Each array has n rows."""
+    """The data of a fit. Each array has n rows."""
 
     curve: Curve
     response: Floats  # NaN where missing
@@ -51,7 +51,7 @@ class Sample:
 
     @cached_property
     def case_weights(self) -> Floats | None:
-        """With mean 1."""
+        """The complete cases' survey weights, scaled to mean 1."""
         weights = self.cases.of(self.weights)
         return None if weights is None else weights / weights.mean()
 
@@ -67,7 +67,7 @@ class Sample:
         return self.variance is None or isinstance(self.variance, np.ndarray)
 
     def variances_at(self, fitted: Floats) -> Floats:
-        """Of the complete cases, if these are their means."""
+        """The relative variances of the complete cases, if `fitted` are their means."""
         variance = self.case_variance
         if isinstance(variance, VarianceModel):
             residuals = self.case_response - fitted

@@ -68,7 +68,7 @@ class Separation:
         return np.asarray(self.free.any(axis=1))
 
     def limit(self, curve: Curve, params: Floats, response: Floats) -> Floats | None:
-        """From `params` near the limit, move every separated case about equally far.
+        """Parameters at which every separated case's mean has reached its limit, from `params`.
 
         None if that does not reach it, as under a link with heavy tails. Nor is a threshold on a
         continuous covariate followed if it separates all cases: that fit is mere overfitting.
@@ -84,7 +84,7 @@ class Separation:
         return far if is_reached and is_kept else None
 
     def basis(self, jacobian: Floats, weights: Floats) -> Basis:
-        """Orthonormal in the directions that the data determine, and zero in the others."""
+        """A basis that is orthonormal where the data determine theta, and 0 elsewhere."""
         size, rank = len(self.free), len(self.free) - self.free.shape[1]
         spectrum = spectrum_of(gram_root(jacobian * np.sqrt(weights)[:, None]), self.lengths)
         to_params = np.zeros((size, size))

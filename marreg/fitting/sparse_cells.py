@@ -32,7 +32,7 @@ from marreg.least_squares.block_inverses import factors_of
 from marreg.least_squares.grouped_curve import ManyCurves
 
 MOST_UNITS = 10  # with more, HC3 intervals on the usual degrees of freedom cover 0.93 or more
-FEW_DEGREES = 3.5  # below this, an interval leans on the errors being normal
+FEW_DEGREES = 3.5  # below this, an interval needs the errors to be normal
 _ZERO = 1e-7  # relative to a change's largest effect on a fitted value
 _SPANNED = 1e-5  # what is left of a direction of length 1 that others span
 _UNSEEN_SHARE = 0.25  # of a variance; leaving out less makes a standard error 13% too small at most
@@ -50,7 +50,10 @@ class SparseCells:
         return self._satterthwaite(self._shares(slopes))
 
     def inverse_df(self, slopes: Floats) -> Floats:
-        """The same, but infinite where cells of one unit matter: their residuals cancel."""
+        """1 / df as in `satterthwaite`, but infinite where cells of a single unit matter.
+
+        The residuals of such a unit sum to zero, and so say nothing of its error.
+        """
         shares = self._shares(slopes)
         hidden = shares[self.units == 1].sum(axis=0)
         return np.where(hidden > _UNSEEN_SHARE, np.inf, self._satterthwaite(shares))
@@ -86,13 +89,17 @@ class SparseCells:
 
 
 def find_cells(sample: Sample, jacobian: Floats, theta: Theta, cov_type: str) -> SparseCells | None:
-    """`jacobian` is on the complete cases. The leverages of a cell's units add up to 1 or more."""
+    """The model's sparse cells, or None.
+
+    `jacobian` is on the complete cases. The leverages of a cell's units add up to 1 or more.
+    """
     if isinstance(sample.design, TwoWayClusters):
         samples = (replace(sample, design=way) for way in sample.design.ways)
         found = [find_cells(each, jacobian, theta, cov_type) for each in samples]
         return _side_by_side(found[0], found[1]) if found[0] and found[1] else found[0] or found[1]
     units, weights = sample.cases.of(sample.design.clusters), sample.case_weights
-    # A single row is left to `theta`, which lends it an error of typical size, except in surveys.
+    # A single row is left to `theta`, which assumes an error of typical size for it, except in
+    # surveys.
     fewest = 2 if units is None and cov_type != "survey" else 1
     if units is None:
         if fewest == 2 and theta.inflation.max() < 1 + 0.9 / MOST_UNITS:
@@ -154,7 +161,10 @@ def _leverage_and_most_units(gradient: Any, weights: Floats, units: Ints) -> tup
 def _cells_by_level(
     gradient: Any, effects_given: Callable[[Floats], Any], weights: Floats, units: Ints, fewest: int
 ) -> SparseCells | None:
-    """For many curves. `effects_given` takes each case's priority as a pivot."""
+    """The sparse cells of a model with many curves.
+
+    `effects_given` takes each case's priority as a pivot.
+    """
     leverage, most = _leverage_and_most_units(gradient, weights, units)
     if leverage.max() * most < 0.9:
         return None
@@ -178,7 +188,7 @@ def _side_by_side(first: SparseCells, second: SparseCells) -> SparseCells:
 
 
 def _gathered(root: Floats, directions: Floats, members: sparse.csr_array) -> SparseCells:
-    """Changes that move equally many units, some of them the same, make up one cell.
+    """The cells: changes that move equally many units, some of them the same, make up one.
 
     `members` marks each change's units. What a smaller cell spans is not counted again.
     """

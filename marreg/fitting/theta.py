@@ -75,7 +75,7 @@ class Theta:
         return np.asarray(~self.to_params.any(axis=0))
 
     def coordinates(self, changes: Floats) -> Floats:
-        """Of changes in the parameters, (p, any)."""
+        """Changes in the parameters, (p, any), in the coordinates of the influence values."""
         if isinstance(self.to_params, BlockMatrix):
             estimated, moves = self.to_params.any(axis=1), ~self.is_free
             found = np.zeros(changes.shape)
@@ -175,7 +175,7 @@ def _estimated(sample: Sample, method: Method) -> Theta:
 
 
 def _maximum_likelihood(sample: Sample, method: Method, family: Family) -> Theta:
-    """Weighted least squares' influence values, through the observed information.
+    """Theta by maximum likelihood, with influence values from the observed information.
 
     That differs from the expected one unless the link is canonical, and is the one that holds
     if the model is wrong.
@@ -286,7 +286,10 @@ def _with_influence(
 def _inflation(
     fit: LeastSquares, weights: Floats | None, method: Method
 ) -> tuple[Floats, np.ndarray]:
-    """HC3's factors, or under clustering Stata's; and the cases that the fit passes through."""
+    """The residuals' small-sample factors, and the cases that the fit passes through.
+
+    The factors are HC3's, or under clustering Stata's.
+    """
     gradient = fit.basis.gradient
     cases, size = gradient.shape
     leverage = row_squares(gradient) / cases
@@ -306,7 +309,10 @@ def _with_lone_cases(
     sample: Sample,
     precision: Floats | None,
 ) -> tuple[Floats, tuple[Note, ...]]:
-    """A case that fixes a parameter by itself has residual 0, which hides its error."""
+    """The influence values, with a typical error for each case that alone fixes a parameter.
+
+    Such a case has residual 0, which hides its error.
+    """
     if not alone.any():
         return corrected, ()
     cases, size = corrected.shape

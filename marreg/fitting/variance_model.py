@@ -1,4 +1,4 @@
-"""Errors whose standard deviation is sigma exp(gamma' z): a power of the mean, or log-linear terms.
+"""Heteroskedastic errors with standard deviation sigma exp(gamma' z), for log means or terms z.
 
 Given the means, gamma maximises the normal likelihood of the residuals, which is called
 pseudo-likelihood because its equation, sum_j z_j (e_j^2 / sigma^2 - 1) = 0, holds whatever the
@@ -55,7 +55,7 @@ class VarianceModel:
 
 
 def require_positive_means(fitted: Floats, rows: str, floor: Floats | float = 0.0) -> None:
-    """`rows` says which these are."""
+    """Raise unless the fitted means are clearly positive. `rows` names them in the message."""
     if (too_low := ~(fitted > floor)).any():
         raise ValueError(
             'variance="power" needs means that are clearly above 0, but the fitted mean is near '
@@ -67,7 +67,10 @@ def require_positive_means(fitted: Floats, rows: str, floor: Floats | float = 0.
 def reweighting_variances(
     model: VarianceModel, fitted: Floats, residuals: Floats, weights: Floats | None
 ) -> Floats:
-    """For the next round of weighted least squares, which may yet lift a mean above 0."""
+    """The variances for the next round of weighted least squares.
+
+    That round may yet lift a mean above 0.
+    """
     if model.is_power and not fitted.min() > 0:
         if not fitted.max() > 0:
             require_positive_means(fitted, "with a response")
@@ -100,7 +103,7 @@ class FittedVariance:
         self._fitted = fitted
 
     def on(self, model: VarianceModel, fitted: Floats) -> Spread:
-        """On any rows, for which `model` has the terms."""
+        """The spread on any rows for which `model` has the terms."""
         terms = model.features(fitted) - self.centre
         in_mean = self.params[0] / np.where(fitted > 0, fitted, np.nan) if model.is_power else None
         # Unlike a matrix product, this gives equal rows exactly equal values.
@@ -126,12 +129,12 @@ class FittedVariance:
         return np.asarray(slopes * self.mass @ gradient)
 
     def influence(self, scores: Floats) -> Floats:
-        """From `scores` less the effect of theta's error, to that of log sigma and gamma."""
+        """The influence values of log sigma and gamma, from `scores` net of theta's error."""
         solved = scores @ np.linalg.inv(self.information)
         return np.column_stack([solved[:, 0], solved[:, 1:] @ self._whitening.T])
 
     def corrected_scores(self, inflation: Floats, *, clustered: bool) -> Floats:
-        """With theta's `inflation`, and without clusters one for the case's effect on gamma.
+        """The scores times theta's `inflation`, and without clusters a like factor for gamma.
 
         Without a case that has the share h of its level's squared residuals, log s moves by
         log(1 - h) / 2, where the influence value says -h / 2.
@@ -145,7 +148,7 @@ class FittedVariance:
 
     @property
     def leverage(self) -> Floats:
-        """Of each case on gamma: 1 over the number of responses in its level."""
+        """Each case's leverage on gamma: 1 over the number of responses in its level."""
         return np.einsum("kj,kj->j", self.basis, self.basis) * self.mass
 
     def _whitened(self, centred: Floats) -> Floats:
@@ -175,7 +178,7 @@ def _solved(terms: Floats, squares: Floats) -> Floats | None:
     start, stride = None, len(squares) // _PILOT_CASES
     if stride > 1:
         start = _solved(terms[:, ::stride], squares[::stride])
-    # A part that lacks a rare level, or nearly so, may say anything about that level.
+    # A subsample that lacks a rare level, or nearly so, gives a poor start for that level.
     is_usable = start is not None and np.ptp(start @ terms) < _WIDEST_RANGE / 2
     gamma = start if start is not None and is_usable else np.zeros(len(terms))
     log_spread = gamma @ terms

@@ -51,7 +51,11 @@ def delta_method(g: Callable[[Floats], Floats], estimate: Estimate) -> Estimate:
 
 
 def _is_linear(g: Callable[[Floats], Floats], values: Floats, jacobian: Floats) -> Bools:
-    """Judged by one step of about 1%, in which no two values move alike or leave 0 to 1."""
+    """Whether each component of g is linear.
+
+    That is judged by one step of about 1%, in which no two values move alike or leave the range
+    from 0 to 1.
+    """
     known = np.nan_to_num(values)
     step = np.geomspace(0.005, 0.01, len(values)) * np.where(known > 0.5, -known, abs(known) + 0.01)
     return np.abs(g(values + step) - g(values) - jacobian @ step) <= 1e-6 * abs(jacobian) @ abs(

@@ -11,7 +11,7 @@ _ROUNDING = 1e-10  # relative to an estimate's largest influence value
 
 
 def design_effects(estimate: Estimate, covariance: Covariance, weights: Floats | None) -> Floats:
-    """Like is set against like: that sample is without replacement if the design is."""
+    """The design effects. The simple random sample is without replacement if the design is."""
     design = covariance.design
     is_finite = isinstance(design, StratifiedUnits) and bool(design.fraction.all())
     expansion = design.expansion(weights) if isinstance(design, StratifiedUnits) else 1.0

@@ -72,7 +72,7 @@ class _FewEventsTest(ContrastResults):
 
 
 def warn_of_few_events(errors: StandardErrors) -> None:
-    """For a Wald test, which has only the covariance to go by."""
+    """Warn if a constraint involves few events, for which a Wald test cannot allow."""
     if isinstance(errors, ShareErrors) and (errors.table.rarity == 1).any():
         warn_of([_FEW_EVENTS])
 
@@ -112,7 +112,10 @@ def _too_little_rank(rank: int, count: int, design: SamplingDesign) -> Note:
 
 
 def _too_many_constraints(rank: int, df: float, design: SamplingDesign) -> list[Note]:
-    """The statistic is referred to F(k, df), but like Hotelling's it is a multiple of another F."""
+    """A warning if the constraints are so many that the test rejects too often.
+
+    The statistic is referred to F(k, df), but like Hotelling's it is a multiple of another F.
+    """
     left = max(df - rank + 1, 1)
     size = special.fdtrc(rank, left, special.fdtri(rank, df, 0.95) * left / df)
     text = (

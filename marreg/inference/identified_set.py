@@ -10,7 +10,7 @@ _HALVINGS = 50
 
 
 def imbens_manski_interval(ends: Floats, std_errs: Floats, df: Floats, alpha: float) -> Floats:
-    """Each argument is (q, 2), with the lower bounds first.
+    """Imbens and Manski's interval. Each argument is (q, 2), with the lower bounds first.
 
     The true value cannot be near both of two bounds that are far apart, so each then needs only a
     one-sided margin. As they close in, the margin becomes two-sided. In between, each bound moves

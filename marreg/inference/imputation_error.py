@@ -33,7 +33,7 @@ Combination: TypeAlias = Sequence[tuple[Floats, Influence]]
 
 @dataclass(frozen=True)
 class WithImputationError:
-    """Influence values that know their psi - phi. A view that is not among the `parts` is 0."""
+    """Influence values together with their psi - phi. A view that is not among the `parts` is 0."""
 
     psi: Influence
     parts: Mapping[View, Combination]
@@ -81,7 +81,9 @@ class ImputationError:
         return parts
 
     def _share_by_cluster(self) -> float:
-        """From 0, if a cluster's rows respond independently, to 1, if they all respond or none.
+        """The share of nonresponse that is by cluster.
+
+        It is 0 if a cluster's rows respond independently, and 1 if all respond or none.
 
         A row responds with the chance p, and with q if another of its cluster does. The
         Horvitz-Thompson variance gives a pair of respondents the weight 1 - p / q, and each alone

@@ -35,7 +35,7 @@ class Quotient:
 
     @property
     def places(self) -> list[float]:
-        """Where it needs h."""
+        """The places in the window at which h must be evaluated."""
         if not self.is_mixed:
             return [-self.step, self.step]
         sides = (-_ONE_SIDED_STEP, 0.0, _ONE_SIDED_STEP)
@@ -63,7 +63,10 @@ def _derivative(h: Mapping[float, Floats], at: float) -> Floats:
 
 
 def choose_quotients(h: Callable[[float], Floats], distance: float) -> list[Quotient]:
-    """From h on trial rows. The number lies at this `distance` from 0, in the window's units."""
+    """A difference quotient for each component, chosen from h on trial rows.
+
+    The number lies at this `distance` from 0, in the window's units.
+    """
 
     @cache
     def with_slope(place: float) -> Floats:
@@ -98,7 +101,7 @@ class _TrialValues:
         return self.with_slope(place)[:, :, self.component]
 
     def _moves(self, place: float) -> bool:
-        """On more rows than have a jump that the small step happens to pass."""
+        """Whether h changes here on more rows than jumps within the small step would explain."""
         return bool(np.mean(np.abs(self._at(place)[1]) > 0) > 10 * _ONE_SIDED_STEP)
 
     def _is_resolved(self, step: float) -> bool:
@@ -109,7 +112,10 @@ class _TrialValues:
         return bool(np.mean(is_smooth[np.abs(centre) > 0]) > 0.1)
 
     def _jumps(self, step: float) -> bool:
-        """A jump keeps its size in a part of the window, where any other excess shrinks."""
+        """Whether h jumps.
+
+        A jump keeps its size in a part of the window, where any other excess shrinks.
+        """
         value, slope = np.abs(self._at(0.0))
         noise = _ROUNDING * (_largest(value) + self.distance * _largest(slope))
         least = max(self._excess(-step, step) / _PARTS, noise)
@@ -130,5 +136,5 @@ class _TrialValues:
 
 
 def _largest(values: Floats) -> float:
-    """Of the finite ones, and 0."""
+    """The largest of the finite values and 0."""
     return float(np.max(values, where=np.isfinite(values), initial=0.0))

@@ -57,7 +57,10 @@ def _matching(estimate: Estimate) -> tuple[Floats, Floats]:
 
 @dataclass(frozen=True)
 class _Matched:
-    """Of the two views that add up under the model, "residuals" holds all the mapped values."""
+    """Influence values mapped to match the model's covariance.
+
+    Of the two views that add up under the model, "residuals" holds all the mapped values.
+    """
 
     plain: Influence
     maps: Sequence[tuple[Bools, Floats]]  # some columns, and the matrix that they are multiplied by

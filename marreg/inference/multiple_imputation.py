@@ -14,7 +14,10 @@ from marreg.inference.share_intervals import ShareErrors, ShareTable
 
 @dataclass(frozen=True)
 class Combined:
-    """Each array is (q,). The values and errors of `ratios` are those of their logarithms."""
+    """Pooled estimates.
+
+    Each array is (q,). The values and errors of `ratios` are those of their logarithms.
+    """
 
     value: Floats
     std_errs: Floats
@@ -29,7 +32,7 @@ class Combined:
 
     @cached_property
     def errors(self) -> StandardErrors:
-        """Those of `estimate`."""
+        """The standard errors of `estimate`."""
         std_errs = self.std_errs * np.where(self.ratios, self.estimate, 1.0)
         usual = RatioErrors(std_errs, self.df, self.ratios)
         copies = [each for each in self.copies if isinstance(each, ShareErrors)]
@@ -64,7 +67,7 @@ def combined(values: Floats, errors: Sequence[StandardErrors], ratios: Bools) ->
 
 
 def _pooled(tables: Sequence[ShareTable]) -> ShareTable:
-    """Shares are pooled first, so that the limits of a contrast follow from the pooled shares'."""
+    """The pooled table. Shares are pooled first, so that a contrast's limits follow from theirs."""
     first, values = tables[0], np.array([each.values for each in tables])
     pooled = combined(values, [each.errors for each in tables], first.is_ratio)
     unskewed = [replace(each.errors, df=each.design_df) for each in tables]

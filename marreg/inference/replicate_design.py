@@ -64,7 +64,7 @@ class ReplicateWeights:
 
     @cached_property
     def clusters(self) -> Ints | None:
-        """Rows whose weights rise and fall together, as those of one PSU do."""
+        """Each row's PSU, inferred from which rows' weights rise and fall together."""
         keys = np.random.default_rng(0).integers(2**40, size=len(self)).astype(float)
         patterns = np.empty(len(self.observed))
         for block in blocks(len(patterns), len(self)):
@@ -127,7 +127,7 @@ class ReplicateWeights:
 
     @cached_property
     def imputation_error(self) -> ImputationError | None:
-        """None unless the weights show a finite-population correction."""
+        """The imputation error; None unless the weights show a finite-population correction."""
         fractions, clusters = self._fractions, self.clusters
         if not fractions.any():
             return None
@@ -145,7 +145,7 @@ class ReplicateWeights:
         return min(self._rank_of(units), most)
 
     def _rank_of(self, units: Ints) -> int:
-        """Of their changes of weight, from the smaller of the two matrices of cross-products."""
+        """The rank of these units' changes of weight, from the smaller cross-product matrix."""
         changes = self._unit_factors[:, units] - 1
         gram = changes @ changes.T if len(units) > len(self) else changes.T @ changes
         tolerance = _RANK_TOLERANCE * gram.diagonal().max()
@@ -153,7 +153,10 @@ class ReplicateWeights:
 
     @cached_property
     def _unit_factors(self) -> Floats:
-        """(R, PSUs). In the rank, a small PSU counts as much as a large one."""
+        """Each PSU's mean factors, (R, PSUs).
+
+        In the rank, a small PSU counts as much as a large one.
+        """
         if (clusters := self.clusters) is None:
             return self.factors
         return np.array([np.bincount(clusters, f) for f in self.factors]) / np.bincount(clusters)
@@ -173,7 +176,7 @@ class ReplicateWeights:
 
     @cached_property
     def _scale_shows_fractions(self) -> bool:
-        """Replicates that drop or double each row have no correction but that in their scale."""
+        """Whether only the scale can hold an fpc, as when replicates drop or double each row."""
         if self.method != GIVEN_SCALE:
             return False
         reach = np.maximum(1 - self.factors.min(axis=0), self.factors.max(axis=0) - 1)
@@ -218,7 +221,7 @@ class ReplicateWeights:
 
     @cached_property
     def _degrees(self) -> int:
-        """Of the PSUs with a response."""
+        """The degrees of freedom of the PSUs with a response."""
         clusters, rows = self.clusters, np.flatnonzero(self.observed)
         are_all = (
             self.observed.all() if clusters is None else np.isin(clusters, clusters[rows]).all()

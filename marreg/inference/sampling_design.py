@@ -36,7 +36,7 @@ class SamplingDesign(Protocol):
 
     @property
     def facts(self) -> Sequence[tuple[str, str]]:
-        """For the head of a summary."""
+        """The lines that describe the design at the head of a summary."""
 
     @property
     def fixed_shares(self) -> Floats | float:
@@ -46,7 +46,7 @@ class SamplingDesign(Protocol):
         """
 
     def degrees_of_freedom(self, df_resid: float) -> float:
-        """From the units that have a response."""
+        """The degrees of freedom, counted from the units that have a response."""
 
     def bessel(self, units: Ints) -> Floats:
         """The factor on the variance of a mean over so many units, for centring at that mean."""
@@ -113,7 +113,10 @@ class IndependentRows:
 
 @dataclass(frozen=True, eq=False)
 class ClusteredRows:
-    """The same with psi summed within clusters, times G / (G - 1) for the G with a response."""
+    """Clustered rows: psi is summed within clusters.
+
+    The covariance has the factor G / (G - 1), for the G clusters with a response.
+    """
 
     clusters: Ints
     observed: Bools
@@ -168,7 +171,7 @@ class ClusteredRows:
             yield np.sqrt(self.plain_factor) * sums
 
     def resample(self, rng: np.random.Generator) -> Resample:
-        """A cluster that is drawn twice counts as two."""
+        """A resample of clusters. One that is drawn twice counts as two."""
         drawn = [self._members[cluster] for cluster in rng.integers(self.count, size=self.count)]
         rows = np.concatenate(drawn)
         clusters = np.repeat(np.arange(self.count), [len(members) for members in drawn])

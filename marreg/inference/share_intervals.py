@@ -20,9 +20,9 @@ from marreg.inference.influence import Estimate, stacked
 from marreg.inference.intervals import check_alpha, upper_quantile
 from marreg.inference.share_origin import EventBasis, Relation
 
-# Between these numbers of effective events, the limits pass over to the usual ones.
+# Between these numbers of effective events, the limits move gradually to the usual ones.
 FEW_EVENTS, ENOUGH_EVENTS = 10.0, 15.0
-_NO_EVENT = 0.5  # less than this is the model's trace in a sample without events
+_NO_EVENT = 0.5  # fewer is only the model's small mean in a sample without events
 _LARGEST_SCORE = 8.0  # a p-value beyond this normal score is given as 0
 _BISECTIONS = 30
 
@@ -71,7 +71,7 @@ class ShareTable:
         return np.isin(self.relations, [Relation.RATIO, Relation.ODDS_RATIO])
 
     def limits(self, alphas: Floats, chosen: Ints) -> Floats:
-        """(2, b) for b `chosen` estimates, each at its own level."""
+        """The confidence limits, (2, b), of b `chosen` estimates, each at its own level."""
         return self.mixed(self._wald(alphas, chosen), alphas, chosen, self.rarity[chosen])
 
     def mixed(self, usual: Floats, alphas: Floats, chosen: Ints, weights: Floats) -> Floats:
@@ -124,7 +124,10 @@ class ShareTable:
 
     @cached_property
     def _effective_trials(self) -> Floats:
-        """One trial's variance over se^2, at a mean no nearer to 0 or 1 than a standard error."""
+        """The effective number of trials: one trial's variance over se^2.
+
+        It is taken at a mean that is no nearer to 0 or 1 than a standard error.
+        """
         std_errs = self.errors.std_errs
         mean = np.maximum(self._smaller_side, np.minimum(std_errs, 0.5))
         variance = np.where(self._is_count, mean, mean * (1 - mean))
@@ -164,7 +167,7 @@ class ShareTable:
             return np.where(self.is_ratio[chosen], values * np.exp(steps / values), values + steps)
 
     def _reduced_trials(self, alphas: Floats, chosen: Ints) -> Floats:
-        """Fewer than the effective ones where the design has few degrees of freedom."""
+        """The effective trials, reduced where the design has few degrees of freedom."""
         nominal, actual = (
             upper_quantile(alphas / 2, df)
             for df in (np.maximum(self.trials[chosen] - 1, 1), self.design_df[chosen])

@@ -29,7 +29,10 @@ class Relation(IntEnum):
 
 
 class EventBasis(NamedTuple):
-    """Of q estimates. The first two are NaN for all but shares and mean counts."""
+    """The information behind q estimates.
+
+    `trials` and `responses` are NaN for all but shares and mean counts.
+    """
 
     trials: Floats  # the most that each is worth
     responses: Floats  # among which its events are counted; fewer where a model pools the groups
@@ -48,7 +51,7 @@ class ShareOrigin:
 
 
 def made_from(result: "Estimate", parent: "Estimate", jacobian: Any, relation: Any) -> "Estimate":
-    """`result`, which remembers any shares in `parent`. `relation` may differ by component."""
+    """`result`, with a record of any shares in `parent`. `relation` may differ by component."""
     if parent.shares is None:
         return result
     slopes = sparse.csr_matrix(jacobian, copy=True)

@@ -115,7 +115,10 @@ class StratifiedUnits:
 
     @cached_property
     def imputation_error(self) -> ImputationError | None:
-        """None without a correction, and in a resample, which takes the sample's."""
+        """The imputation error.
+
+        It is None without an fpc, and in a resample, which takes the sample's.
+        """
         fraction = np.where(self._is_lonely & (self.lonely == "certainty"), 1.0, self.fraction)
         if self.is_resample or not fraction.any():
             return None
@@ -139,7 +142,7 @@ class StratifiedUnits:
         return 1.0 if may_be_whole else max(factor, 1.0)
 
     def resample(self, rng: np.random.Generator) -> Resample:
-        """Rao and Wu's: n_h - 1 PSUs of each stratum. One that is drawn c times has the factor
+        """A Rao-Wu resample of n_h - 1 PSUs of each stratum. One drawn c times has the factor
 
             1 - sqrt(1 - f_h) + sqrt(1 - f_h) c n_h / (n_h - 1).
 
@@ -174,13 +177,13 @@ class StratifiedUnits:
 
     @cached_property
     def _degrees(self) -> int:
-        """PSUs less strata, among those with a response."""
+        """The degrees of freedom: PSUs less strata, among those with a response."""
         units = count_distinct(self.psu[self.observed])
         return max(units - count_distinct(self.strata[self.observed]), 1)
 
     @cached_property
     def _sizes(self) -> Floats:
-        """n_h."""
+        """n_h, the number of PSUs in each stratum."""
         return np.bincount(self.stratum, self.copies).astype(float)
 
     @cached_property

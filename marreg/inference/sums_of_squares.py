@@ -24,7 +24,7 @@ class SquaresOverUnits(Protocol):
         """Blocks, (any, q), whose cross-products add up to it."""
 
     def diagonal(self, factored: Factored) -> Floats:
-        """Times n^2, for influence values that are held in that form."""
+        """The diagonal times n^2, for influence values that are held in factored form."""
 
 
 def unit_sums(

@@ -25,7 +25,7 @@ _NEGATIVE_VARIANCE = Note(
 
 @dataclass(frozen=True, eq=False)
 class TwoWayClusters:
-    """Whatever needs a single set of independent units gets the way with fewer clusters."""
+    """Two-way clusters. Where one set of independent units is needed, the coarser way is used."""
 
     ways: tuple[ClusteredRows, ClusteredRows]
     unit = "clusters"
@@ -67,7 +67,7 @@ class TwoWayClusters:
         return self._coarser.bessel(units)
 
     def roots(self, estimate: Estimate, view: View) -> Iterator[Floats]:
-        """Of the two ways' sum, from which `TwoWayCovariance` takes the overlap."""
+        """The roots of the two ways' sum, from which `TwoWayCovariance` subtracts the overlap."""
         for way in self.ways:
             yield from way.roots(estimate, view)
 
@@ -86,7 +86,7 @@ class TwoWayCovariance(Covariance):
     design: TwoWayClusters
 
     def matrix(self, estimate: Estimate) -> Floats:
-        """It has the `variances`, and correlations from which negative eigenvalues are removed."""
+        """The covariance, from `variances` and correlations without negative eigenvalues."""
         variances = self.variances(estimate)
         signed = super().matrix(estimate) - self._of_cells.matrix(estimate)
         total, varies = np.sqrt(np.outer(variances, variances)), np.flatnonzero(variances > 0)

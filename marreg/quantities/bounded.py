@@ -39,7 +39,7 @@ _MOST_DESCRIBED = 12  # pairs of arms whose trimming gets a note
 
 
 def bounded(labelled: LabelledQuantity, method: str, limits: Any) -> Quantity:
-    """It has each component's lower bound and then its upper bound."""
+    """The recipe of the bounds: each component's lower bound, and then its upper bound."""
     check_choice("method", method, ("manski", "lee"))
     for leaf in labelled.quantity.leaves:
         measure = leaf.measure
@@ -108,7 +108,10 @@ def _difference_in(quantity: Transformed) -> Contrast:
 
 
 def _of_differences(contrast: Contrast, ends: Estimate) -> Estimate:
-    """A difference is lowest at the level's lower bound and the reference's upper bound."""
+    """The bounds on differences.
+
+    The lowest is the level's lower bound less the reference's upper bound.
+    """
     count = 2 * len(contrast.levels)
     own = (2 * contrast.levels[:, None] + [0, 1]).ravel()
     other = (2 * contrast.references[:, None] + [1, 0]).ravel()
@@ -188,7 +191,7 @@ def _read_limits(limits: Any) -> Floats | None:
 
 
 def _limits_of(leaf: Leaf, given: Floats | None) -> Floats:
-    """(k, 2): 0 and 1 for a share, and the user's for anything else."""
+    """The lowest and highest possible values, (k, 2): 0 and 1 for a share, else the user's."""
     spec, values = leaf.spec, _outcomes(leaf)
     assert spec is not None
     rows = leaf.population.of_rows(np.arange(len(spec.table)))

@@ -14,7 +14,7 @@ from marreg.quantities.recipe import applies, evaluate
 
 
 class Comparison:
-    """By those of the `estimators` that apply. The first is "full"."""
+    """One quantity by each of the `estimators` that applies. The first is "full"."""
 
     def __init__(self, labelled: LabelledQuantity, estimators: Iterable[str]) -> None:
         names = [name for name in estimators if applies(name, labelled.quantity)]
@@ -26,7 +26,9 @@ class Comparison:
         return list(map(self._labelled.standard_errors, self.estimates.values()))
 
     def notes(self, *, with_cautions: bool) -> list[Note]:
-        """Each once, with the estimators that it concerns unless the chosen one is among them.
+        """Each distinct note.
+
+        It names the estimators that it concerns, unless the chosen one is among them.
 
         The cautions are the doubts about an interval; a summary has room only for its own.
         """

@@ -110,9 +110,10 @@ def contrasted(labelled: LabelledQuantity, kind: Kind, reference: Any) -> Labell
 
 
 def _numbered(labelled: LabelledQuantity) -> list[Place]:
-    """Each component's place. Settings that go by row share a label, and are told apart by number.
+    """Each component's place, with numbers to tell apart settings of at= that share a label.
 
-    Not so if all of several settings are repeated alike, as when two results are stacked.
+    Settings that give each row its own value share a label. They are not numbered if all of several
+    settings are repeated alike, as when two results are stacked.
     """
     named = [(name, labelled.places.get(rows, ())) for name, rows in labelled.labels]
     counts, seen = Counter(named), Counter[Any]()
@@ -132,7 +133,7 @@ def _numbered(labelled: LabelledQuantity) -> list[Place]:
 
 
 def _levels(places: list[Place]) -> list[Place]:
-    """Each component's setting, or if there are not several, its group, or else its visit."""
+    """The level that each component is compared by: its setting, else its group, else its visit."""
     for kind in ((True, False), (False, False), (False, True)):
         levels = [
             tuple(c for c in place if c.name and (c.is_set, c.is_visit) == kind) for place in places
@@ -177,7 +178,7 @@ def _reference_level(levels: list[Place], reference: Any) -> Place:
 
 
 def _spellings(value: Any) -> list[Any]:
-    """1, 1.0 and True are one level."""
+    """The ways to write a value as a level, since 1, 1.0 and True are the same one."""
     if not isinstance(value, int | float | np.number | np.bool_) or not float(value).is_integer():
         return [value]
     return [form for form in (int(value), float(value), bool(value)) if form == value]

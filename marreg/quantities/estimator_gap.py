@@ -77,7 +77,9 @@ def measure_gap(
     fits: Sequence[Fit],
     models: Sequence[LogisticScores],
 ) -> Gap:
-    """`observed` is the complete-case estimate, and `models` are behind `robust`'s weights.
+    """The gap between `own` and the doubly robust estimate, with its standard error.
+
+    `observed` is the complete-case estimate, and `models` are behind `robust`'s weights.
 
     Where h is the same for every observed response, as beyond the largest one, the sample says
     nothing of the gap's variance.

@@ -24,7 +24,7 @@ def fixed_effect_terms(labelled: LabelledQuantity) -> list[str | None]:
 
 
 def other_than_fixed_effects(labelled: LabelledQuantity) -> Ints:
-    """The positions of those components, or of all if there are none.
+    """The positions of the components that are not fixed effects, or of all if none is left.
 
     Beside fixed effects, the intercept is only the effect of their reference level.
     """

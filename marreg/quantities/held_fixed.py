@@ -30,7 +30,10 @@ _PROBABILITIES = "the probabilities of response"
 def held_fixed_notes(
     spec: Specification, fit: Fit, settings: Sequence[Table], estimator: str, *, check: bool
 ) -> list[Note]:
-    """For the tables of at=. Only an estimator that takes donors holds propensity= fixed."""
+    """Notes on what is held fixed under these `settings` of at=.
+
+    The covariates of propensity= are held fixed only by an estimator that takes donors.
+    """
     changed = [table.changed_from(spec.table) for table in settings]
     always_set = [name for name in changed[0] if all(name in each for each in changed)]
     in_model = [name for name in spec.covariate_names if name not in always_set]
@@ -106,7 +109,7 @@ def _only_in_propensity(
 
 
 def _differs(values: Floats | pd.Categorical, arm: Bools, fit: Fit, level: float) -> bool:
-    """Whether the arm's mean, or its share of a level, is neither near the rest's nor chance."""
+    """Whether the arm differs from the other rows in `values`, significantly and materially."""
     if isinstance(values, pd.Categorical):
         commonest = np.argsort(-np.bincount(values.codes + 1), kind="stable")[:_MOST_LEVELS] - 1
         columns = (values.codes[:, None] == commonest).astype(float)

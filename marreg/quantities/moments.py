@@ -35,7 +35,7 @@ _UNDEFINED = Unavailable(
 def with_events(
     h: Summand, estimators: list[EstimatorWeights | Estimate], estimates: list[Estimate]
 ) -> list[Estimate]:
-    """The `estimates` of E h, each of which can tell its interval whether h counts events."""
+    """The `estimates` of E h, marked so that their intervals know whether h counts events."""
     events, marked = None, []
     for estimate, weights in zip(estimates, estimators, strict=True):
         value, origin = estimate.value, None
@@ -101,7 +101,11 @@ class Moment:
 
 @dataclass(frozen=True)
 class SecondMoments:
-    """Taken about a first guess of each group's mean, so that a large mean costs no digits."""
+    """A variance, standard deviation, covariance or correlation.
+
+    Moments are taken about a first guess of each group's mean, so that a large mean costs no
+    digits.
+    """
 
     statistic: Statistic
     scale: Scale
@@ -156,7 +160,7 @@ class SecondMoments:
         return General(2 if other is None else 5, on, context.exact)
 
     def _combine(self, estimate: Estimate, width: int) -> Estimate:
-        """From the means of d, d^2 and perhaps x, x^2 and x d."""
+        """The statistic, from the means of the deviations d, d^2 and perhaps x, x^2 and x d."""
         means, unit = estimate.value.reshape(-1, width), np.eye(width)
 
         def central(product: int, first: int, second: int) -> tuple[Floats, Floats]:

@@ -22,7 +22,10 @@ _UNEXPLAINED = 1e-9  # of a column's sum of squares; less is rounding
 def omitted_term_notes(
     model: FittedModel, design: RegressionDesign, groups: Sequence[Bools]
 ) -> list[Note]:
-    """For an estimator that rests on the model. `groups` are masks on the model's rows."""
+    """A warning if the imputation model omits terms of the regression.
+
+    It is for estimators that rest on the model. `groups` are masks on the model's rows.
+    """
     if model.mean.is_linear:
         everywhere, *in_groups = _outside_span(model.spec.exog, design, groups)
         omitted = [term_of(design.names[k]) for k in np.flatnonzero(everywhere)]
@@ -46,7 +49,7 @@ def omitted_term_notes(
 def _outside_span(
     exog: Floats, design: RegressionDesign, groups: Sequence[Bools]
 ) -> Iterator[Bools]:
-    """The columns that `exog` does not span; then the same for each group's part of them."""
+    """Which columns `exog` does not span, on all rows and then within each group."""
     exog = exog[:, None] if exog.ndim == 1 else exog
     exog = exog if design.used.all() else select_rows(exog, np.flatnonzero(design.used))
     basis = Regressors.of(exog, [""] * exog.shape[1])
@@ -59,7 +62,7 @@ def _outside_span(
 
 
 def _cross_products(first: Floats, second: Floats) -> Floats:
-    """first' second, for designs that may be wide."""
+    """The cross-products first' second, for designs that may be wide."""
     if isinstance(second, WideMatrix):
         return second.after(first.left.T if isinstance(first, WideMatrix) else first.T)
     return first.after(second.T).T if isinstance(first, WideMatrix) else first.T @ second

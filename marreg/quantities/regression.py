@@ -30,7 +30,7 @@ from marreg.quantities.respondent_limits import RespondentLimits, undetermined_n
 
 @dataclass(frozen=True, eq=False)
 class Coefficients:
-    """In a single group, and at a single quantile if it has a `level`."""
+    """A regression's coefficients in one group, and at one quantile if it has a `level`."""
 
     left: Expectation | None  # None for the left side of the model itself
     regressors: Regressors  # on the group's rows
@@ -122,7 +122,7 @@ class _RowTotals:
 def _with_leverage(
     estimate: Estimate, psi: Scaled, root: Root, parts: _RowTotals, weights: EstimatorWeights
 ) -> Estimate:
-    """With each row's own term enlarged as in HC3, in the corrected influence values.
+    """The estimate with each row's term in the corrected influence values enlarged as in HC3.
 
     A respondent's residual is already enlarged for its leverage in the imputation model, and gets
     the larger of the two factors.
@@ -181,7 +181,7 @@ def _at_most(
         return AtMost(offsets[None], None), index
 
     def compared(values: Floats, rows: Rows) -> Floats:
-        # An undefined value stays so, and the double sum then says so.
+        # An undefined value stays undefined, so that the double sum reports it.
         return np.where(np.isnan(values), np.nan, values <= index[rows, None] + offsets)
 
     def on(rows: Rows) -> Callable[[Floats], Floats]:

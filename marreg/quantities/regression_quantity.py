@@ -1,4 +1,4 @@
-"""`regression()` on a fitted model: a leaf for each group and quantile, and what to be wary of."""
+"""`regression()` on a fitted model: a leaf for each group and quantile, and the warnings."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -98,7 +98,7 @@ def counted_units(labelled: LabelledQuantity) -> SampledUnits:
 
 
 def _left_side(model: FittedModel, request: RegressionRequest, scope: Scope) -> Expectation | None:
-    """None if it is the model's own."""
+    """The regression's left side as an expectation, or None if it is the model's own."""
     spec = model.spec
     if request.levels and not model.fit.law.has_density:
         raise UnavailableError(

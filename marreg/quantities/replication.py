@@ -17,7 +17,10 @@ from marreg.inference.replicate_design import ReplicateWeights
 def with_replicates(
     estimates: list[Estimate], fit: Fit, compute: Callable[[Fit], list[Estimate]]
 ) -> list[Estimate]:
-    """`compute` gives the same estimates from another fit. Other designs need nothing."""
+    """The estimates with their replicates, if the design has replicate weights.
+
+    `compute` gives the same estimates from another fit.
+    """
     design = fit.sample.design
     if not isinstance(design, ReplicateWeights):
         return estimates
@@ -33,7 +36,7 @@ def with_replicates(
 def _values(
     fit: Fit, compute: Callable[[Fit], list[Estimate]], replicate: int
 ) -> list[Floats | str]:
-    """For each estimate its values, or why it has none."""
+    """Each estimate's values under one set of replicate weights, or why it has none."""
     return [
         " ".join(note.text for note in each.notes) if np.isnan(each.value).all() else each.value
         for each in compute(fit.replicate(replicate))
@@ -41,7 +44,10 @@ def _values(
 
 
 def _completed(estimate: Estimate, found: list[Floats | str], design: ReplicateWeights) -> Estimate:
-    """Leaving out the replicates that fail would leave out those that move the estimate most."""
+    """The estimate with all its replicates, with a linear approximation for any that failed.
+
+    Leaving those out would leave out the ones that move the estimate most.
+    """
     if estimate.replicates is not None:
         return estimate
     changes = np.zeros((len(design), len(estimate.value)))

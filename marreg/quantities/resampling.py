@@ -55,10 +55,11 @@ def _on_a_resample(
 def _error_of_imputing(
     estimate: Estimate, covariance: Covariance, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    """A normal draw of the error that the correction takes from a resample, and of its variance.
+    """A normal draw of the imputation error that a resample lacks, and of its variance.
 
-    Rao and Wu shrink a resample's changes of weight, to nothing in a census. No weights can say
-    how the unseen responses differ from their imputations, so that error is drawn instead.
+    Under a finite-population correction, Rao and Wu's bootstrap shrinks a resample's changes of
+    weight, to nothing in a census. No weights can say how the unseen responses differ from their
+    imputations, so that error is drawn instead.
     """
     assert covariance.design.imputation_error is not None
     errors, variances = np.zeros((2, len(estimate.value)))
@@ -72,9 +73,14 @@ def _error_of_imputing(
 def resample(
     quantity: Quantity, ratios: Bools | None, reps: int, rng: Any, n_jobs: int | None
 ) -> Replicates:
-    """`ratios` are the components whose intervals are made on the log scale."""
+    """The quantity and its standard errors on `reps` bootstrap resamples.
+
+    `ratios` are the components whose intervals are made on the log scale.
+    """
     (estimate,), covariance = evaluate(quantity), fits_of(quantity)[0].covariance
-    covariance.design.resample(np.random.default_rng(0))  # a design that cannot says so once
+    covariance.design.resample(
+        np.random.default_rng(0)
+    )  # a design that cannot be resampled raises here, once
     std_errs = np.sqrt(covariance.variances(estimate))
     ratios = np.zeros(len(std_errs), bool) if ratios is None else ratios
     run = partial(_on_a_resample, quantity, ratios, ~np.isnan(estimate.value), std_errs)

@@ -24,7 +24,7 @@ class RespondentLimits:
 
     @classmethod
     def of(cls, regressors: Regressors, respondents: Members) -> "RespondentLimits":
-        """`regressors` are on the respondents' rows."""
+        """The limits set by these respondents, on whose rows `regressors` are given."""
         names, weights, design = regressors.names, respondents.weights, respondents.design
         gram = regressors.gram(weights) if len(weights) else np.zeros((len(names), len(names)))
         inverse, lost = regressors.inverted(gram, weights.sum())

@@ -1,4 +1,4 @@
-"""A quantity when the missing responses are shifted away from missing at random."""
+"""A quantity when the missing responses are shifted away from missing at random (MNAR)."""
 
 import itertools
 from collections.abc import Callable
@@ -91,7 +91,7 @@ def shifted_estimates(labelled: LabelledQuantity, deltas: Deltas) -> Callable[..
 
     @cache
     def unit_shift(leaf: Leaf) -> Shift:
-        """Every part of the quantity asks for this, and so does each one in a given=."""
+        """One leaf's shift. Every part of the quantity needs one, including those in given=."""
         spec, fit = leaf.spec, leaf.population.fit
         assert spec is not None and leaf.table is not None
         _require_shiftable(leaf, deltas)
@@ -182,7 +182,7 @@ def _tipping_point(
     position: int,
     null: float,
 ) -> float:
-    """Along the first condition's `shifts`, with the `others` held."""
+    """The tipping point along the first condition's `shifts`, with the `others` held fixed."""
     crossings = []
     for end in ("ci_lower", "ci_upper"):
 

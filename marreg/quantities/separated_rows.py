@@ -16,7 +16,7 @@ _UNMOVED = Note(
 
 
 def unmoved_notes(population: Population) -> list[Note]:
-    """For a sensitivity analysis."""
+    """A warning if separation makes some imputed responses certain, so that no delta moves them."""
     fit = population.fit
     if fit.separation is None or fit.method.family is None:
         return []
@@ -25,7 +25,10 @@ def unmoved_notes(population: Population) -> list[Note]:
 
 
 def undetermined_notes(population: Population) -> list[Note]:
-    """Raises UnavailableError for a count whose mean runs off to infinity."""
+    """A warning if separation leaves the means of some rows undetermined.
+
+    Raises UnavailableError for a count whose mean runs off to infinity.
+    """
     fit, rows, setting = population.fit, population.rows, population.counterfactual
     if fit.separation is None:
         return []

@@ -1,4 +1,4 @@
-"""Full imputation against the doubly robust estimator."""
+"""A Hausman test of full imputation against the doubly robust estimator."""
 
 import textwrap
 from dataclasses import dataclass
@@ -95,7 +95,10 @@ def _left_out(names: list[str]) -> str:
 
 
 def _wald(gap: Gap, cases: int) -> tuple[float, int]:
-    """On the principal components of the correlation matrix that the sample can measure."""
+    """The Wald statistic and its degrees of freedom.
+
+    It uses those principal components of the correlation matrix that the sample can measure.
+    """
     chosen = np.flatnonzero(gap.testable)
     scaling = sparse.diags(1 / np.where(gap.testable, gap.std_err, 1.0), format="csr")[chosen]
     correlation = gap.covariance.matrix(gap.estimate.mapped(gap.scores[chosen], scaling))

@@ -62,7 +62,7 @@ class Total:
 
 
 def _size_notes(weights: Floats | None, expansion: float) -> list[Note]:
-    """What a total is the total of, where the weights do not add up to the population."""
+    """Notes on what a total refers to, where the weights do not add up to the population."""
     if weights is None and expansion == 1:
         return [Note("Without sample_weights, the total is that of the sample's rows.")]
     if weights is None:
@@ -113,7 +113,7 @@ def _sizes(members: Members, design: SamplingDesign, expansion: float) -> Estima
 
 
 def _product(means: Estimate, sizes: Estimate) -> Estimate:
-    """Of (G, k) means and G sizes."""
+    """The totals: (G, k) means times their G groups' sizes."""
     count = len(means.value)
     own, group = np.arange(count), count + np.arange(count) // (count // len(sizes.value))
 

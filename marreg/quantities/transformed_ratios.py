@@ -19,7 +19,7 @@ _EXPONENTIAL = Note(
 def with_ratios_of(
     g: Callable[[Floats], Floats], at: Floats, labelled: LabelledQuantity
 ) -> LabelledQuantity:
-    """`labelled`, with the ratios among the components of g marked in the place of its own.
+    """`labelled`, with the components of g that are ratios marked as such.
 
     They are the products of powers of its ratios, or of the exponentials of its log ratios. Any
     other exponential gets a note, since nothing says that 1 is its value of no effect.

@@ -23,7 +23,8 @@ from marreg.inference.checks.directions import orthonormal
 LINEAR_REACH = 2.0
 # Faster waves get smaller prior sizes, as for a curve with about one derivative.
 DECAY = 1.2
-# n^(1/4) waves, up to this many. Each more costs a tenth of the time and gained nothing.
+# n^(1/4) cosines, up to this many. Each further one costs a tenth more time and gained nothing in
+# the studies.
 MOST_WAVES = 4
 # Cosines go flat in the tails, where a bent response keeps growing and donors are often scarce.
 TAIL_SIZE = 0.3
@@ -46,7 +47,7 @@ MOST_STEPS = 3
 
 @dataclass(frozen=True)
 class BalancingBasis:
-    """What it takes to build the terms on any rows. They are never all held at once."""
+    """What is needed to build the terms on any rows. They are never all held at once."""
 
     linear: Floats  # (p, n)
     reach: Floats  # (p, 1), where each is clipped
@@ -192,7 +193,7 @@ def _find_cuts(smooth: Floats, total: Floats, recipients: Floats) -> list[int]:
 
 
 def _squared_scores(smooth: Floats, total: Floats, recipients: Floats) -> Floats:
-    """(s'r)^2 / (s'M s + 1) for every step s. The 1 silences steps that are already spanned."""
+    """(s'r)^2 / (s'M s + 1) for every step s. The 1 damps steps that are already spanned."""
     basis = orthonormal(smooth, total, tolerance=1e-9)
     residuals = recipients - total * (basis @ recipients @ basis)
     spanned = np.square((basis * total).cumsum(axis=1)).sum(axis=0)

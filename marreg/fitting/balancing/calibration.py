@@ -43,7 +43,7 @@ class Pattern:
     basis: BalancingBasis | None = None  # None where nothing is fitted
     coefficients: Floats | None = None  # (terms, k)
     clusters: Ints | None = None  # each row's
-    pulls: Floats | None = None  # (clusters, k), the part of the fit that each owes to itself
+    pulls: Floats | None = None  # (clusters, k), each cluster's own effect on its fit
 
     def fitted(self, rows: Rows) -> Floats:
         """The fit on any of the rows, (rows, k)."""
@@ -81,7 +81,10 @@ class Balanced:
         return Pattern(left_out, self.n_rows, self.basis, coefficients, self.clusters, pulls)
 
     def rebalanced(self, donors: Bools, before: Floats, after: Floats) -> "Balanced | None":
-        """Under other survey weights, by the ridge correction alone; None if donors are too few."""
+        """The weights under other survey weights, by the ridge correction alone.
+
+        It is None if the donors are too few.
+        """
         basis, smoother = self.basis, self.smoother
         if basis is None or smoother is None:
             return None
@@ -138,7 +141,10 @@ def balance(
 
 
 def _in_effective_rows(weights: Floats | None, n: int) -> Floats:
-    """Scaled to sum to Kish's effective sample size, since the penalties are counted in rows."""
+    """The weights, scaled to sum to Kish's effective sample size.
+
+    The penalties are counted in rows.
+    """
     if weights is None:
         return np.ones(n)
     relative = weights / weights.max()

@@ -1,4 +1,4 @@
-"""The odds o = exp(b'g) by which the donors stand for the recipients.
+"""The odds o = exp(b'g) that weight the donors to resemble the recipients (the other rows).
 
 g minimises  sum over donors of v o  -  g' (sum over recipients of v b)  +  PENALTY |g|^2 / 2,
 with v the survey weights and the constant unpenalised. The loss is convex and has a minimum
@@ -22,7 +22,7 @@ TOLERANCE = 1e-6
 MOST_PASSES = 200
 # Keeps a wild trial step finite, and every donor's odds above 0.
 LOG_ODDS_RANGE = np.array([-200.0, 200.0])
-# Odds fitted on this many donors are within a few per cent; the ridge step then balances all.
+# Odds fitted on this many donors are within a few per cent, and the ridge step corrects the rest.
 ENOUGH_DONORS = 20_000
 _SCRAMBLED = np.random.RandomState(0).randint(2**31, size=MOST_BINS).astype(np.intp)
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
@@ -41,7 +41,7 @@ def fit_odds(donors: TermBlocks, weights: Floats, wanted: Floats) -> Tilt:
     if chances.min() == 1:
         return _minimise(donors, weights, wanted, PENALTY)
     rows = chances.nonzero()[0]
-    penalty = PENALTY * max(wanted[0] / len(rows), 1)  # or g would chase the sample's noise
+    penalty = PENALTY * max(wanted[0] / len(rows), 1)  # or g would fit the subsample's noise
     sampled = TermBlocks(donors.basis.on(rows), keep=True)
     fit = _minimise(sampled, weights[rows] / chances[rows], wanted, penalty)
     # The sample says nothing of odds outside its own range.
@@ -79,7 +79,7 @@ def _tilt(donors: TermBlocks, weights: Floats, g: Floats, log_range: Floats) -> 
 
 
 def _inclusion_chances(bins: Bins, half: int, weights: Floats) -> Floats:
-    """Each sampled donor's chance of being so, and 0 for the others.
+    """The probability with which each sampled donor was drawn, and 0 for the others.
 
     The sample depends on the donors' values, not on their order.
 

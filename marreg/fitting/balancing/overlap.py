@@ -1,4 +1,4 @@
-"""Which recipients no donor resembles. Weights cannot speak for them; only the model does."""
+"""Poor overlap: the recipients that no donor resembles, whose estimate rests on the model."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from marreg._typing import Bools, Floats, Ints
 from marreg.fitting.balancing.odds import PENALTY
 from marreg.fitting.balancing.ranked_columns import RankedColumns
 
-# Above this unmatched share of the target, the estimate leans on the model enough to say so.
+# Above this unmatched share of the target, the estimate gets a warning.
 UNMATCHED_LIMIT = 0.01
 # A stretch without donors counts if its rows would hold this many at the overall rate, and are
 # this share of the target. Shorter ones arise by chance wherever donors are merely scarce.

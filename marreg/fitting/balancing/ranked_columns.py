@@ -1,4 +1,4 @@
-"""The covariates in a form that forgets their units, their signs and the order of the rows."""
+"""The covariates in a form that is invariant to their units, their signs and the row order."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ FEW_LEVELS = 6
 
 @dataclass(frozen=True)
 class CovariateColumns:
-    """What to balance."""
+    """The covariates to balance."""
 
     numeric: Floats  # (n, p); constant, duplicate and 0/1 columns are allowed
     factors: Sequence[Ints]  # each (n,), integer codes
@@ -112,7 +112,7 @@ def _bin_ranks(column: Floats, half: int) -> tuple[Bins, Ints]:
 
 
 def _standardise(columns: Floats) -> None:
-    """In place. No value then exceeds sqrt(n), which bounds what a wild outlier can do."""
+    """Standardise in place. No value then exceeds sqrt(n), which limits an outlier's effect."""
     columns /= np.maximum(columns.max(axis=1), -columns.min(axis=1))[:, None]  # or squares overflow
     columns -= columns.mean(axis=1, keepdims=True)
     columns /= np.sqrt(np.einsum("ij,ij->i", columns, columns) / columns.shape[1])[:, None]

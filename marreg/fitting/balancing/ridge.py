@@ -18,7 +18,7 @@ from marreg.inference.influence import group_totals
 # The floor keeps the weights steady when the model has almost no noise. The ceiling keeps some
 # correction for other functions of the response, when the response itself shows no pattern.
 PENALTIES = np.geomspace(1, 1000, 13)
-# One penalty for all would shrink a few real terms as hard as the many idle ones. So a term whose
+# One penalty for all would shrink a few real terms as hard as the many null ones. So a term whose
 # score z passes CLEAR_SCORE gets (z / CLEAR_SCORE)^2 times its prior size, up to MOST_GROWTH.
 CLEAR_SCORE, MOST_GROWTH = 2.5, 8.0
 # Residuals scaled to at most 1 that vary less than this are constant but for rounding.
@@ -43,7 +43,7 @@ class RidgeSmoother:
     def cluster_pulls(
         self, values: Floats, coefficients: Floats, clusters: Ints, count: int
     ) -> Floats:
-        """How far each cluster draws the fit to itself, beyond what its donors do one by one.
+        """Each cluster's effect on its own fit, beyond that of its donors one by one.
 
         A cluster counts as one row, with the weighted means of its donors' terms and values. That
         is exact where the covariates are those of the cluster.
@@ -72,7 +72,7 @@ class RidgeSmoother:
 
 
 def _left_out(values: Floats, residuals: Floats, leverage: Floats) -> Floats:
-    alone = leverage > 1 - 1e-9  # nobody else to fit, so the model stands uncorrected
+    alone = leverage > 1 - 1e-9  # no other donor to fit from, so no correction
     residuals /= np.where(alone, 1, 1 - leverage)[:, None]
     residuals[alone] = values[alone]
     return residuals
@@ -92,7 +92,7 @@ def fit_ridge(
     totals, noise = _totals_and_variances(donors, weights * centred, means)
     squared_scores = totals[1:] ** 2 / (noise[1:] + NO_VARIATION)
     sizes = (squared_scores / CLEAR_SCORE**2).clip(1, MOST_GROWTH)
-    # The likelihood takes W for precisions, so one huge residual would pass for a pattern.
+    # The likelihood takes W for precisions, so one huge residual would be mistaken for a pattern.
     assumed = squares / size * covariance.trace()
     design_effect = max(noise[1:].sum() / max(assumed, NO_VARIATION), 1)
     variances, axes = np.linalg.eigh(covariance * np.outer(sizes, sizes))

@@ -41,7 +41,10 @@ def solve_mean(
 def _quasi_likelihood(
     regressors: Regressors, weights: Floats, totals: Floats, family: Family
 ) -> Root:
-    """Fisher's scoring. Under separation a direction loses its information, and is left there."""
+    """The solution by Fisher scoring.
+
+    Under separation, a direction that loses its information stops moving.
+    """
     matrix, link = regressors.matrix, family.link
     level = np.array([totals.sum() / weights.sum()])
     if not 0 < level[0] < family.highest:
@@ -100,7 +103,7 @@ def _scores(family: Family, index: Floats) -> Floats:
 
 
 def _log_likelihood(family: Family, weights: Floats, totals: Floats, mean: Floats) -> float:
-    """Minus infinity where a mean is out of range."""
+    """The log-likelihood; minus infinity if a mean is out of range."""
     if not family.allows(mean).all():
         return -np.inf
     tiny = np.finfo(float).eps

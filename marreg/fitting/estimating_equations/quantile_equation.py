@@ -75,7 +75,10 @@ class _Window:
 
     @classmethod
     def of(cls, residuals: Floats, weights: Floats, level: float, size: float) -> "_Window":
-        """At the median it is Hall and Sheather's. `size` is that of the left side."""
+        """The window for these residuals.
+
+        At the median its width is Hall and Sheather's. `size` is the magnitude of the left side.
+        """
         cases = weights.sum() ** 2 / (weights @ weights)
         spread = min(2.4 * cases ** (-1 / 3), 1.0) * np.array([-1, 1])
         levels = special.ndtr(special.ndtri(level) + spread)
@@ -97,7 +100,11 @@ class _Window:
         return np.abs(residuals) <= self.rounding
 
     def kernel(self, residuals: Floats, rank: int) -> Floats:
-        """Powell's. A fit passes through `rank` points, and a larger heap counts for less."""
+        """Powell's uniform kernel at each residual.
+
+        The fit passes through `rank` points; if more residuals than that are tied at 0, each counts
+        for less.
+        """
         ties = self.ties(residuals)
         of_ties = max(rank / max(ties.sum(), rank, 1), self.share)
         return np.where(ties, of_ties, np.abs(residuals) <= self.reach) / (2 * self.reach)
@@ -162,7 +169,10 @@ def solve_quantile(
 
 
 def _plain_quantile(regressors: Regressors, points: RowValues, level: float) -> Floats:
-    """From least squares, so that a large mean costs no digits."""
+    """An ordinary quantile regression.
+
+    It starts from least squares, so that a large mean costs no digits.
+    """
     own = regressors.take(points.rows)
     start = solve_mean(own, points.weights, points.weights * points.values, None)
     step = minimise_check_loss(own, points.values - start.index, points.weights, level)

@@ -1,4 +1,4 @@
-"""A regression's design in well-conditioned coordinates, and what a solver makes of it."""
+"""A regression's design in well-conditioned coordinates, and the form of a solver's result."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -82,7 +82,8 @@ class Root:
     scores: Floats | float  # s
     inverse: Floats  # of minus the equation's derivative in u
     lost: Bools
-    # A row's leverage is its entry of the first times q' second q.
+    # With q a row of Q, its leverage is its entry in the first array times q' M q, where M is the
+    # second.
     hat: tuple[Floats, Floats]
     notes: Sequence[Note] = ()
 
@@ -92,13 +93,13 @@ class Root:
 
     @property
     def factors(self) -> Any:
-        """(rows, k), as wide as the design is."""
+        """Each row's multiplier of f - centre in the coefficients' error, (rows, k)."""
         to_params = self.inverse @ self.regressors.to_params.T
         mapped = in_coordinates(self.regressors.matrix, to_params)
         return mapped * np.broadcast_to(self.scores, len(mapped))[:, None]
 
     def excess(self, weights: Floats, *, clustered: bool) -> Floats:
-        """By what share of itself a row's term is enlarged, to undo its shrinkage by the fit.
+        """The share by which each row's term is enlarged, to undo its shrinkage by the fit.
 
         It is HC3's factor, or under clustering Stata's, relative to that of a mean with these
         `weights`. A row that the fit passes through has no residual to enlarge.

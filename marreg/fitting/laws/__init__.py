@@ -1,1 +1,1 @@
-"""The laws of Y given X, from which responses are imputed. Private."""
+"""The laws (distributions) of Y given X, from which responses are imputed. Private."""

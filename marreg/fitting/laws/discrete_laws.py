@@ -29,7 +29,10 @@ _MOST_TABULATED = 2**20
 
 
 def two_values(responses: Floats) -> tuple[float, float] | None:
-    """The lower and the higher, if there are just two. Among three responses that is chance."""
+    """The response's two values in order, if it has just two.
+
+    Among only three responses, that is taken for chance.
+    """
     if len(responses) < 4 or len(set(responses[:50].tolist())) > 2:
         return None
     values = np.unique(responses).tolist()
@@ -37,7 +40,7 @@ def two_values(responses: Floats) -> tuple[float, float] | None:
 
 
 class _DiscreteLaw(ABC):
-    """What follows from Y keeping to a set of values."""
+    """What the laws of a discrete response share."""
 
     has_density = False
 
@@ -50,7 +53,10 @@ class _DiscreteLaw(ABC):
         return DiscreteMixture(imputation.pairs, imputation.observed(), knots, imputation.cdf)
 
     def trial_responses(self, fit: "Fit", rows: Ints, cases: Ints) -> Floats:
-        """Observed ones, since h need not be defined between them; a rare one must be met."""
+        """Observed responses, since h need not be defined between them.
+
+        The extremes are included, however rare.
+        """
         responses = fit.sample.case_response
         return np.append(responses[cases[2:]], [responses.min(), responses.max()])
 
@@ -109,7 +115,7 @@ class _FamilyLaw(_DiscreteLaw):
         return LawTerms([], sums.gradient)
 
     def shifted(self, pairs: Pairs, shift: Floats | float) -> Pairs:
-        """On the link's scale: under the logit, exp(shift) is an odds ratio."""
+        """The rows shifted on the link's scale: under the logit, exp(shift) is an odds ratio."""
         link, fitted = self.family.link, self._in_range(pairs.fitted)
         if pairs.predictor is None:  # the curve is the mean itself
             index, gradient = link.index(fitted), pairs.gradient
@@ -211,7 +217,7 @@ def _line(h: TwoPoints, mean: Floats) -> Conditional:
 
 
 def _share_of_counts(h: AtMost, mean: Floats) -> Conditional:
-    """Poisson's distribution function is dear, and rows with discrete covariates share it."""
+    """The Poisson distribution function, which is costly, computed once for each distinct mean."""
     runs = SortedRows.of(mean, h.groups, len(h.thresholds)).runs
     if len(runs) * h.width > _MOST_TABULATED:
         return lambda rows: poisson_at_most(h.thresholds_of(rows), mean[rows])

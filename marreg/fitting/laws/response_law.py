@@ -45,7 +45,10 @@ class Imputation:
 
 
 class ResponseLaw(Protocol):
-    """The methods that take a `fit` take the one that this law belongs to."""
+    """The distribution of Y given X.
+
+    A method's `fit` is always the one that this law belongs to.
+    """
 
     @property
     def assumptions(self) -> frozenset[Assumption]: ...
@@ -73,7 +76,10 @@ class ResponseLaw(Protocol):
         """chi_i = E[h(X_i, Y) | X_i] under this law, and its sums over the rows."""
 
     def terms(self, fit: "Fit", sums: DoubleSum, masses: Floats, *, centred: bool) -> LawTerms:
-        """For `sums` that gave the complete cases these `masses`, which may be `centred`."""
+        """What estimating the law adds to the influence values of `sums`.
+
+        Those gave the complete cases these `masses`, which may be `centred`.
+        """
 
     def mixture(self, imputation: Imputation) -> Mixture:
         """The distribution of Y, for its quantiles and its Gini coefficient."""

@@ -19,7 +19,7 @@ _MOST_CELLS, _MOST_COLUMNS = 2**24, 128  # of the weightings that are held at a 
 def scaled_sums(
     law: ResponseLaw, h: Summand, pairs: Pairs, weightings: Sequence[Weighting]
 ) -> list[DoubleSum]:
-    """As `law.sums`, for an h that is `Scaled`."""
+    """The double sums, as `law.sums` gives them, for an h that is `Scaled`."""
     assert isinstance(h, Scaled)
     if h.origin is not None:
         pairs = law.shifted(pairs, -h.origin)
@@ -34,7 +34,10 @@ def scaled_sums(
 
 
 def _joined(h: Scaled, parts: Sequence[DoubleSum], constants: Floats) -> DoubleSum:
-    """From a part for each component. `constants` are the sums of factors times centres."""
+    """One double sum from a part for each component.
+
+    `constants` are the sums of factors times centres.
+    """
     slopes = [part.hbar_slope for part in parts if part.hbar_slope is not None]
     return DoubleSum(
         total=np.hstack([part.total for part in parts]) - constants,

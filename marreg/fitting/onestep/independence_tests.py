@@ -1,8 +1,9 @@
-"""Checks of the one-step's premise, that the errors are independent of the covariates.
+"""Checks of the one-step's assumption that the errors are independent of the covariates.
 
-Without it the step can be biased and less precise than least squares, which needs no such premise.
-The tests that diagnostics() reports look along a few chosen directions. Two more look along the
-whole gradient and use every case, which shows a fault that is spread over many small groups.
+Without it the step can be biased and less precise than least squares, which needs no such
+assumption. The tests that diagnostics() reports look along a few chosen directions. Two more look
+along the whole gradient and use every case, which shows a fault that is spread over many small
+groups.
 """
 
 import numpy as np
@@ -68,7 +69,10 @@ def _rejects(test: Test | NotApplicable, level: float, sample: EffectiveSample) 
 
 
 def _share_retained(equation: Equation) -> float:
-    """Of least squares' variance. The more there is to forfeit, the more evidence it takes."""
+    """The share of least squares' variance that the one-step keeps.
+
+    The greater the gain, the more evidence it takes to give it up.
+    """
     return max(equation.ratio, 0.01)
 
 

@@ -40,7 +40,7 @@ _FEWEST_EFFECTIVE = 8
 # A step that moves the residuals by less than this, on the score's scale, hardly alters the score.
 _SETTLED = 0.03
 _USUAL_STEPS = 4
-# Gross outliers drag the start away, and each step undoes most of what is left of that.
+# Gross outliers bias the start, and each step removes most of the bias that is left.
 _MOST_STEPS = 60
 _MOST_HALVINGS = 6
 
@@ -165,7 +165,7 @@ def _solve(
 def _examined_cases(
     problem: _StepInputs, position: _Position, rows: Rows, units: Units
 ) -> ExaminedCases:
-    """As diagnostics() will see them."""
+    """The cases to test, as diagnostics() will see them."""
     curve = problem.curve if isinstance(rows, slice) else problem.curve.take(rows)
     if isinstance(curve, LinearCurve):
         gradient = problem.basis.gradient[rows].T
@@ -195,7 +195,7 @@ def _fit_without_lattice(
 def _iterate(
     problem: _StepInputs, position: _Position, design: CentredGradient, sample: EffectiveSample
 ) -> tuple[_Position, Equation] | None:
-    """Learn the score and step, again while that still sharpens the residuals."""
+    """Estimate the score and take a step, repeatedly while that still changes the residuals."""
     left_out = position.residuals / (1 - design.leverage)
     for count in range(1, _MOST_STEPS + 1):
         score = estimate_score(left_out, sample)

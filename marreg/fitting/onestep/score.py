@@ -104,7 +104,7 @@ def _bins(residuals: Floats) -> Ints:
 
 
 def _score_at(points: Floats, sample: EffectiveSample) -> Score | None:
-    """Work is on the points' standard scale, where the normal score is e."""
+    """The score at the points, computed on their standard scale, where the normal score is e."""
     mass = sample.mass
     mean = float(mass @ points)
     points = points - mean

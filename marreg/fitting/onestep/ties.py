@@ -1,4 +1,4 @@
-"""Copies, heaps and clusters: structure that a narrow kernel would mistake for information."""
+"""Duplicate rows, heaps of ties and clusters, which a narrow kernel would take for information."""
 
 from dataclasses import dataclass
 
@@ -73,7 +73,7 @@ def _tie_counts(values: Floats, resolution: float) -> Ints | None:
 
 
 def _surely_few_ties(values: Floats, resolution: float) -> bool:
-    """A screen that spares long samples the sort: equal values collide in a hash table."""
+    """Whether a hash table shows that ties are few, which spares a long sample the sort."""
     m, bits = len(values), 17
     if m < 20_000:
         return False
@@ -122,7 +122,7 @@ def _clustered_size(standardised: Floats, mass: Floats, clusters: Ints) -> float
 
 
 def _cluster_width(standardised: Floats, mass: Floats, clusters: Ints) -> float:
-    """A cluster is a heap that is already smoothed by the spread within it."""
+    """The least kernel width for clusters, which are like heaps smoothed by their own spread."""
     shares = np.bincount(clusters, mass)
     together = float(shares @ shares - mass @ mass)
     if together <= 1e-12:  # singletons, up to rounding
@@ -145,7 +145,8 @@ def lattice_width(residuals: Floats, sample: EffectiveSample, span: float) -> fl
     wrapped = np.rint(position).astype(np.int64) & (cells - 1)
     modulus = np.abs(np.fft.rfft(np.bincount(wrapped, sample.mass, cells)))
     revival = modulus - np.minimum.accumulate(modulus)
-    # Two humps in a span are a shape to use, and more than 20 are too fine for any kernel.
+    # Two modes within the span are a real feature of the density, and more than 20 are too fine for
+    # any kernel.
     slowest, fastest = int(1.75 * spans), 20 * spans
     # Noise in the modulus is about size^(-1/2), and the largest of many is looked at.
     revived = revival[slowest:fastest] > 0.3 + 1.5 / np.sqrt(sample.size)

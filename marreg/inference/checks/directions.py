@@ -34,7 +34,7 @@ def standardised(columns: Floats) -> Floats:
 
 
 def leading_covariates(columns: Floats) -> Floats:
-    """Standardised; of too many, those with more than two values come first."""
+    """The standardised covariates. If too many, those with more than two values come first."""
     values = standardised(columns)
     if len(values) <= MOST_DIRECTIONS:
         return values

@@ -40,12 +40,14 @@ class ExaminedCases:
 
     @property
     def scaled_residuals(self) -> Floats:
-        """At most 1 in size."""
+        """The residuals, scaled to be at most 1 in size."""
         return self.residuals / (np.abs(self.residuals).max() or 1.0)
 
 
 def spread_and_shape(cases: ExaminedCases) -> tuple[Test | NotApplicable, Test | NotApplicable]:
-    """Glejser's test with bounded scores: the square and the cube of tanh(residual / width).
+    """Tests that the errors' spread (heteroskedasticity) and shape depend on no covariate.
+
+    They are Glejser's test with bounded scores: the square and the cube of tanh(residual / width).
 
     Under skewed errors those scores react to the error in theta. Taking away the multiple of
     tanh that has the same mean derivative removes that.
@@ -89,7 +91,7 @@ def _bounded_residuals(residuals: Floats, basis: Floats, mass: Floats) -> Floats
 
 
 def _median(values: Floats) -> float:
-    """Symmetric in the sign of the values, and several times quicker than NumPy's."""
+    """The median: symmetric in the sign of the values, and several times quicker than NumPy's."""
     ordered, half = values.copy(), len(values) // 2
     ordered.partition(half)
     return float(ordered[half] if len(values) % 2 else (ordered[:half].max() + ordered[half]) / 2)
@@ -119,7 +121,7 @@ def hausman_test(
 
 
 def _compared_directions(cases: ExaminedCases, centred: Floats, to_params: Floats) -> Floats:
-    """Those of all the slopes or, of too many, those of the coefficients that many cases inform.
+    """The directions to compare: all slopes or, if too many, those that many cases inform.
 
     A fixed effect rests on a few cases, and hundreds of them would drown a biased slope.
     """

@@ -41,7 +41,7 @@ class Units:
 
     @cached_property
     def count(self) -> int:
-        """Of independent units."""
+        """The number of independent units."""
         return len(self.mass) if self.clusters is None else int(self.clusters.max()) + 1
 
     @property
@@ -76,7 +76,7 @@ def without_skew(ratio: Floats, skewness: Floats) -> Floats:
 
 
 def level_test(direction: Floats, score: Floats, units: Units) -> Test:
-    """For a direction of one sign, along which a skewed score makes the t ratio skewed too."""
+    """The score test along a direction of one sign, where a skewed score skews the t ratio too."""
     test = score_test(direction[None], score, units)
     (totals,) = units.totals((direction * score)[None])
     centred = totals - totals.mean()
@@ -89,7 +89,10 @@ def level_test(direction: Floats, score: Floats, units: Units) -> Test:
 
 
 def score_test(directions: Floats, score: Floats, units: Units) -> Test:
-    """`directions`, (k, rows), are orthonormal. The score's variance may differ from row to row."""
+    """A test that the score is uncorrelated with the orthonormal `directions`, (k, rows).
+
+    The score's variance may differ from row to row.
+    """
     totals = units.totals(directions * score)
     statistic, df, pvalue = zero_mean_test(totals)
     slopes = totals.sum(axis=1)
@@ -99,7 +102,7 @@ def score_test(directions: Floats, score: Floats, units: Units) -> Test:
 
 
 def independence_test(directions: Floats, score: Floats, units: Units) -> Test:
-    """For a score with the same law on every row, and `directions` of mean 0.
+    """The score test, for a score with the same law on every row and `directions` of mean 0.
 
     In a simple sample that is the regression's own F test, which rare levels do not upset.
     """

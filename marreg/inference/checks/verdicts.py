@@ -51,7 +51,10 @@ Check = Test | RuleOfThumb | NotApplicable
 
 @functools.lru_cache(maxsize=8)
 def examined(rows: int) -> Rows:
-    """All rows, or a fixed draw of them; every k-th row could fall in step with a panel."""
+    """All rows, or a fixed random draw of them.
+
+    Taking every k-th could fall in step with a panel's waves.
+    """
     if rows <= MOST_ROWS:
         return slice(None)
     return np.sort(np.random.default_rng(0).choice(rows, MOST_ROWS, replace=False))
