@@ -3,6 +3,7 @@
 On the site, an example whose output is written ``<Figure ...>`` also shows its figure.
 """
 
+import ast
 import doctest
 import importlib
 import inspect
@@ -74,6 +75,18 @@ def test_the_ozone_example(capsys):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_page_of_warnings_quotes_real_messages():
+    page = (ROOT / "docs" / "guide" / "warnings.md").read_text("utf-8")
+    quotes = re.findall(r'"(.+?)"', " ".join(re.findall(r'^\| (".+?") \|', page, re.MULTILINE)))
+    texts = "\n".join(
+        node.value
+        for path in (ROOT / "marreg").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.Constant) and isinstance(node.value, str)
+    )
+    assert quotes and [quote for quote in quotes if quote not in texts] == []
 
 
 def public_objects():
