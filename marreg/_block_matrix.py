@@ -120,7 +120,7 @@ class BlockMatrix(ArrayStandIn):
 
 
 def as_sparse(matrix: Any) -> sparse.csr_array:
-    """With the part of low rank written out, for a matrix in which that part is mostly zeros."""
+    """The matrix in sparse form, for one whose part of low rank is mostly zeros."""
     matrix = _as_block(matrix)
     return matrix.entries + sparse.csr_array(matrix.u) @ sparse.csr_array(matrix.v)
 
@@ -131,7 +131,7 @@ def diagonal_like(model: Any, values: Floats) -> Any:
 
 
 def identity_like(model: Any) -> Any:
-    """With as many columns as `model`, and of its kind."""
+    """The identity matrix with as many columns as `model`, and of its kind."""
     return diagonal_like(model, np.ones(model.shape[1]))
 
 
@@ -155,7 +155,7 @@ def _as_block(matrix: Any) -> BlockMatrix:
 
 
 def _applied(ufunc: np.ufunc, inputs: Sequence[Any]) -> Any:
-    """None for an operation that does not keep the form."""
+    """The ufunc's result; None for an operation that does not keep the form."""
     first, second = inputs[0], inputs[-1]
     if ufunc is np.matmul:
         return _matmul(first, second)
@@ -195,7 +195,7 @@ def _scaled(matrix: BlockMatrix, by_row: Floats, by_column: Floats) -> BlockMatr
 
 
 def _squared(matrix: BlockMatrix) -> BlockMatrix | None:
-    """Entry by entry."""
+    """The matrix squared entry by entry."""
     u, v, filled = matrix.u, matrix.v, matrix.entries.tocoo()
     first, second = np.triu_indices(len(v))
     if len(first) > min(matrix.shape):
@@ -219,7 +219,7 @@ def _matmul(first: Any, second: Any) -> Any:
 
 
 def _is_dense(operand: Any) -> bool:
-    """An array that is mostly zeros, as the slopes of many group means are, counts as sparse."""
+    """Whether an operand is dense. A large array that is mostly zeros counts as sparse."""
     if isinstance(operand, BlockMatrix) or sparse.issparse(operand):
         return False
     operand = np.asarray(operand)
@@ -253,7 +253,7 @@ def _stacked(parts: Sequence[Any], axis: int = 0) -> BlockMatrix:
 
 
 def _padded(matrix: BlockMatrix, widths: Any) -> BlockMatrix:
-    """With zeros after the last row and column."""
+    """The matrix with zeros after the last row and column."""
     (_, rows), (_, columns) = np.broadcast_to(widths, (2, 2))
     entries = matrix.entries.copy()
     entries.resize(len(matrix) + rows, matrix.shape[1] + columns)

@@ -14,7 +14,7 @@ from pathlib import Path
 MAX_PARAMETERS = 5_000
 # Points on a curve, as for cdf(). More are allowed while points times rows stay within MAX_PAIRS.
 MAX_POINTS = 10_000
-# Of a row with a point, or with a residual, where each pair is visited: some minutes' work.
+# Pairs of a row and a point or residual, where each pair is visited: some minutes' work.
 MAX_PAIRS = 5_000_000_000
 # Rows times quantities, where a standard error needs each row's influence on each quantity.
 MAX_INFLUENCE_VALUES = 100_000_000_000
@@ -105,7 +105,10 @@ def check_deltas(points: int) -> None:
 
 
 def memory_left() -> float:
-    """In bytes, swap included. What other processes hold is not counted: it comes and goes."""
+    """The bytes that this process may still use, swap included.
+
+    What other processes hold is not counted, since it comes and goes.
+    """
     if sys.platform == "win32":
         return math.inf  # Windows refuses an allocation that it cannot back
     import resource
@@ -121,7 +124,7 @@ def memory_left() -> float:
 
 
 def _container_limits() -> Iterator[float]:
-    """Those of this process's control groups and their parents, as Docker and Slurm set them."""
+    """The memory limits of this process's control groups and their parents (Docker, Slurm)."""
     yield math.inf
     for line in _text("/proc/self/cgroup").splitlines():
         _, controller, group = line.split(":", 2)
@@ -132,7 +135,7 @@ def _container_limits() -> Iterator[float]:
 
 
 def _sizes(path: str) -> dict[str, int]:
-    """In bytes, from Linux's lines such as "VmSize: 2048 kB"."""
+    """Sizes in bytes, from Linux's lines such as "VmSize: 2048 kB"."""
     lines = (line.split() for line in _text(path).splitlines() if line.endswith(" kB"))
     return {words[0].rstrip(":"): 1024 * int(words[-2]) for words in lines if words[-2].isdigit()}
 

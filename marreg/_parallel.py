@@ -29,7 +29,7 @@ class Outcome(Generic[Value]):
 def replicate(
     run: Callable[[np.random.Generator], Value], reps: int, rng: Any, n_jobs: int | None, label: str
 ) -> list[Outcome[Value]]:
-    """Each run has its own random stream."""
+    """The outcomes of `reps` runs, each with its own random stream."""
     if not isinstance(reps, Integral) or reps < 2:
         raise ValueError(f"reps must be a whole number, 2 or more; got {reps!r}.")
     entropy = np.random.default_rng(rng).integers(2**63, size=2).tolist()

@@ -37,11 +37,11 @@ def load_nhefs() -> pd.DataFrame:
     Returns
     -------
     DataFrame
-        ``wt82_71``, the change in weight (kg), is missing for 63. So is ``wt82``, which is the
-        response in disguise and must not be a covariate. ``qsmk`` is 1 for those who quit smoking.
-        The rest were recorded in 1971: ``sex`` (1 is female), ``race``, ``age``, ``education``,
-        ``smokeintensity``, ``smokeyrs``, ``exercise``, ``active``, ``wt71`` and ``ht``.
-        ``seqn`` is an id.
+        ``wt82_71``, the change in weight (kg), is missing for 63. So is ``wt82``, from which the
+        response is computed, and which must not be a covariate. ``qsmk`` is 1 for those who quit
+        smoking. The rest were recorded in 1971: ``sex`` (1 is female), ``race``, ``age``,
+        ``education``, ``smokeintensity``, ``smokeyrs``, ``exercise``, ``active``, ``wt71`` and
+        ``ht``. ``seqn`` is an id.
 
     Notes
     -----

@@ -28,7 +28,7 @@ def step_caution(fit: Fit, response: str) -> Note | None:
 def _finding(fit: Fit) -> str | None:
     checks = residual_checks(fit)
     for check, meaning in (
-        (checks.spread, "the errors' spread depends on the covariates"),
+        (checks.spread, "the errors' spread depends on the covariates (heteroskedasticity)"),
         (checks.shape, "the errors' shape depends on the covariates"),
         (checks.mean, "the mean function misses a pattern"),
         (step_check(fit), "the one-step is further from least squares than chance explains"),

@@ -78,7 +78,7 @@ class PilotValues:
         self.bound = task.h.on(np.tile(rows, _HIGHEST_DEGREE + 1))
 
     def __call__(self, residuals: Floats) -> Floats:
-        """(c,) to (c, P, k)."""
+        """h at c residuals, (c, P, k)."""
         per_call, values = _HIGHEST_DEGREE + 1, []
         for start in range(0, len(residuals), per_call):
             padded = residuals.take(np.arange(start, start + per_call), mode="clip")

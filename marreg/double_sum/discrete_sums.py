@@ -32,7 +32,7 @@ class NotFiniteOnSupportError(NotFiniteError):
 
 
 def finite(values: Floats, y: Floats | float) -> Floats:
-    """`values`, (b, k), are h at y."""
+    """`values`, which are h at y, (b, k). Raises if any is not finite."""
     if not np.isfinite(values).all():
         broken = ~np.isfinite(values).all(axis=1)
         raise NotFiniteOnSupportError(float(np.broadcast_to(y, len(values))[broken][0]))
@@ -55,7 +55,7 @@ class TwoPoints:
         return lambda y: self.line(rows, y)[0]
 
     def line(self, rows: Rows, y: Floats) -> tuple[Floats, Floats]:
-        """Its height at y, and its slope."""
+        """The line's height at y, and its slope."""
         bound = self.h.on(rows)
         with np.errstate(all="ignore"):
             low, high = (

@@ -55,7 +55,8 @@ def allowed_errors(
     for u, weights in enumerate(task.weights.rows):
         if weights.min() < 0:
             # That variance now comes from the observed responses, which may all miss a rare event.
-            # A trace of it stays, or an intercept-only model would be allowed no error at all.
+            # A small part of it is kept, or an intercept-only model would be allowed no error at
+            # all.
             of_cases[u][_rests_on_few(task, hbar[u], profile)] *= 1e-4
     return goal.tolerance * np.sqrt(sums.variance + of_cases) + _ROUNDING * sums.size + _TINY
 

@@ -18,14 +18,14 @@ class Integrand(Protocol):
 
     @property
     def width(self) -> int:
-        """k."""
+        """k, the number of components."""
 
     @property
     def on(self) -> Callable[[Rows], Callable[[Floats], Floats]]:
         """Fix b rows, repeats allowed; the result maps y, (b,), to h, (b, k).
 
-        Selecting rows can be dear, so call the result many times. It may overwrite y or return
-        a view of it, and may return NaN or infinity. Callers silence NumPy's warnings.
+        Selecting rows can be costly, so call the result many times. It may overwrite y or return a
+        view of it, and may return NaN or infinity. Callers silence NumPy's warnings.
         """
 
 
@@ -70,7 +70,7 @@ class Pairs:
 
     @property
     def spreads(self) -> tuple[Spread, Spread]:
-        """Of the rows, and of the complete cases."""
+        """The spreads of the rows, and of the complete cases."""
         assert self.spread is not None and self.case_spread is not None
         return self.spread, self.case_spread
 

@@ -43,7 +43,7 @@ class _Nodes:
         return sparse.csr_array((self.weights.ravel(), columns, starts), (len(first), count * size))
 
     def slopes(self, values: Floats) -> Floats:
-        """Of values, (G, nodes, k)."""
+        """The slopes of values at the nodes, (G, nodes, k)."""
         return np.asarray(np.gradient(values, self.spacing, axis=1))
 
     def error(self, mass: Floats, values: Floats) -> Floats:
@@ -78,7 +78,7 @@ def _nodes_for(values: Floats, step: float) -> _Nodes:
 
 
 def grid_sums(h: Integrand, pairs: Pairs, weighting: Weighting) -> DoubleSum | None:
-    """None if the rows are too few for the grid to pay, or if its error is not negligible."""
+    """The double sum; None if the rows are too few for the grid to pay, or its error matters."""
     groups, count, k = pairs.groups, pairs.n_groups, h.width
     if len(pairs.fitted) < _FEWEST_ROWS:
         return None

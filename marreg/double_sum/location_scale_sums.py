@@ -94,7 +94,7 @@ def _standardised(pairs: Pairs) -> Pairs:
 
 
 def _folded(plain: Floats, stretch: Floats, p: int, spread: Spread) -> Floats:
-    """From the columns of `_standardised` to (G, k, p + q)."""
+    """The gradient, (G, k, p + q), from the columns of `_standardised`."""
     size = p + spread.terms.shape[1]
     gradient = plain[..., :size].copy()
     gradient[..., p if spread.in_mean is None else 0 :] += stretch[..., size:]

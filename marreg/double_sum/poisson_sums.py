@@ -55,7 +55,7 @@ def poisson_at_most(thresholds: Floats, mean: Floats) -> tuple[Floats, Floats]:
 
 @dataclass(frozen=True)
 class PoissonMeans:
-    """Each (rows, k)."""
+    """The Poisson expectations of h. Each array is (rows, k)."""
 
     chi: Floats
     slope: Floats

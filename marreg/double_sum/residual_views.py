@@ -118,7 +118,10 @@ class ResidualViews:
 
     @cached_property
     def share_fitted_values(self) -> bool:
-        """Only then do imputations land exactly on observed responses, so that rounding matters."""
+        """Whether some cases share a fitted value.
+
+        Only then do imputations land exactly on observed responses, so that rounding matters.
+        """
         return len(np.unique(self.fitted[self._sample])) < len(self._sample)
 
     @cached_property

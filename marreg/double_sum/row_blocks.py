@@ -74,7 +74,7 @@ class GroupSums:
         self.first_pieces = np.searchsorted(cuts, self.firsts)
 
     def __call__(self, left: Floats, right: Floats) -> Floats:
-        """(a, b) and (c, b) to (g, a, c)."""
+        """The inner products in each group: from (a, b) and (c, b) to (g, a, c)."""
         if self.short:
             sums = [np.add.reduceat(right * each, self.firsts, axis=1) for each in left]
             return np.array(sums).transpose(2, 0, 1)

@@ -15,7 +15,7 @@ from marreg.inference.influence import group_totals
 
 @dataclass(frozen=True)
 class Spread:
-    """On b rows, or on b complete cases."""
+    """The spread on b rows, or on b complete cases."""
 
     values: Floats  # s, (b,), positive
     in_mean: Floats | None  # d log s / dr, (b,); None for 0

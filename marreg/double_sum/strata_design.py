@@ -160,8 +160,8 @@ class _Activity:
             np.cbrt(variances / self.jumps), (3 * variances / self.drift**2) ** 0.25
         )
         widths = np.minimum(widths, _WIDEST)
-        # A wide stratum beside a lively one would catch some of its changes, so widths grow no
-        # faster than the distance from it.
+        # A wide stratum beside one where h changes fast would catch some of its changes, so widths
+        # grow no faster than the distance from it.
         places = (self.ranks[:-1] + self.ranks[1:]) / (2 * self.ranks[-1])
         rising = np.minimum.accumulate(widths - places, axis=1) + places
         falling = np.minimum.accumulate((widths + places)[:, ::-1], axis=1)[:, ::-1] - places

@@ -117,7 +117,7 @@ def can_share_draws(cases: ResidualViews, first: Floats, other: Floats) -> bool:
 
 
 def _cells(cases: ResidualViews, strata: Strata, edges: Ints, weights: Floats) -> _Cells:
-    """`weights` are in the order of the residuals."""
+    """The cells' sums, from `weights` in the order of the residuals."""
     ranking, m = cases.ranking, cases.size
     masses = np.add.reduceat(weights, edges[:-1]) + _TINY  # a cell without weight has a mean too
     means = np.add.reduceat(weights * ranking.residuals, edges[:-1]) / masses

@@ -76,7 +76,7 @@ class Scaled:
         return self.factors[rows] * (inner - self.centre[rows, None])
 
     def on_rows(self, rows: Ints, inner: "Summand") -> "Scaled":
-        """`inner` is on those rows already."""
+        """The same h on some rows, to which `inner` is already restricted."""
         origin = None if self.origin is None else self.origin[rows]
         return Scaled(inner, select_rows(self.factors, rows), self.centre[rows], origin)
 

@@ -48,7 +48,7 @@ class Members:
         return self.totals(weights, values) / self.totals(weights, np.ones(len(values)))
 
     def per_member(self, by_group: Floats, members: Rows = slice(None)) -> Floats:
-        """Each member's group's value, or for one group a row that broadcasts."""
+        """The value of each member's group; with one group, a row that broadcasts."""
         return by_group if self.groups is None else by_group[self.groups[members]]
 
     def shares(self, mass: Floats) -> Floats:
@@ -75,8 +75,10 @@ class Members:
 
     @cached_property
     def degrees_of_freedom(self) -> Ints:
-        """Each group's units, less the strata that they lie in."""
-        if isinstance(self.design, ReplicateWeights):  # which show the strata only by their rank
+        """Each group's number of units, less the number of strata that they lie in."""
+        if isinstance(
+            self.design, ReplicateWeights
+        ):  # replicate weights show the strata only by their rank
             rows = self.subset.of(np.arange(self.subset.size))
             return np.array([self.design.degrees_in(rows[group]) for group in self.by_group])
         return self.units - (
@@ -91,7 +93,7 @@ class Members:
 
 @dataclass(frozen=True, eq=False)
 class Counterfactual:
-    """A setting of at=."""
+    """The covariates at one setting of at=, and what follows from them."""
 
     curve: Curve  # the mean function there
     seen: Bools  # the rows whose covariates have those values anyway
@@ -130,7 +132,7 @@ class Population:
 
     @cached_property
     def seen_codes(self) -> Ints:
-        """Under at=, the group for which each row shows what happens at the setting, or -1.
+        """Under at=, the group for which each row is an observation at the setting, or -1.
 
         They are a group's own rows, or if none of those has a response there, rows from outside.
         """
@@ -195,7 +197,7 @@ class Population:
         return np.flatnonzero(self.observed)
 
     def of_respondents(self, by_case: Floats) -> Floats:
-        """From values for all the fit's complete cases."""
+        """The respondents' values, picked from values for all the fit's complete cases."""
         cases, respondents = self.fit.sample.cases, self.respondents.subset
         return by_case if respondents is cases else by_case[respondents.of(cases.positions)]
 
@@ -233,7 +235,7 @@ class Population:
         )
 
     def _spread(self, fitted: Floats) -> Spread | None:
-        """Of `rows`, which have these means."""
+        """The errors' spread on `rows`, whose means are `fitted`."""
         if (spread := self.fit.modelled_spread) is None:
             return None
         setting, members = self.counterfactual, self.rows.subset.members

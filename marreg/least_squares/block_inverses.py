@@ -18,7 +18,9 @@ _UNCHANGED = 1e-13  # an eigenvalue of the whitened rest that is only rounding
 
 @dataclass(frozen=True)
 class Factors:
-    """Of a positive semidefinite A: root' root = A, and whitener' A whitener is a projection.
+    """Factors of a positive semidefinite A.
+
+    root' root = A, and whitener' A whitener is a projection.
 
     `spread` is about the ratio of A's smallest eigenvalue to its largest.
     """
@@ -29,12 +31,15 @@ class Factors:
 
     @property
     def inverse(self) -> Any:
-        """A generalised one if A is singular."""
+        """The inverse of A, or a generalised one if A is singular."""
         return self.whitener @ self.whitener.T
 
 
 def factors_of(matrix: Any, tolerance: float = _RANK_TOLERANCE) -> Factors:
-    """With D the blocks, A = D^(1/2) (I + Q L Q') D^(1/2) for a Q of few orthonormal columns."""
+    """The matrix's factors.
+
+    With D the blocks, A = D^(1/2) (I + Q L Q') D^(1/2) for a Q of few orthonormal columns.
+    """
     matrix = matrix if isinstance(matrix, BlockMatrix) else BlockMatrix(matrix)
     blocks, u, v = _split(BlockMatrix((matrix.entries + matrix.entries.T) / 2, matrix.u, matrix.v))
     values, axes = block_spectrum(blocks)
@@ -64,7 +69,7 @@ def factors_of(matrix: Any, tolerance: float = _RANK_TOLERANCE) -> Factors:
 
 
 def inverse_of(matrix: Any) -> Any:
-    """By Woodbury's formula for a BlockMatrix, whose diagonal blocks must have inverses."""
+    """The inverse: by Woodbury's formula for a BlockMatrix, whose diagonal blocks must have one."""
     if not isinstance(matrix, BlockMatrix):
         return np.linalg.inv(matrix)
     blocks, u, v = _split(matrix)
@@ -98,7 +103,10 @@ def floored_inverse(matrix: BlockMatrix, floor: float) -> Any:
 
 
 def block_spectrum(blocks: sparse.csr_array) -> tuple[Floats, sparse.csr_array]:
-    """Of a symmetric block-diagonal matrix. Each eigenvector takes a column of its own block."""
+    """The eigenvalues and eigenvectors of a symmetric block-diagonal matrix.
+
+    Each eigenvector takes a column of its own block.
+    """
     values, axes = np.empty(blocks.shape[0]), []
     for at, each in _batches(blocks):
         values[at], vectors = np.linalg.eigh(each)

@@ -58,7 +58,7 @@ def minimise(problem: SumOfSquares, start: Point, most_steps: int = 1000) -> Min
 
 
 def assess(problem: SumOfSquares, point: Point, held: Bools | None = None) -> Minimum:
-    """Bates and Watts' relative offset, over the parameters that are free to move."""
+    """Classify the point by Bates and Watts' relative offset, over the free parameters."""
     blocked = problem.blocked(point.params, point.downhill)
     held = blocked if held is None else held | blocked
     spectrum = spectrum_of(point.root, point.lengths)
@@ -71,7 +71,8 @@ def assess(problem: SumOfSquares, point: Point, held: Bools | None = None) -> Mi
     offset = reach / point.sigma if reach else 0.0
     if spectrum.singular[-1] <= tolerance:
         return Minimum(point, "degenerate", offset, tolerance)
-    # Rounding excuses a step that remains, unless it has swamped the values themselves.
+    # A remaining step is excused if it is within rounding, unless rounding has swamped the values
+    # themselves.
     meaningful = point.rounding <= 0.01 * np.linalg.norm(point.values) or reach == 0
     converged = meaningful and reach <= CONVERGED * point.sigma + point.rounding
     return Minimum(point, "regular" if converged else "unfinished", offset, tolerance)
@@ -109,12 +110,12 @@ def _derivative_noise(problem: SumOfSquares, point: Point, direction: Floats) ->
 def _as_fold(problem: SumOfSquares, found: Minimum) -> Minimum | None:
     """Recognise a minimum such as cos(b x) at b = 0, where the curve turns back on itself.
 
-    The estimate is put a hair's breadth to one side, where the derivative has a direction.
+    The estimate is put very slightly to one side, where the derivative has a direction.
     """
     point = found.point
     # A small change in the fit, so that only the curvature shows, but well clear of rounding.
     probe = min(1e-4 * point.sigma + 1e3 * point.rounding, 0.1 * point.sigma)
-    # The hair is as thin as rounding allows, and far thinner than the probe's step.
+    # The offset is as small as rounding allows, and far smaller than the probe's step.
     share = max(1e-6, math.sqrt(min(point.rounding, 1e-3 * probe) / point.sigma))
     for k in range(len(point.params)):
         width = _fold_width(problem, point, k, probe)

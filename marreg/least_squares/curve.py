@@ -10,7 +10,10 @@ from marreg._wide_matrix import select_rows
 
 
 class Curve(Protocol):
-    """Values may be NaN or infinite at bad parameters; evaluating them never warns."""
+    """A mean function.
+
+    Its values may be NaN or infinite at bad parameters, and evaluating them never warns.
+    """
 
     def values(self, params: Floats) -> Floats:
         """The mean of each row, (rows,)."""
@@ -64,7 +67,7 @@ class Bounds:
 
     @property
     def released(self) -> "Bounds":
-        """Without the equal ones, which leave no room for a difference quotient."""
+        """The bounds without the equal ones, which leave no room for a difference quotient."""
         lower = np.where(self.held, -np.inf, self.lower)
         return Bounds(lower, np.where(self.held, np.inf, self.upper))
 

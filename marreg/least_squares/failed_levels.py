@@ -13,7 +13,7 @@ from marreg.least_squares.sum_of_squares import SumOfSquares
 
 
 def failed_levels_advice(curve: GroupedCurve, verdicts: LevelVerdicts) -> str:
-    """It names them all, so that one refit is enough. Empty if none has failed."""
+    """Advice that names every failed level, so that one refit is enough; empty if none failed."""
     (column, leaving_out), failed = curve.columns[curve.factor], ~verdicts.converged
     if not failed.any():
         return ""
@@ -39,7 +39,7 @@ def require_identified_levels(
 
 
 def advice_at(problem: SumOfSquares, params: Floats) -> str:
-    """After a descent in all parameters has failed; empty unless some vary by group.
+    """The same advice after a descent in all parameters has failed; empty without groups.
 
     One level's failure can hold the others back, so each first finishes by itself.
     """

@@ -133,7 +133,10 @@ class GroupedCurve:
 
 
 class ManyCurves(GroupedCurve):
-    """With so many levels that the Jacobian is kept sparse. A row must not read other rows."""
+    """A grouped curve with so many levels that its Jacobian is kept sparse.
+
+    A row must not read other rows.
+    """
 
     def jacobian(self, params: Floats) -> Any:
         positions, count = self._positions(), len(self.sizes)
@@ -152,12 +155,12 @@ class ManyCurves(GroupedCurve):
         return self.own_columns(entries), entries[:, shared].toarray()
 
     def own_columns(self, entries: sparse.csr_array) -> Floats:
-        """From the Jacobian's entries, of which each row has one for each argument."""
+        """Each row's derivatives in its own parameters, from the sparse Jacobian's entries."""
         return np.asarray(entries.data.reshape(-1, len(self.sizes))[:, self.own])
 
 
 def main_factor(sizes: Sequence[int], factor_of: Sequence[int | None]) -> int:
-    """The one with the most parameters."""
+    """The factor with the most parameters."""
     pairs = [(f, size) for f, size in zip(factor_of, sizes, strict=True) if f is not None]
     factors, counts = np.transpose(pairs)
     return int(np.bincount(factors, counts).argmax())

@@ -33,7 +33,7 @@ PROMISING = 2
 
 @dataclass(frozen=True)
 class _Level:
-    """Its rows, the curve's arguments that vary with its factor, and their places in theta."""
+    """One level's rows, the curve's arguments that vary with it, and their places in theta."""
 
     rows: Ints
     arguments: list[int]
@@ -59,7 +59,7 @@ def search_by_group(
 
 
 def pooled_problem(problem: SumOfSquares, curve: GroupedCurve) -> SumOfSquares:
-    """With one value of each parameter for all levels, inside the widest of their bounds."""
+    """The problem with one value of each parameter for all levels, inside their widest bounds."""
     bounds = problem.bounds and Bounds(
         np.minimum.reduceat(problem.bounds.lower, curve.first),
         np.maximum.reduceat(problem.bounds.upper, curve.first),
@@ -86,7 +86,10 @@ class _LevelSearch:
             ]
 
     def descend_from(self, seeds: list[Floats]) -> list[Evaluation]:
-        """From parameters of the plain curve: level by level, then jointly. The best is first."""
+        """Descents from the plain curve's parameters, by level and then jointly.
+
+        The best is first.
+        """
         swept = distinct_fits([self._sweep(np.repeat(seed, self._curve.sizes)) for seed in seeds])
         promising = [fit for fit in swept if fit.ssr <= PROMISING * swept[0].ssr]
         return distinct_fits([_descended(self._problem, fit.params) for fit in promising])
@@ -143,7 +146,10 @@ def _descended(problem: SumOfSquares, params: Floats, tolerance: float = 1e-4) -
 
 
 def distinct_fits(fits: list[Evaluation]) -> list[Evaluation]:
-    """The lowest first. Of those that fit alike the earliest stays, as it is labelled plainest."""
+    """The distinct fits, lowest first.
+
+    Of those that fit alike the earliest stays, as it is labelled plainest.
+    """
     kept: list[Evaluation] = []
     for fit in fits:
         if fit.ssr < math.inf and all(_gains(fit, other) or _gains(other, fit) for other in kept):

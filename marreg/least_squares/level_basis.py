@@ -26,7 +26,7 @@ from marreg.least_squares.sum_of_squares import SumOfSquares
 def basis_by_level(
     problem: SumOfSquares, curve: ManyCurves, params: Floats, names: Sequence[str]
 ) -> Basis:
-    """In the parameters that bounds do not hold. Every level's own must be identified.
+    """The basis in the parameters that bounds do not hold. Every level's own must be identified.
 
     With J = [A B] for the own and the shared ones, A = Q R and B = Q C + P S, the gradient is
     [Q P]. The map to theta has the blocks R^-1, -R^-1 C S^-1 and S^-1.
@@ -63,7 +63,7 @@ def basis_by_level(
 
 
 def _placed(shape: tuple[int, int], *parts: tuple[Any, Any, Any]) -> Any:
-    """From values with their rows and columns, which are broadcast against each other."""
+    """A sparse matrix of values at their rows and columns, which broadcast against each other."""
     flat = [[each.ravel() for each in np.broadcast_arrays(*part)] for part in parts]
     values, rows, columns = map(np.concatenate, zip(*flat, strict=True))
     return BlockMatrix(sparse.csr_array((values, (rows, columns)), shape))

@@ -13,7 +13,7 @@ _NO_DIRECTION = 1e-15
 
 @dataclass
 class _Models:
-    """Gauss-Newton's picture of each level at `own`, with the parameters multiplied by `scale`.
+    """Gauss-Newton's model of each level at `own`, with the parameters multiplied by `scale`.
 
     In the coordinates of `axes`, (G, k, k), the curvatures are `squares` and the slopes `downhill`.
     """
@@ -28,7 +28,10 @@ class _Models:
 
     @classmethod
     def at(cls, levels: LevelProblems, own: Floats, scale: Floats | float) -> "_Models":
-        """A scale that never shrinks keeps a parameter from running off as its effect fades."""
+        """The models at `own`.
+
+        A scale that never shrinks keeps a parameter from running off as its effect fades.
+        """
         resid, slopes = levels.resid(own), levels.slopes(own)
         downhill, gram = levels.totals(slopes * resid[:, None]), np.empty((*own.shape, len(own.T)))
         for i, j in zip(*np.triu_indices(len(own.T)), strict=True):

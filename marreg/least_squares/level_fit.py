@@ -28,7 +28,7 @@ _MOST_PASSES = 4
 
 @dataclass(frozen=True)
 class LevelVerdicts:
-    """As `assess` judges one problem; each is (G,)."""
+    """The verdict of `assess` on each level. Each array is (G,)."""
 
     ssr: Floats
     converged: Bools
@@ -44,7 +44,8 @@ class LevelVerdicts:
         reach = np.linalg.norm(levels.totals(free.q * resid[:, None]), axis=1)
         sigma = math.sqrt(ssr[ssr < np.inf].sum() / max(len(resid) - own.size, 1))
         rounding = levels.rounding(own, np.sqrt(levels.totals(slopes * slopes)))
-        # Rounding excuses a step that remains, unless it has swamped the values themselves.
+        # A remaining step is excused if it is within rounding, unless rounding has swamped the
+        # values themselves.
         is_meaningful = rounding**2 <= 1e-4 * levels.ssr(levels.root_weights * levels.response)
         is_close = (reach <= CONVERGED * sigma + rounding) & (is_meaningful | (reach == 0))
         is_sound = (whole.least_singular > levels.collinear) & (ssr < np.inf)
@@ -53,7 +54,10 @@ class LevelVerdicts:
 
 @dataclass(frozen=True)
 class LevelFit:
-    """`shared` is in the free shared parameters. `irregular` has the levels at a kink or fold."""
+    """A fit of many curves.
+
+    `shared` is in the free shared parameters, and `irregular` has the levels at a kink or fold.
+    """
 
     params: Floats
     verdicts: LevelVerdicts
@@ -103,7 +107,7 @@ def fit_from(problem: SumOfSquares, curve: ManyCurves, start: Floats) -> LevelFi
 def better_of(
     levels: LevelProblems, own: Floats, verdicts: LevelVerdicts, other: Floats
 ) -> tuple[Floats, LevelVerdicts]:
-    """For each level `own`, unless `other` gains a hundredth of the error variance.
+    """Each level's better fit: `own`, unless `other` gains a hundredth of the error variance.
 
     A true minimum wins a tie with a descent that found none. It gives way to one only if that
     halves the sum of squares, which fitting a flat level's noise seldom does.

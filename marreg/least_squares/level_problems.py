@@ -31,7 +31,7 @@ class LevelQR:
 
     @cached_property
     def least_singular(self) -> Floats:
-        """With columns of length 1, so that units drop out."""
+        """Each level's least singular value, with columns of length 1 so that units drop out."""
         scaled = self.r / np.hypot.reduce(self.r, axis=1, keepdims=True)
         least = np.linalg.svd(np.nan_to_num(scaled), compute_uv=False)[:, -1]
         return np.where(self.is_spanned.any(axis=1), 0.0, least)
@@ -52,7 +52,7 @@ class LevelProblems:
 
     @classmethod
     def of(cls, problem: SumOfSquares, curve: GroupedCurve, params: Floats) -> "LevelProblems":
-        """With the shared parameters of `params`."""
+        """The levels' problems, with the shared parameters held at those of `params`."""
         weights, endless = problem.root_weights, np.full(len(params), np.inf)
         bounds = problem.bounds or Bounds(-endless, endless)
         return cls(
@@ -95,7 +95,7 @@ class LevelProblems:
         return np.bincount(self.codes, minlength=len(self))
 
     def totals(self, by_row: Floats) -> Floats:
-        """From (m,) to (G,), or from (m, any) to (G, any)."""
+        """Each level's sums: from (m,) to (G,), or from (m, any) to (G, any)."""
         return np.asarray(self._adding @ by_row)
 
     def values(self, own: Floats) -> Floats:
@@ -105,7 +105,7 @@ class LevelProblems:
         return self.root_weights * (self.response - self.values(own))
 
     def ssr(self, resid: Floats) -> Floats:
-        """Infinite for a level where it is not finite."""
+        """Each level's sum of squares; infinite where it is not finite."""
         totals = self.totals(resid * resid)
         return np.where(totals < 1e280, totals, np.inf)
 
@@ -123,7 +123,7 @@ class LevelProblems:
         return ((own <= self.lower) & (direction <= 0)) | ((own >= self.upper) & (direction >= 0))
 
     def qr(self, columns: Floats, left_out: Bools) -> LevelQR:
-        """By Gram and Schmidt's method, applied twice for accuracy."""
+        """Each level's QR decomposition, by Gram-Schmidt applied twice for accuracy."""
         count, size = left_out.shape
         q = np.array(np.where(left_out[self.codes], 0.0, columns), order="F")
         r, is_spanned = np.zeros((count, size, size)), np.zeros((count, size), bool)

@@ -62,7 +62,10 @@ def search_levels(problem: SumOfSquares, curve: ManyCurves, local: Floats | None
 
 
 def _seeds(pooled: SumOfSquares, curve: ManyCurves, hint: Floats | None) -> list[Floats]:
-    """The levels are those whose responses vary most, and more than three quarters do."""
+    """Starts from the plain curve, fitted to all rows and to two levels with a strong signal.
+
+    One is the level whose responses vary most; the other's vary more than those of three quarters.
+    """
     codes, response = curve.codes, pooled.response
     means = np.bincount(codes, response) / np.maximum(np.bincount(codes), 1)
     ranked = np.argsort(np.bincount(codes, (response - means[codes]) ** 2), kind="stable")
@@ -120,7 +123,7 @@ def _best_start(levels: LevelProblems, guesses: Floats, linear: Bools) -> Floats
 
 
 def _with_best_linear(levels: LevelProblems, own: Floats, linear: Bools) -> Floats:
-    """With the parameters that enter linearly, such as a curve's height, fitted to each level."""
+    """`own` with the parameters that enter linearly, such as a curve's height, fitted by level."""
     if not linear.any():
         return own
     qr = levels.qr(levels.slopes(own), ~linear | (levels.lower == levels.upper))

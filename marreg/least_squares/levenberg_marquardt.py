@@ -22,7 +22,7 @@ _NO_DIRECTION = 1e-14
 
 @dataclass(frozen=True)
 class _Model:
-    """Gauss-Newton's picture of the problem, in coordinates u where it is |target - u|**2.
+    """Gauss-Newton's quadratic model, in coordinates u where it is |target - u|**2.
 
     A step is `whitener @ u`, and its length in the trust region is |u / singular|.
     """
@@ -53,7 +53,10 @@ class _Model:
         return move, float(move @ (2 * self.target - move))
 
     def _damped(self, radius: float) -> Floats:
-        """Newton's method on 1/length, which is nearly linear in the damping."""
+        """The damped move that fits the radius, by Newton's method on 1/length.
+
+        That is nearly linear in the damping.
+        """
         squares, damping, move = self.singular**2, 0.0, self.target
         for _ in range(30):
             length = self.length(move)
@@ -70,7 +73,7 @@ def descend(
 ) -> Point:
     """Go downhill until a full step would move the fit by `tolerance` times the residuals' length.
 
-    It also stops where rounding hides further progress. `minimum.assess` judges the result.
+    It also stops where rounding hides further progress. `convergence.assess` judges the result.
     `noise` is a further error in the sum of squares, beyond rounding.
     """
     scale = point.lengths
@@ -147,7 +150,7 @@ def _propose(
 class _Secant:
     """A rank-one running estimate of -sum(resid * second derivatives), the term beside J'J.
 
-    `curvature` is that estimate, (p, p), or None while it has not earned trust.
+    `curvature` is that estimate, (p, p), or None until it has proved accurate.
     """
 
     def __init__(self, count: int) -> None:

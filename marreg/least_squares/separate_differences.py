@@ -83,7 +83,10 @@ def sparse_jacobian(f: Callable[[Floats], Floats], inputs: Floats) -> Floats:
 
 
 def _possible_inputs(f: Callable[[Floats], Floats], inputs: Floats) -> Bools:
-    """(inputs, outputs): an output can read an input only if every set that holds it moves it."""
+    """Which inputs each output may read, (inputs, outputs).
+
+    An output can read an input only if every set that holds it moves it.
+    """
     centre, places = f(inputs), np.arange(len(inputs))
     # Of unequal sizes, so that they do not cancel in a difference or a ratio.
     nudges = np.random.default_rng(0).uniform(1e-3, 2e-3, len(inputs)) * (np.abs(inputs) + 1)

@@ -45,7 +45,7 @@ _MOST_SHOWN = 20  # parameters in a message
 
 @dataclass(frozen=True)
 class LeastSquares:
-    """`params` is (p,); `basis` is taken there, with the weights.
+    """A least-squares fit. `params` is (p,); `basis` is taken there, with the weights.
 
     `interior` says that the normal equations hold, so that a Newton step from `params` makes
     sense. They do not on a bound, at a kink, where a derivative vanishes, or short of convergence.
@@ -248,7 +248,10 @@ def _with_signs_of(start: Floats, problem: SumOfSquares, found: Minimum) -> Mini
 
 
 def _succeeded(local: Minimum, start: Floats | None) -> bool:
-    """A start of 0 on a fold never moves, which says nothing for the minimum there."""
+    """Whether the descent found a minimum.
+
+    A start of 0 on a fold never moves, which says nothing for the minimum there.
+    """
     began_on_fold = local.folded is not None and start is not None and start[local.folded] == 0
     return local.converged and not began_on_fold
 
@@ -281,7 +284,11 @@ def _basis_at(problem: SumOfSquares, found: Minimum, names: Sequence[str]) -> Ba
 
 
 def _other_minima_notes(best: Minimum, minima: list[Minimum], names: Sequence[str]) -> list[Note]:
-    """Fitted values within a standard error of the best are a relabelling or the same answer."""
+    """A warning if another minimum fits about as well.
+
+    One whose fitted values are within a standard error of the best is a relabelling or the same
+    answer.
+    """
     for other in minima:
         gap = np.linalg.norm(other.point.resid - best.point.resid)
         if other.converged and _equally_good(best, other) and gap > best.point.sigma:
@@ -326,7 +333,7 @@ def _least_settled(found: Minimum, names: Sequence[str]) -> str:
 
 
 def _precision_notes(problem: SumOfSquares, found: Minimum) -> list[Note]:
-    """With under four digits left for the curve's shape, its derivatives have about three."""
+    """A warning if float32 leaves under four digits for the curve's shape."""
     values = found.point.values
     if found.kind == "fold" or not 0 < np.ptp(values) < 1e4 * SINGLE * np.abs(values).max():
         return []

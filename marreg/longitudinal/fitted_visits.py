@@ -40,9 +40,9 @@ _LINEARISED = Note(
     "estimate is taken from its influence values, which is accurate unless the PSUs are few."
 )
 _FREQUENTIST = Note(
-    "Standard errors are frequentist, as the jackknife's are. They can be smaller than under MAR, "
-    "because the assumption itself says that the arms converge. For standard errors that keep the "
-    "information lost under MAR, pass anchored=True."
+    "Standard errors are frequentist, like the jackknife's. They can be smaller than under MAR, "
+    "because the assumption itself says that the arms converge. For standard errors that reflect "
+    "the same loss of information as under MAR, pass anchored=True."
 )
 _ANCHORED = Note(
     "Standard errors are information-anchored: the shifts away from MAR count as known, so about "
@@ -211,7 +211,7 @@ def cohort_of(leaf: Leaf, setting: str = "") -> Population:
 
 
 def _require_donors(leaves: Sequence[Leaf], visit: str) -> None:
-    """At each setting of at=, for some of its groups."""
+    """Raise unless each setting of at= has enough donors in at least one of its groups."""
     served = {leaf.table for leaf in leaves if applies_to(leaf.population, leaf.estimator)}
     for leaf in leaves:
         if leaf.table not in served:
@@ -219,7 +219,7 @@ def _require_donors(leaves: Sequence[Leaf], visit: str) -> None:
                 f"estimator={leaf.estimator!r} needs at least {FEWEST_DONORS} subjects who have "
                 f"the values in at= and are seen at {visit}, and finds "
                 f"{leaf.population.observed.sum()}. Set values that subjects have, choose earlier "
-                'visits with visit=, or let the model alone speak, with estimator="full".'
+                'visits with visit=, or rely on the mixed model alone, with estimator="full".'
             )
 
 
@@ -230,7 +230,10 @@ def _unseen_groups(leaves: Sequence[Leaf]) -> list[Note]:
         if leaf.population.counterfactual is None
         for group in np.flatnonzero(leaf.population.respondents.counts == 0).tolist()
     ]
-    text = f"No subject is seen in the group {listed(silent)}, so only the model speaks for it."
+    text = (
+        f"No subject is seen in the group {listed(silent)}, so its estimate rests on the model "
+        "alone."
+    )
     return [Note(text, OverlapWarning)] if silent else []
 
 

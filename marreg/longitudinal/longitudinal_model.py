@@ -22,9 +22,9 @@ from marreg.storage.pickling import PicklesFunctions
 class MARLongitudinalRegression(PicklesFunctions):
     """Regression at each visit of a trial or panel, where dropout may depend on earlier visits.
 
-    Every subject is kept, even one who was never seen. Whether a subject is seen at a visit may
-    depend on the covariates and on all that was observed before it, but not on the missing
-    response itself.
+    The model allows for dropout (attrition) that is missing at random (MAR). Every subject is kept,
+    even one who was never seen. Whether a subject is seen at a visit may depend on the covariates
+    and on all that was observed before it, but not on the missing response itself.
 
     Parameters
     ----------
@@ -135,7 +135,7 @@ class MARLongitudinalRegression(PicklesFunctions):
         Parameters
         ----------
         estimator : {"full", "balanced", "ipw", "complete_case"}, default "full"
-            The estimator of every quantity that names none. ``"full"`` imputes from the mixed
+            The default estimator for this fit's quantities. ``"full"`` imputes from the mixed
             model. ``"balanced"`` also weights those who stay to resemble those who leave, and holds
             up where the model is wrong.
         cov_type : {"robust", "HC0", "cluster", "survey"}, default "robust"
@@ -144,8 +144,8 @@ class MARLongitudinalRegression(PicklesFunctions):
         cov_kwds : dict, optional
             As in `MARNonlinearRegression.fit`, with columns that describe whole subjects.
         check : bool, default True
-            Whether results are checked against the data, and raise `ModelWarning` if their
-            assumptions fail.
+            Whether to test the assumptions behind each result, and give a `ModelWarning` if they
+            fail.
 
         Returns
         -------

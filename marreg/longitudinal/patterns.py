@@ -1,4 +1,4 @@
-"""Who was seen when."""
+"""The patterns of missingness: which subjects were seen at which visits."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -23,9 +23,10 @@ _GONE = "#DDDDDD"
 
 
 class Patterns(Summary):
-    """What ``res.patterns()`` returns. It prints as a summary does, in the same formats.
+    """The number of subjects with each pattern of missed visits, as ``res.patterns()`` returns it.
 
-    A pattern has a character for each visit: ``X`` if the subject was seen, and ``.`` if not.
+    A pattern has a character for each visit: ``X`` if the subject was seen, and ``.`` if not. The
+    table prints as a summary does, in the same formats.
     """
 
     def __init__(self, fitted: FittedVisits, by: Any) -> None:

@@ -1,4 +1,4 @@
-"""When the data contradict what an estimate at a visit takes from the mixed model."""
+"""The warning that the data contradict what an estimate at a visit takes from the mixed model."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -67,7 +67,7 @@ class VisitAssessment(Assessment):
 
 
 def _regression(model: MixedModel, visit: int) -> Fit | None:
-    """Among the subjects without a gap so far; None if they do not determine it."""
+    """A visit's regression, among the subjects without a gap so far; None if not identified."""
     known = _REGRESSIONS.setdefault(model, {})
     if visit not in known:
         try:

@@ -18,7 +18,10 @@ from marreg.quantities.regression_quantity import regression_quantity
 def regression_at_visits(
     fitted: FittedVisits, request: RegressionRequest, options: VisitOptions
 ) -> LabelledQuantity:
-    """A single visit is stated once, in the summary, so that the names stay those of patsy."""
+    """The regression at each visit.
+
+    A single visit is stated once, in the summary, so that the names stay those of patsy.
+    """
     _, visits, plain = fitted.read(options)
     asked: Any = options.get("visit")
     is_single = asked is not None and not pd.api.types.is_list_like(asked)

@@ -71,7 +71,7 @@ class Context:
         return self.with_replicates(measure(self), measure)
 
     def with_replicates(self, estimates: list[Estimate], measure: "Measure") -> list[Estimate]:
-        """The same for `estimates` that the measure has already given."""
+        """The `estimates` that the measure has already given, with their replicates added."""
         if not self.scenario.has_replicates(self.population.fit):
             return estimates
 
@@ -85,7 +85,7 @@ class Context:
         return rows if (origin := self.population.origin) is None else origin[rows]
 
     def weights(self, width: int) -> list[EstimatorWeights | Estimate]:
-        """For each estimator; `width` is the number of the measure's components."""
+        """Each estimator's weights; `width` is the number of the measure's components."""
         return [weights_or_reason(self.population, e, self.shift, width) for e in self.estimators]
 
 
@@ -141,7 +141,10 @@ class Leaf:
         return ESTIMATORS[name].between or (name, name)
 
     def contexts(self, estimators: Sequence[str], scenario: Scenario) -> Iterator[Context]:
-        """Estimators that may take donors from outside the population are computed apart."""
+        """The contexts to compute in.
+
+        Estimators that use donors from outside the population get one of their own.
+        """
         population = self.population
         if scenario.resample is not None:
             population = population.resampled(scenario.fit(population.fit), scenario.resample.rows)
@@ -209,7 +212,9 @@ def evaluate(
             for end in (0, 1)
         )
         estimate = quantity.assembled(efficient)
-        if any(efficient[leaf] is not robust[leaf] for leaf in found):  # adapts after transforming
+        if any(
+            efficient[leaf] is not robust[leaf] for leaf in found
+        ):  # "adaptive" is applied after any transform
             covariance = scenario.fit(fits_of(quantity)[0]).covariance
             thresholds = _thresholds(quantity, efficient, scenario)
             estimate = adapt(estimate, quantity.assembled(robust), covariance, thresholds)
@@ -218,7 +223,7 @@ def evaluate(
 
 
 def _thresholds(quantity: Quantity, estimates: dict[Leaf, Estimate], scenario: Scenario) -> Floats:
-    """In a stack, each part keeps its own model's."""
+    """The thresholds of "adaptive". In a stack, each part keeps that of its own model."""
     if isinstance(quantity, Stacked):
         return np.concatenate([_thresholds(part, estimates, scenario) for part in quantity.parts])
     smallest = min(threshold(scenario.fit(fit)) for fit in fits_of(quantity))

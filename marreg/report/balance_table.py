@@ -32,15 +32,19 @@ _GAPS = (
 
 
 class BalanceTable(Summary):
-    """What ``res.balance()`` returns. It prints as a summary does, in the same formats.
+    """Covariate balance before and after weighting, as ``res.balance()`` returns it.
+
+    It prints as a summary does, in the same formats. The *donors* are the respondents who are
+    weighted, and the *target* is the population that they are to resemble.
 
     Attributes
     ----------
     weights : Series or DataFrame
         The balancing weight of each row, survey weight included, and 0 for a row that is no
-        donor. Each group's add up to its size. With several settings, there is a column for each.
+        donor. The weights of a group add up to its size. With several settings, there is a column
+        for each.
     effective_size : float or Series
-        Kish's effective number of donors, for each group and setting.
+        Kish's effective sample size of the donors, for each group and setting.
     largest_weight : float or Series
         For each group and setting.
 
@@ -108,14 +112,17 @@ class BalanceTable(Summary):
         DataFrame
             By covariate, or by group and covariate, with a row for each level of a factor. It has
             the mean in the ``target``, the donors' means ``before`` and ``after`` weighting, and
-            ``gap_before`` and ``gap_after``, in the target's standard deviations.
+            ``gap_before`` and ``gap_after``, which are standardised mean differences, in the
+            target's standard deviations.
         """
         if len(self._frames) == 1:
             return next(iter(self._frames.values())).copy()
         return pd.concat(self._frames, names=["group"])
 
     def plot(self, *, ax: Any = None) -> "Figure":
-        """Plot each covariate's gap before and after weighting, with a panel for each group.
+        """Plot the standardised mean differences before and after weighting (a Love plot).
+
+        There is a panel for each group.
 
         Parameters
         ----------

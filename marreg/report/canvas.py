@@ -55,7 +55,10 @@ def panels(count: int, width: float, height: float, ax: Any = None) -> tuple["Fi
 
 
 def _shown_once(figure: Any) -> Any:
-    """A notebook shows a cell's value, and then every figure that is still open."""
+    """The figure, arranged so that a notebook shows it once.
+
+    A notebook shows a cell's value, and then every figure that is still open.
+    """
     if "IPython" in sys.modules:
         figure._repr_mimebundle_ = partial(_close_if_inline, figure)
     return figure
@@ -88,7 +91,10 @@ def needs_logarithms(x: Floats) -> bool:
 
 
 def logarithmic_axis(axes: Any, x: Floats) -> None:
-    """With zeros, the axis is linear from 0 to the power of ten below the lowest dose."""
+    """Make the x axis logarithmic.
+
+    With zeros, it is linear from 0 to the power of ten below the lowest dose.
+    """
     from matplotlib import ticker
 
     lowest, highest = x[x > 0].min(), x.max()
@@ -117,7 +123,7 @@ def label(text: str, width: int = 44) -> str:
 
 
 def legend(axes: Any, named: Sequence[Any] = ()) -> None:
-    """For the labelled artists, if they are few enough to tell apart.
+    """Add a legend for the labelled artists, if they are few enough to tell apart.
 
     `named` are those labelled with a user's words, which matplotlib drops if they start with _.
     """
@@ -134,7 +140,7 @@ def legend(axes: Any, named: Sequence[Any] = ()) -> None:
 
 
 def shortened(texts: Sequence[str]) -> list[str]:
-    """With long decimals cut to four digits, or to as many as keep the texts distinct."""
+    """The texts with long decimals cut to four digits, or to as many as keep them distinct."""
 
     def rounded(match: re.Match[str], digits: int) -> str:
         return f"{float(match[0]):.{max(digits, match[0].index('.'))}g}"

@@ -66,7 +66,7 @@ class Row:
 
     @property
     def note(self) -> str:
-        """With advice only if the check did not pass."""
+        """The check's note, with advice only if it did not pass."""
         if self.verdict in ("ok", "slight", "n/a"):
             return self.detail and f"{self.name.capitalize()}. {self.detail}"
         parts = [

@@ -15,7 +15,7 @@ _FURTHEST = 1e-12  # a tail probability, about seven standard deviations out
 
 
 def draw_quantile_residuals(fit: Fit, axes: Any) -> None:
-    """Dunn and Smyth's (1996): standard normal, whatever the mean, if the counts are Poisson."""
+    """Draw Dunn and Smyth's (1996) residuals: standard normal if the counts are Poisson."""
     y = fit.sample.case_response
     below, up_to = stats.poisson.cdf([y - 1, y], fit.case_fitted)
     uniform = below + (up_to - below) * np.random.default_rng(0).random(len(y))

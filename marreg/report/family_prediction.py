@@ -38,7 +38,8 @@ class FamilyPrediction(PredictionResults):
         Parameters
         ----------
         obs : bool
-            Whether to give quantiles of the family, at the two limits of the mean.
+            Whether to give prediction intervals for a new response. They are quantiles of the
+            family's distribution, at the two confidence limits of the mean.
         alpha : float
             The intervals have level 1 - alpha.
 

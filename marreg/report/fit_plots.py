@@ -24,7 +24,7 @@ _GRID = 400
 
 
 def diagnostic_figure(fitted_model: FittedModel) -> "Figure":
-    """Only the panels that have something to show."""
+    """The figure of diagnostics, with only the panels that have something to show."""
     fit = fitted_model.fit
     errors_vary = not fit.is_perfect and np.ptp(fit.residuals) > 0
     drawings: list[Callable[[Any], None]] = [partial(_data_and_fit, fitted_model)]
@@ -79,7 +79,7 @@ def _whole_model_as_curves(fitted_model: FittedModel) -> CurveLayout | None:
 
 
 def _errors(fit: Fit) -> tuple[Floats, str]:
-    """What the law takes to be alike on every row, and its name."""
+    """The residuals that the law takes as identically distributed, and their name."""
     if fit.modelled_spread is None:
         return fit.residuals, "residual"
     return fit.errors / np.sqrt(fit.plain_masses @ fit.errors**2), "standardised residual"

@@ -101,7 +101,7 @@ def latex(title: str, facts: Facts, grids: Sequence[Grid], notes: Sequence[str])
 
 
 def _pages(rows: list[list[str]]) -> list[list[list[str]]]:
-    """A tabular cannot break across pages, so a long one is cut, by preference at a heading."""
+    """The table cut into pages, by preference at a heading, since a tabular cannot break."""
     pages: list[list[list[str]]] = [[]]
     for cells in rows:
         if len(pages[-1]) >= (10 if len(cells) == 1 else 20):
@@ -146,6 +146,6 @@ def csv(title: str, facts: Facts, grids: Sequence[Grid], notes: Sequence[str]) -
 
 
 def _csv_text(cell: str) -> str:
-    """A spreadsheet runs a cell that starts with = + - or @, unless an apostrophe comes first."""
+    """The cell, with an apostrophe first if a spreadsheet would run it (= + - or @)."""
     cell = " ".join(cell.split())
     return f"'{cell}" if cell.startswith(tuple("=+-@")) and not _NUMBER.fullmatch(cell) else cell

@@ -27,7 +27,7 @@ def pooled_summary(
     carried: Sequence[Sequence[Note]],
     alpha: float,
 ) -> Summary:
-    """`carried` holds the notes of each copy, and `fixed_effects` the terms to fold."""
+    """The summary. `carried` holds each copy's notes, and `fixed_effects` the terms to fold."""
     copies, costs = len(carried), table[["df", "frac_miss_info"]]
     rows = [
         [name, numbers.statistic(df), numbers.probability(share)]
@@ -54,7 +54,10 @@ def _carried(carried: Sequence[Sequence[Note]]) -> list[str]:
 
 
 def _too_few(table: pd.DataFrame, copies: int) -> list[str]:
-    """White, Royston and Wood's rule (2011): a copy for each percent of missing information."""
+    """A note if there are too few imputations, by White, Royston and Wood's rule (2011).
+
+    It asks for a copy for each percent of missing information.
+    """
     wanted = 100 * (table["frac_miss_info"] - 2 / (table["df"] + 3)).max()
     if not wanted > copies:
         return []

@@ -59,7 +59,8 @@ class Summary(StatsmodelsSummary):
         Returns
         -------
         str
-            It needs no package. A character that pdfLaTeX cannot set is written as ``[U+5E74]``.
+            LaTeX source that needs no package. A character that pdfLaTeX cannot set is written as
+            ``[U+5E74]``.
         """
         return markup.latex(self.title, self.facts, self._short_grids, self.notes)
 
@@ -69,7 +70,8 @@ class Summary(StatsmodelsSummary):
         Returns
         -------
         str
-            A name that a spreadsheet would run as a formula starts with an apostrophe.
+            The CSV text. A name that a spreadsheet would run as a formula gets a leading
+            apostrophe.
         """
         return markup.csv(self.title, self.facts, self.grids, self.notes)
 

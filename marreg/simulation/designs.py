@@ -48,9 +48,10 @@ class PaperDesign:
     n : int
         The number of rows.
     errors : frozen scipy.stats distribution, optional
-        A continuous law, which is centred at its mean. Standard normal by default.
+        The distribution of the errors, which must be continuous and is centred at its mean.
+        Standard normal by default.
     missing : bool
-        False observes every response.
+        If False, every response is observed.
 
     References
     ----------

@@ -79,7 +79,10 @@ def write_parts(file: File, contents: dict[str, Any]) -> None:
 def load_results(
     file: File, model_class: type, over_visits: Callable[[Callable[[str], Any], str], Any]
 ) -> Any:
-    """`over_visits` builds a fit over visits from a reader of the parts and the file's name."""
+    """The saved results.
+
+    `over_visits` builds a fit over visits from a reader of the parts and the file's name.
+    """
     manifest, arrays = read_zip(file, VERSION)
     path = name_of(file)
 

@@ -18,7 +18,10 @@ _PLAIN_YES = ("yes", "y", "true", "t")
 
 
 def restore_alpha(spec: Specification, params: Floats, fitted: Floats) -> None:
-    """They left out the negative binomial link's alpha, to which 1 / mean is proportional."""
+    """Restore the negative binomial link's alpha, which those formats left out.
+
+    1 / mean is proportional to it.
+    """
     link = spec.family and spec.family.link.function
     if isinstance(link, links.NegativeBinomial) and link.alpha == 1 and spec.mean.is_linear:
         means = spec.mean.curve(spec.table, None, spec.exog).values(params)

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 def encode_objects(objects: np.ndarray, encode: "Encoder") -> dict[str, Any]:
-    """`types` holds the cells of each type, and `order` says which type each cell has."""
+    """The objects by type: `types` holds the cells of each, and `order` each cell's type."""
     cells = objects.ravel()
     order, types = pd.factorize(np.fromiter(map(type, cells), object, len(cells)))
     order = order.astype(np.min_scalar_type(len(types)))

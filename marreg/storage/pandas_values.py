@@ -21,7 +21,7 @@ _UNBUILDABLE = (TypeError, ValueError, ImportError, NotImplementedError, Overflo
 
 
 def encode_pandas(value: Any, encode: Callable[[Any], Any]) -> dict[str, Any] | None:
-    """None if the value is not one of pandas' containers."""
+    """The value's parts; None if it is not one of pandas' containers."""
     if isinstance(value, pd.DataFrame):
         columns = [encode(_values(column)) for _, column in value.items()]
         return {"frame": columns, "columns": encode(value.columns), "index": encode(value.index)}
@@ -66,7 +66,7 @@ def _array_parts(array: Any) -> dict[str, Any]:
 
 
 def _arrow_parts(array: Any) -> dict[str, Any]:
-    """Not Arrow's own format, so that the values can be read without pyarrow."""
+    """An Arrow array's parts, as plain arrays that can be read without pyarrow."""
     import pyarrow as pa
 
     column = pa.chunked_array(array.__arrow_array__())
@@ -163,7 +163,7 @@ def _plain_zone(zone: dt.tzinfo) -> Any:
 
 
 def _in_zone(utc: pd.DatetimeIndex, saved: Any) -> pd.DatetimeIndex:
-    """`saved` is from `_plain_zone`, or in version 1 the zone's text."""
+    """The times in the zone `saved`, which is from `_plain_zone`, or in version 1 its text."""
     try:
         return utc.tz_convert(_zone(saved))
     except (LookupError, ValueError, OSError):

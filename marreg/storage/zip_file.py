@@ -21,7 +21,7 @@ _FOREIGN_CONTENT = (LookupError, TypeError, ValueError, RuntimeError)
 
 
 def write_zip(file: File, version: int, contents: dict[str, Any], arrays: list[np.ndarray]) -> None:
-    """Nothing is written until the whole zip is ready."""
+    """Write the zip. Nothing is written until the whole of it is ready."""
     _require_binary(file, "write")
     manifest = {"format": _FORMAT, "version": version, **contents, "arrays": len(arrays)}
     buffer = io.BytesIO()
@@ -65,7 +65,7 @@ def read_zip(file: File, newest: int) -> tuple[dict[str, Any], list[np.ndarray]]
 
 
 def name_of(file: File) -> str:
-    """For messages."""
+    """The file's name, for messages."""
     name = os.fspath(file) if isinstance(file, str | os.PathLike) else getattr(file, "name", None)
     return name if isinstance(name, str) and name else f"this {type(file).__name__}"
 
@@ -87,14 +87,14 @@ def _array(archive: zipfile.ZipFile, position: int) -> np.ndarray:
 
 
 def _write_all(file: IO[bytes], content: bytes) -> None:
-    """An unbuffered file may take only a part at a time."""
+    """Write all the bytes, since an unbuffered file may take only a part at a time."""
     written = file.write(content)
     while isinstance(file, io.RawIOBase) and written < len(content):
         written += file.write(memoryview(content)[written:])
 
 
 def _write_path(path: Path, content: bytes) -> None:
-    """Only the content changes, and where a rename can do that, it changes all at once."""
+    """Replace the file's content and nothing else: all at once, where a rename can do that."""
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: the folder {path.parent} does not exist.")
     if not path.exists() or _is_replaceable(path):
@@ -106,7 +106,10 @@ def _write_path(path: Path, content: bytes) -> None:
 
 
 def _is_replaceable(path: Path) -> bool:
-    """A rename would part hard links, remove a pipe, and get round a read-only mode."""
+    """Whether a rename is safe.
+
+    It would part hard links, remove a pipe, and get round a read-only mode.
+    """
     status = path.stat()
     return stat.S_ISREG(status.st_mode) and status.st_nlink == 1 and os.access(path, os.W_OK)
 

@@ -20,7 +20,10 @@ _CAUTION = 0.8  # of the step that would just be ruled out, if P were straight
 
 @dataclass(frozen=True)
 class SignedDistribution:
-    """Each function takes thresholds, (G, k), and last which of them are wanted."""
+    """A distribution function with weights of both signs.
+
+    Each function takes thresholds, (G, k), and last which of them are wanted.
+    """
 
     evaluate: Callable[[Floats, Bools], BracketEnd]  # F
     negative_mass: Callable[[Floats, Bools], Floats]  # N

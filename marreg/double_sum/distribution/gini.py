@@ -42,7 +42,7 @@ class _Rows(NamedTuple):
 
     @classmethod
     def of(cls, mixture: Mixture, group: int) -> "_Rows":
-        """Those that carry weight, in the order of their fitted values."""
+        """A group's rows that carry weight, in the order of their fitted values."""
         assert mixture.imputed is not None
         pairs, weights = mixture.pairs, mixture.imputed.row_mass.weights
         start, stop = pairs.rows.bounds[group:][:2]
@@ -90,7 +90,7 @@ class _Distribution:
 
 
 class _ExactDistance:
-    """A knot at every atom."""
+    """The mean distance, with a knot at every atom."""
 
     def __init__(self, distributions: list[_Distribution]) -> None:
         # A group's first piece, which lies left of all its atoms, is found under the key -inf.
@@ -186,7 +186,7 @@ def mean_distance(
 
 
 def count_pairs(mixture: Mixture) -> int:
-    """Of a distinct fitted value with a distinct residual, over all groups."""
+    """The number of pairs of a distinct fitted value and a distinct residual, over all groups."""
     if mixture.imputed is None:
         return 0
     return int(np.count_nonzero(mixture.imputed.row_mass.weights)) * len(mixture.pairs.cases)
@@ -206,7 +206,7 @@ def _all_atoms(mixture: Mixture, group: int) -> list[OuterSum]:
 def _distributions(
     mixture: Mixture, to_original: Callable[[Floats], Floats], listed: bool
 ) -> Iterator[tuple[_Distribution, float]]:
-    """Each group's, with about the error that binning leaves in its mean difference."""
+    """Each group's distribution, and about the error that binning leaves in its mean difference."""
     direct = mixture.direct
     for group, (rows, cases) in enumerate(_sides_by_group(mixture, listed)):
         own = slice(*direct.bounds[group:][:2])

@@ -56,7 +56,7 @@ class OuterSum:
 
 
 def mean_difference(parts: Sequence[OuterSum], to_original: Callable[[Floats], Floats]) -> float:
-    """`to_original`, T, is monotone, or like the square monotone in |y|."""
+    """The mean difference on the scale T, `to_original`, which is monotone in y or in |y|."""
     mass = sum(part.mass for part in parts)
     if mass == 0:
         return np.nan

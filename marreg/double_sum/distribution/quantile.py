@@ -93,7 +93,7 @@ class Mixture:
 
     @cached_property
     def _total_mass(self) -> Floats:
-        """(G, 1)."""
+        """Each group's total mass, (G, 1)."""
         total = self.direct.mass(self.direct.bounds[1:, None])
         if self.imputed is not None:
             rows = self.pairs.rows
@@ -103,7 +103,7 @@ class Mixture:
         return total
 
     def _atom_counts(self, imputed: Imputed | None) -> Ints:
-        """(G, 1)."""
+        """Each group's number of atoms, (G, 1)."""
         pairs = 0 if imputed is None else np.diff(imputed.sweep.rows.bounds) * len(self.pairs.cases)
         return (np.diff(self.direct.bounds) + pairs)[:, None]
 

@@ -87,7 +87,7 @@ class ScaledPairs(SortedPairs):
 
     @cached_property
     def step(self) -> float:
-        """In the standardised residuals."""
+        """The half-width of the central difference, in the standardised residuals."""
         return difference_step(self.pairs.errors)
 
     @cached_property
@@ -106,7 +106,7 @@ class ScaledPairs(SortedPairs):
         return np.bincount(self.rows.groups, positive, self.n_groups).astype(float)
 
     def counts(self, limits: Floats) -> Ints:
-        """Of the sorted cases whose standardised residual lies below each limit."""
+        """The number of sorted cases whose standardised residual lies below each limit."""
         return self.cases.table.ranks(limits, np.zeros(1), 0.0).certain
 
     def double_sums(self, thresholds: Floats, weightings: Sequence[Weighting]) -> list[DoubleSum]:
@@ -133,7 +133,10 @@ class ScaledPairs(SortedPairs):
         return mass.below.take(self.counts(limits), mode="clip")
 
     def _slopes(self, reach: Floats, weightings: Sequence[Weighting]) -> Floats:
-        """For one threshold in each group, (weightings, G, p + q), from the pairs within a step."""
+        """The gradients, (weightings, G, p + q), at one threshold in each group.
+
+        They come from the pairs within a step of it.
+        """
         pairs, labels, limits = self.pairs, self.rows.runs.labels, self.sorted_limits(reach)
         lower, upper = (self.counts(limits + side) for side in (-self.step, self.step))
         gradients = []
@@ -150,7 +153,10 @@ class ScaledPairs(SortedPairs):
         return np.array(gradients) / (2 * self.step)
 
     def _case_term(self, weighting: Weighting, lower: Ints, upper: Ints) -> Floats:
-        """(G, p + q). Each case counts with the weight of the rows whose window holds it."""
+        """The cases' part of the gradient, (G, p + q).
+
+        Each case counts with the weight of the rows whose window holds it.
+        """
         pairs, rows, size = self.pairs, self.rows, len(self.cases) + 1
         mass, spread = rows.runs.sums(weighting.rows), pairs.spreads[1]
         stretches = weighting.cases * pairs.errors
@@ -237,7 +243,7 @@ def sort_pairs(pairs: Pairs) -> SortedPairs:
 
 
 def _distinct_rows(pairs: Pairs) -> SortedRows:
-    """By group, then by mean, then by spread."""
+    """The distinct rows, sorted by group, then by mean, then by spread."""
     fitted, spreads = pairs.fitted, pairs.spreads[0].values
     rows = SortedRows.of(fitted, pairs.groups, pairs.n_groups)
     if len(rows) == len(fitted):

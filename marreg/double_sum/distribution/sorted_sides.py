@@ -101,7 +101,7 @@ class SortedRows:
 
     @cached_property
     def table(self) -> SearchTable:
-        """For a single group."""
+        """The search table of the fitted values, for a single group."""
         return SearchTable(self.fitted)
 
     def binned(self, odds_width: float, width: float) -> "SortedRows":

@@ -42,7 +42,7 @@ class LocationScaleLaw(ResidualLaw):
         return location_scale_sums(h, pairs, weightings)
 
     def terms(self, fit: "Fit", sums: DoubleSum, masses: Floats, *, centred: bool) -> LawTerms:
-        """As for additive errors, with -e's gradient for J, and a term for the spread's gamma."""
+        """The terms of additive errors, with -e's gradient for J, and a term for gamma."""
         assert fit.spread is not None
         errors, p = fit.errors, len(fit.theta.params)
         rho = self.rho(errors, sums) if centred else np.zeros_like(sums.total)
@@ -52,7 +52,7 @@ class LocationScaleLaw(ResidualLaw):
         is_centred_mean = centred and self.centring is not None and sums.hbar_slope is not None
         if fit.spread.estimated is None or is_centred_mean:
             return LawTerms(terms, d_w[..., :p])
-        # The residuals make up for any sigma, so nothing depends on it.
+        # The standardised residuals absorb any sigma, so nothing depends on it.
         slopes = np.pad(d_w[..., p:].reshape(rho.size, -1).T, ((1, 0), (0, 0)))
         terms.append(fit.variance_influence.term(fit, slopes))
         return LawTerms(terms, d_w[..., :p], is_apart_from_theta=False)

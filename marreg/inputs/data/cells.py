@@ -65,7 +65,7 @@ def is_transport_zero(values: Any) -> Any:
 
 
 def _visible(text: str) -> str:
-    """Texts that look the same are one level, however their spaces and accents are encoded."""
+    """The text with its spaces and accents normalised, so that lookalikes are one level."""
     if not (text.isascii() and text.isprintable()):
         text = _SPACE.sub(" ", _INVISIBLE.sub("", unicodedata.normalize("NFC", text)))
     return text.strip()
@@ -110,7 +110,7 @@ def _is_amount(text: str) -> bool:
 
 
 def _are_bands(texts: list[str], amounts: list[str]) -> bool:
-    """As "0", "1", "2-3", "4+" or "<25", ">=25"; not a stray range or limit among numbers."""
+    """Whether the texts are bands, such as "2-3" and "4+", and not stray limits among numbers."""
     bands = [text for text in texts if _BAND.fullmatch(text)]
     starts = [np.inf if _UP_TO.search(band) else _first_number(band) for band in bands]
     single = [_first_number(text) for text in amounts if not text.startswith(_BELOW + _ABOVE)]

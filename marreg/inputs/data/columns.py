@@ -164,12 +164,12 @@ def read_indicator(column: Column, name: str) -> Bools:
 
 
 def is_missing(column: Column) -> Bools:
-    """Of a column that has been read."""
+    """Which entries of a column that has been read are missing."""
     return np.asarray(pd.isna(column))
 
 
 def is_blank(column: Column) -> Bools:
-    """Of a raw column: nothing was entered."""
+    """Which entries of a raw column have nothing entered."""
     blank = is_missing(column)
     if _kind(column) not in "fiubMm":
         blank = blank | np.array([isinstance(v, str) and not v.strip() for v in column], dtype=bool)
@@ -177,7 +177,7 @@ def is_blank(column: Column) -> Bools:
 
 
 def distinct_values(column: Column, name: str) -> Any:
-    """As they are, which is much quicker than reading them."""
+    """The distinct values as they are, which is much quicker than reading them."""
     return _factorized(column, name)[1]
 
 

@@ -113,7 +113,10 @@ def _from_narwhals(value: Any) -> Any:
 
 
 def _declared_levels(native: Any) -> tuple[list[Any] | None, bool]:
-    """The order decides the reference level, and narwhals gives the order of appearance."""
+    """A column's levels in their declared order.
+
+    That decides the reference level, and narwhals gives only the order of appearance.
+    """
     if hasattr(native, "combine_chunks"):  # Arrow
         return native.combine_chunks().dictionary.drop_null().to_pylist(), native.type.ordered
     is_enum = type(native.dtype).__name__ == "Enum"

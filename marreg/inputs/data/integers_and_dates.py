@@ -11,7 +11,7 @@ def holds_integers(column: Any) -> bool:
 
 
 def holds_long_integers(column: Any) -> bool:
-    """Such as identifiers, which float64 would merge."""
+    """Whether the column has integers too long for float64, such as identifiers."""
     return holds_integers(column) and _largest(column) >= 2.0**53
 
 
@@ -20,7 +20,7 @@ def _largest(column: Any) -> float:
 
 
 def holds_dates(column: Any) -> bool:
-    """Or durations."""
+    """Whether the column holds dates or durations."""
     return column.dtype.kind in "Mm" or _objects_in(column) in ("date", "datetime", "timedelta")
 
 
@@ -29,7 +29,7 @@ def _objects_in(column: Any) -> str | None:
 
 
 def read_integers(column: Any) -> Any:
-    """In 64 bits, since narrow ones overflow and float64 would merge long codes."""
+    """The integers in 64 bits, since narrow ones overflow and float64 would merge long codes."""
     if column.dtype == np.int64:
         return column
     if pd.isna(column).any() or _largest(column) >= 2.0**63:
@@ -38,7 +38,7 @@ def read_integers(column: Any) -> Any:
 
 
 def read_dates(column: Any, name: str) -> Any:
-    """In pandas' own types, which compare with text and have all of `.dt`."""
+    """The dates in pandas' own types, which compare with text and have all of `.dt`."""
     if isinstance(column.dtype, pd.ArrowDtype) and not str(column.dtype).startswith("date"):
         return column.__arrow_array__().to_pandas().array
     if column.dtype != object:

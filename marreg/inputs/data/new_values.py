@@ -19,7 +19,7 @@ _INTERVAL = re.compile(r"([(\[])([^,]+),([^,]+)([)\]])")
 
 
 def typed_like(column: Column, known: Column, name: str) -> Column:
-    """With the levels and their order, the time zone, or the kind of number that `known` has.
+    """The column with the ordered levels, the time zone or the kind of number that `known` has.
 
     Values that this type cannot hold are left as they are.
     """
@@ -85,7 +85,7 @@ def _with_levels(column: Column, known: pd.Categorical, name: str) -> Column:
 
 
 def _in_zone(column: Column, known: pd.Series, name: str) -> Column:
-    """A time without a zone is on the data's clock."""
+    """The times in the data's time zone. A time without a zone is taken to be in that one."""
     zone = getattr(getattr(known.dtype, "pyarrow_dtype", known.dtype), "tz", None)
     if zone is None and column.dtype.kind == "M":
         return column
@@ -107,7 +107,7 @@ def _in_zone(column: Column, known: pd.Series, name: str) -> Column:
 
 
 def _read_times(values: np.ndarray, has_zone: bool) -> pd.DatetimeIndex:
-    """Offsets from UTC may differ, as they do across a change to daylight-saving time."""
+    """The values as times. Their offsets from UTC may differ, as across daylight saving."""
     texts = [value for value in values if isinstance(value, str)] if values.dtype == object else []
     offsets = {_UTC_OFFSET.search(text) is not None for text in texts}
     if len(offsets) > 1:

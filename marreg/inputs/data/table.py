@@ -34,7 +34,7 @@ class Table:
 
     @property
     def lengths(self) -> tuple[int, ...]:
-        """Those at which an array or a Series has a value for each row."""
+        """The lengths at which an array or a Series has a value for each row."""
         return len(self), len(self.source_index)
 
     @cached_property
@@ -124,7 +124,7 @@ class Table:
         return blank
 
     def describe(self, rows: Bools) -> str:
-        """For example: "3 rows (labelled 4, 9, 12)"."""
+        """The rows in words, such as "3 rows (labelled 4, 9, 12)"."""
         labels = self.index[rows]
         shown = listed(labels[:5]) + (", ..." if len(labels) > 5 else "")
         return f"{counted(len(labels), 'row')} (labelled {shown})"

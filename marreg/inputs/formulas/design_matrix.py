@@ -158,7 +158,7 @@ class DesignMatrix:
         return Factor(expression)
 
     def matrix(self, table: Table, observed: Bools | None = None) -> Floats:
-        """With `observed`, every level must have a complete case."""
+        """The design on this table. With `observed`, every level must have a complete case."""
         if not self._factors:
             return np.ones((len(table), 1))
         values = self._values(table)
@@ -207,7 +207,7 @@ class DesignMatrix:
 
 
 def _refuse_identifier(expression: Expression, table: Table) -> None:
-    """A million distinct words are slow to read, so the plainest cases are sized beforehand."""
+    """Raise early for a column of identifiers, since a million distinct words are slow to read."""
     match expression.tree:
         case ast.Name(id=key) | ast.Call(func=ast.Name(id="C"), args=[ast.Name(id=key), *_]):
             reference = expression.references.get(key)

@@ -27,7 +27,7 @@ class Reference:
     verbatim: bool
 
     def read(self, table: Table) -> Column:
-        """Not to be written to: text is slow to read, so the table remembers the result."""
+        """The column, which must not be written to: text is slow to read, so it is cached."""
         if self not in table.readings:
             table.readings[self] = self._reading(table)
         return table.readings[self]
@@ -44,7 +44,10 @@ class Reference:
 
 @dataclass(frozen=True, eq=False)
 class Expression:
-    """In `tree`, columns and local arrays go by the identifiers in `references`."""
+    """A parsed expression.
+
+    In `tree`, columns and local arrays go by the identifiers in `references`.
+    """
 
     text: str
     tree: ast.expr
@@ -136,7 +139,7 @@ def compiled(node: ast.expr) -> Any:
 
 
 def copied(node: Any) -> Any:
-    """copy.deepcopy needs too many frames a level for a long sum."""
+    """A deep copy of the tree. copy.deepcopy would recurse too far on a long sum."""
     if isinstance(node, list):
         return list(map(copied, node))
     if not isinstance(node, ast.AST):
@@ -165,7 +168,7 @@ def tested_for_missing(expression: Expression) -> set[Hashable]:
 
 
 def require_complete(expression: Expression, table: Table, skip: Collection[Hashable] = ()) -> None:
-    """A comparison with NaN is False, so a missing value would pass for an answer."""
+    """Raise if a column has gaps: a comparison with NaN is False, which hides a missing value."""
     for reference in expression.references.values():
         if reference.column in skip:
             continue

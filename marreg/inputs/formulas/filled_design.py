@@ -41,7 +41,7 @@ def with_missing_level(labels: pd.Categorical) -> pd.Categorical:
 
 
 def references_to_fill(expression: Expression, table: Table) -> list[Reference]:
-    """Those with gaps, unless the expression deals with them itself, as x.fillna(0) does."""
+    """The columns with gaps, unless the expression deals with them itself, as x.fillna(0) does."""
     tested = tested_for_missing(expression)
     untested = (ref for ref in expression.references.values() if ref.column not in tested)
     return [ref for ref in untested if is_missing(ref.read(table)).any()]
@@ -67,7 +67,10 @@ def spanned_columns(matrix: Floats, candidates: Sequence[int]) -> list[int]:
 
 
 class FilledFactor(Factor):
-    """`observed` says which of the rows that it first meets have a response."""
+    """A factor with its gaps filled.
+
+    `observed` says which of the rows that it first meets have a response.
+    """
 
     def __init__(self, expression: Expression, observed: Bools | None) -> None:
         super().__init__(expression)
@@ -122,7 +125,9 @@ class FilledFactor(Factor):
 
 
 class FilledDesign(DesignMatrix):
-    """Added columns that the others span are left out, as where two covariates lack the same rows.
+    """A design with filled covariates and their indicators.
+
+    Added columns that the others span are left out, as where two covariates lack the same rows.
 
     `unanswered` names those that only rows without a response could have determined.
     """

@@ -69,12 +69,12 @@ def require_level(table: Table, name: Hashable, values: list[Any], where: str) -
 
 
 def _whole_column(table: Table, name: Hashable) -> Column:
-    """A level that subset= has left out is no typo."""
+    """The column before subset=, since a level that subset= has left out is no typo."""
     return (table if name in table.added else replace(table, positions=None, added={})).raw(name)
 
 
 def _known_levels(table: Table, name: Hashable) -> Collection[Any]:
-    """Those that occur, and then those that are only declared. Numbers and dates have none."""
+    """The levels that occur, then those that are only declared. Numbers and dates have none."""
     column = _whole_column(table, name)
     if holds_dates(column) or holds_numbers(column):
         return ()

@@ -177,7 +177,7 @@ class _Resolver(ast.NodeTransformer):
         return ast.Name(identifier, ast.Load())
 
     def _is_verbatim(self, name: Hashable, node: ast.expr) -> bool:
-        """Columns are read as floats, except where that would lose text or an integer."""
+        """Whether to read the column as it is, since floats would lose text or an integer."""
         if id(node) in self.labels:
             return True
         if node is self.root or name in self.response or not len(self.table):

@@ -56,7 +56,7 @@ def parse_terms(right_side: str) -> list[list[str]]:
 
 
 def _refuse_lost_powers(nodes: list[Any]) -> None:
-    """To patsy, x**2 is the interaction of x with itself, which is x."""
+    """Raise for x**2, which to patsy is the interaction of x with itself, and so just x."""
     for node in nodes:
         if node.type == "**" and node.args[0].type == "PYTHON_EXPR":
             power = node.origin.relevant_code()

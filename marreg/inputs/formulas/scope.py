@@ -72,7 +72,7 @@ class Scope:
         return cls(ChainMap(frame.f_locals, frame.f_globals))
 
     def overlaid(self, values: dict[str, Any]) -> "Scope":
-        """With these names ahead of the caller's."""
+        """The scope with these names ahead of the caller's."""
         return Scope(ChainMap(values, self._variables))  # type: ignore[arg-type]
 
     def look_up(self, name: str, *, called: bool) -> Any:

@@ -18,14 +18,14 @@ _ASSOCIATIVE = {
 
 
 def _counted(value: Any) -> Any:
-    """NumPy adds truth values as a logical or; analysts mean 0 and 1."""
+    """Truth values as 0 and 1, since NumPy would add them as a logical or."""
     return (
         value.astype(float) if getattr(getattr(value, "dtype", None), "kind", "") == "b" else value
     )
 
 
 def _widened(value: Any) -> Any:
-    """NumPy takes exp of truth values in float16, and lets powers of int32 overflow."""
+    """Integers and truth values as float64: NumPy would overflow int32, or use float16."""
     kind = getattr(getattr(value, "dtype", None), "kind", "f")
     return value.astype(float) if kind in "biu" else value
 
@@ -67,13 +67,13 @@ def _among(values: Any, among: Any) -> Any:
 
 
 def _comparable(value: Any) -> Any:
-    """pandas compares two columns of labels only if they have the same levels."""
+    """Labels as plain objects, since pandas compares Categoricals only with the same levels."""
     is_labels = isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
     return value.astype(object) if is_labels else value
 
 
 def _fillable(column: Any) -> Any:
-    """Words are read as a Categorical, whose own fillna() takes no new level."""
+    """A stand-in whose fillna() takes a new level, which that of a Categorical does not."""
     if not isinstance(getattr(column, "dtype", None), pd.CategoricalDtype):
         return column
 
@@ -103,7 +103,7 @@ def _on_inputs(function: Any, /, *args: Any, **options: Any) -> Any:
 
 
 def _scores(value: Any) -> Any:
-    """Words are read as a Categorical, which map() would keep even where it gives numbers."""
+    """The result of map() as numbers where it gives numbers, and not as a Categorical."""
     levels = getattr(value.dtype, "categories", None)
     return value if levels is None or levels.dtype.kind not in "fiu" else value.astype(float)
 
@@ -137,7 +137,9 @@ def works_by_element(function: Any) -> bool:
 
 
 def rewrite(tree: ast.expr, value_of: Callable[[ast.expr], Any], long_integers: bool) -> ast.expr:
-    """`and`, `or`, `not`, `in`, `a < b < c`, `a if c else b` and `max(a, b)` on columns.
+    """The tree with Python's scalar syntax rewritten to work on columns.
+
+    That covers `and`, `or`, `not`, `in`, `a < b < c`, `a if c else b` and `max(a, b)`.
 
     With `long_integers` among the columns, whatever could overflow is done in floats.
     """
@@ -149,7 +151,7 @@ def _call(helper: str, *arguments: ast.expr) -> ast.expr:
 
 
 def _fold(helper: str, operands: list[ast.expr]) -> ast.expr:
-    """As a balanced tree, so that a long chain does not nest deeply."""
+    """The operands joined in a balanced tree, so that a long chain does not nest deeply."""
     half = len(operands) // 2
     if half == 0:
         return operands[0]
@@ -235,7 +237,7 @@ class _Rewriter(ast.NodeTransformer):
 
 
 def _may_name_an_output(function: Any, call: ast.Call) -> bool:
-    """NumPy's functions take an extra argument as the place to write their result."""
+    """Whether the call may pass a NumPy function an extra argument, taken for its output."""
     count = _input_count(function)
     is_starred = any(isinstance(argument, ast.Starred) for argument in call.args)
     return count is not None and (len(call.args) > count or is_starred or bool(call.keywords))

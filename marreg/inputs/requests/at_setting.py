@@ -29,7 +29,7 @@ def at_setting(
 def follow_setting(
     terms: Mapping[Hashable, Column], setting: Mapping[Hashable, Column], table: Table
 ) -> tuple[dict[Hashable, Column], list[Note]]:
-    """New values for terms such as frame.x that are set columns; warnings for those in doubt."""
+    """New values for terms such as frame.x that are set columns; warnings for unclear ones."""
     followers, notes = {}, []
     for name, values in setting.items():
         text = re.escape(str(name))

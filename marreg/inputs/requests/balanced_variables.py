@@ -57,7 +57,10 @@ def design_variables(design: DesignMatrix, own: Table, table: Table) -> dict[str
 
 
 def _transformed(design: DesignMatrix, own: Table, table: Table) -> Iterator[tuple[str, Any]]:
-    """Such as log(x), I(a * b) and C(g). A spline adds nothing to the curves that x gets anyway."""
+    """The transformed factors, such as log(x), I(a * b) and C(g).
+
+    Splines are left out, since x is balanced flexibly anyway.
+    """
     for factor in (design.new_factor(part) for part in design.expressions if not part.is_column):
         values = factor.evaluate(own)  # where it learns its centres and levels
         if values.ndim == 1:

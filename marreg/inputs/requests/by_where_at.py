@@ -44,7 +44,7 @@ from marreg.inputs.specification.row_options import missing_covariates
 MAX_GROUPS = 10_000
 BY_ROW = "given values"  # in the label of a setting that gives each row its own value
 
-# A condition is read again at every setting of at=, and its doubts are the same each time.
+# A condition is read again at every setting of at=, and its warnings are the same each time.
 _SAID: WeakKeyDictionary[Specification, set[Note]] = WeakKeyDictionary()
 
 
@@ -110,7 +110,7 @@ def read_groups(spec: Specification, by: Any, where: Any, scope: Scope) -> Group
 
 
 def read_condition(spec: Specification, where: Any, scope: Scope, table: Table) -> Bools:
-    """`table` is the model's, or one with other covariates."""
+    """The rows that meet where=. `table` is the model's, or one with other covariates."""
     if isinstance(where, str):
         expression = parse(where, spec.table, scope)
         _refuse_response(expression.columns, spec, "where")
@@ -184,7 +184,10 @@ def _read_by(spec: Specification, by: Any, chosen: Bools) -> tuple[Ints, list[Pl
 
 
 def _is_ordered(spec: Specification, name: Hashable, column: Column) -> bool:
-    """Numbers are mere labels if the column's type or the model's formula says so."""
+    """Whether the groups lie on an axis.
+
+    Numbers are mere labels if the column's type or the model's formula says so.
+    """
     if isinstance(column, pd.Categorical):
         return bool(column.ordered)
     return Reference(name, verbatim=True) not in spec.mean.covariates.references

@@ -88,7 +88,7 @@ class CallableIntegrand:
         )
 
     def _check_incomplete_columns(self, spec: Specification, probe: Probe) -> list[Note]:
-        """NaN > 70 is False, so h can turn a missing value into an answer without a trace."""
+        """Check how h treats incomplete columns: NaN > 70 is False, which hides a missing value."""
         if not isinstance(self._x, pd.DataFrame):
             if spec.gaps:
                 self._require_gaps_unread(probe)
@@ -108,7 +108,7 @@ class CallableIntegrand:
         return notes
 
     def _require_gaps_unread(self, probe: Probe) -> None:
-        """For an exog without names, in which the model has filled gaps."""
+        """Raise if h reads a gap that the model has filled, in an exog without names."""
         exog = np.asarray(self._x)
         lacking = np.flatnonzero(np.isnan(exog).reshape(len(exog), -1).any(axis=1))
         if len(lacking) == 0:

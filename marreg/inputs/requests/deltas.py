@@ -43,7 +43,7 @@ class Deltas:
         return [c if isinstance(c, str) else f"condition {k}" for k, c in numbered]
 
     def refined(self) -> "Deltas":
-        """With 0 and enough points between for a smooth plot."""
+        """The grids with 0 added, and enough points between for a smooth plot."""
         if self.by_row is not None or len(self.grids) > 2:
             raise ValueError(
                 "The plot takes a list of deltas, or a dict of them for one or two conditions. "

@@ -54,11 +54,11 @@ def within_arms(
 def groups_but_for_setting(
     spec: Specification, table: Table, groups: Groups, by: Any, where: Any, scope: Scope
 ) -> Ints | None:
-    """For rows that where= leaves out only for the covariates in at=: their group by by=.
+    """The groups of the rows that where= leaves out only for the covariates in at=.
 
-    For "treated == 1 and age > 40" they are the controls over 40. A mask says nothing of its
-    reasons, so unless it selects whole arms, only its own rows in the other arms of by= count.
-    None if the options cannot be read there.
+    For "treated == 1 and age > 40" they are the controls over 40. A Boolean mask does not show
+    which of its conditions concern the treatment, so unless it selects whole arms, only its own
+    rows in the other arms of by= count. None if the options cannot be read there.
     """
     assert groups.codes is not None
     chosen, names = groups.codes >= 0, table.changed_from(spec.table)

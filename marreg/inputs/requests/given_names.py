@@ -55,7 +55,7 @@ class IntegrandFamily:
         return self._read(named, Scope(self._variables | named))
 
     def quotients(self, values: Floats, step: Floats) -> list[Quotient]:
-        """For each component of h, by whether it jumps within about this `step` of the values."""
+        """A difference quotient for each component of h, by whether it jumps within `step`."""
         fit, pairs = self._fit, np.arange(_TRIAL_PAIRS)
         rows = pairs * fit.nobs // _TRIAL_PAIRS
         cases = pairs * 5063 % _TRIAL_PAIRS * fit.n_cases // _TRIAL_PAIRS
@@ -84,7 +84,7 @@ def _each(h: Any, change: Callable[[Any], Any]) -> Any:
 
 
 def _parameters(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
-    """Those after x and y."""
+    """The function's parameters after x and y."""
     try:
         return dict(list(inspect.signature(function).parameters.items())[2:])
     except ValueError:  # some built-in functions have no signature

@@ -106,7 +106,10 @@ class ExpressionIntegrand:
         return undefined
 
     def require_defined(self, rows: Rows) -> None:
-        """Only of the rows that are summed, as where= or the estimator may leave out the others."""
+        """Raise if h is undefined on `rows`.
+
+        Other rows may be left out by where= or the estimator.
+        """
         if self._undefined is None or not self._undefined[rows].any():
             return
         cause, condition = "whatever the response", "condition"
@@ -158,7 +161,7 @@ class ExpressionIntegrand:
 
 
 def _refuse_copies_of_response(expression: Expression, spec: Specification) -> None:
-    """The caller's own y is not imputed, and would be averaged as it stands."""
+    """Raise if h reads the caller's own y, which is not imputed and would be averaged as it is."""
     for name, column in expression.local_columns.items():
         values = read_numbers(column, repr(name))[spec.observed] if holds_numbers(column) else None
         is_copy = values is not None and any(
@@ -226,7 +229,7 @@ class UserIntegrand:
         return self.on_any(rows)
 
     def on_any(self, rows: Rows) -> Callable[[Floats], Floats]:
-        """For trials, which may meet rows that are never summed."""
+        """h on any rows, for trials that may meet rows which are never summed."""
         return _joined([part.on(rows) for part in self.parts])
 
     def _require_defined(self, rows: Rows) -> None:
@@ -255,7 +258,7 @@ def _joined(functions: list[Callable[[Floats], Floats]]) -> Callable[[Floats], F
 def read_integrand(
     h: Any, spec: Specification, table: Table, scope: Scope, fit: Fit
 ) -> UserIntegrand:
-    """`table` is the model's, or one with other covariates."""
+    """The user's h on `table`, which is the model's or one with other covariates."""
     if isinstance(h, Mapping):
         labelled = [(str(name), value) for name, value in h.items()]
     else:

@@ -63,7 +63,10 @@ def _from_text(text: str, names: list[str], scope: Scope) -> Callable[[Floats], 
 
 
 def _with_aliases(text: str, aliases: dict[str, str], names: list[str]) -> str:
-    """Names are matched before quotes, which may be part of one, as in K[O'Brien]."""
+    """The text with aliases for the printed names.
+
+    Names are matched before quotes, which may be part of one, as in K[O'Brien].
+    """
     printed = r"(?<![\w.])(?:" + ("|".join(map(re.escape, aliases)) or "(?!)") + r")(?![\w.])"
 
     def replaced(match: re.Match[str]) -> str:

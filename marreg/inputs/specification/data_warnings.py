@@ -32,7 +32,10 @@ def two_valued(responses: Floats) -> list[Note]:
 
 
 def probabilities_as_covariate(propensity: Any, table: Table) -> list[Note]:
-    """Other options take a column's name for its values, and this one takes it for a formula."""
+    """A warning if propensity= names a column that seems to hold known probabilities.
+
+    Other options take a column's name for its values, but this one takes it for a formula.
+    """
     name = table.find(propensity) if isinstance(propensity, str) else None
     if name is None or not holds_numbers(table.raw(name)):
         return []
@@ -47,7 +50,10 @@ def probabilities_as_covariate(propensity: Any, table: Table) -> list[Note]:
 
 
 def lookalike_levels(references: Sequence[Reference], table: Table) -> list[Note]:
-    """Short codes such as the genotypes "Aa" and "AA" may differ by case on purpose."""
+    """Warnings for levels that are spelt almost alike.
+
+    Short codes such as the genotypes "Aa" and "AA" may differ by case on purpose.
+    """
     notes = {}
     for reference in references:
         values = reference.read(table)
@@ -64,7 +70,7 @@ def lookalike_levels(references: Sequence[Reference], table: Table) -> list[Note
 
 
 def row_of_totals(references: Sequence[Reference], table: Table) -> list[Note]:
-    """A spreadsheet may hold the sums of its columns above or below the data."""
+    """A warning if the first or last row is the sum of the others, as in a spreadsheet."""
     for name in dict.fromkeys(reference.column for reference in references):
         if not holds_numbers(column := table.raw(name)):
             continue
@@ -80,7 +86,10 @@ def row_of_totals(references: Sequence[Reference], table: Table) -> list[Note]:
 
 
 def _is_sum(total: float, others: Floats) -> bool:
-    """To within rounding. In a series that doubles, the largest is about the sum of the others."""
+    """Whether one value is the sum of the others, to within rounding.
+
+    No looser test will do: in a series that doubles, the largest is about the sum of the others.
+    """
     if not np.isfinite(total) or np.any(2 * np.abs(others[:_FEWEST_ROWS]) >= abs(total)):
         return False  # as for most columns, without a pass over them
     parts = others[np.isfinite(others) & (others != 0)]

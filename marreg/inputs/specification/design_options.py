@@ -25,7 +25,7 @@ _KEYS = {"cluster": ("groups",), "survey": (*_STRATIFIED_KEYS, *REPLICATE_KEYS)}
 
 
 def copied_keywords(cov_kwds: Any) -> Any:
-    """Out of the user's reach. Only a pandas frame is aligned on its index."""
+    """A private copy of cov_kwds. Only a pandas frame is aligned on its index."""
 
     def copied(value: Any) -> Any:
         if isinstance(value, dict):
@@ -62,7 +62,7 @@ def read_design(
 
 
 def _checked_keys(cov_type: str, cov_kwds: Any) -> dict[str, Any]:
-    """Without those whose value is None."""
+    """cov_kwds with its keys checked, and without those whose value is None."""
     if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
         raise ValueError(
             'cov_kwds must be a dict, such as {"groups": "school"} or {"strata": "s", "psu": "p"}; '
@@ -175,7 +175,7 @@ def _labels(
 def _read_fractions(
     table: Table, fpc: Any, strata: Ints, sizes: Ints, names: pd.Index | None
 ) -> Floats:
-    """Each stratum's sampling fraction, from that or from the number of PSUs in its population."""
+    """Each stratum's sampling fraction, from an fpc that is that or the population's PSU count."""
     if fpc is None:
         return np.zeros(len(sizes))
     values = read_numbers(

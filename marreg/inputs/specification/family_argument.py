@@ -36,7 +36,7 @@ def read_family(given: Any) -> Family | None:
 
 
 def theta_method_for(family: Family | None, asked: ThetaMethod) -> ThetaMethod:
-    """With a family, the default stands for maximum likelihood."""
+    """The method to use. With a family, the default becomes maximum likelihood."""
     if family is None and asked == "ml":
         raise ValueError('theta_method="ml" needs family="binomial" or "poisson" in the model.')
     if family is not None and asked in ("ols", "wls"):

@@ -52,7 +52,7 @@ class Parameters:
 def parameter_names(
     spec: Specification, mean: MeanFunction, start_params: Any = None
 ) -> list[str] | None:
-    """None while a function's parameters have neither names nor start values."""
+    """The parameters' names; None while a function's have neither names nor start values."""
     given = spec.arguments
     start_params = given.start_params if start_params is None else start_params
     if mean.func is None:

@@ -47,7 +47,7 @@ class Grouping:
         return np.array([position[level] for level in labels.categories], np.intp)[labels.codes]
 
     def require_responses(self, table: Table, codes: Ints, observed: Bools) -> None:
-        """Each level needs a response for each parameter of its own."""
+        """Raise unless each level has a response for each parameter of its own."""
         counts = np.bincount(codes[observed], minlength=len(self.levels))
         if counts.min() >= len(self.parameters):
             return

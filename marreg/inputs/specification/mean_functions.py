@@ -72,7 +72,9 @@ class ArrayColumns:
 
 
 class NonlinearFormula:
-    """Its `exog` is the columns that it reads, with dummies for categories and groups.
+    """A nonlinear formula.
+
+    Its `exog` is the columns that it reads, with dummies for categories and groups.
 
     The first call of `matrix` fixes the levels of its groups, and its knots and centres.
     """
@@ -105,11 +107,11 @@ class NonlinearFormula:
 
     @property
     def column_names(self) -> list[str]:
-        """Of the parameters."""
+        """The names of the parameters."""
         return self.parameter_levels.names
 
     def matrix(self, table: Table, observed: Bools | None = None) -> Floats:
-        """With `observed`, every level must have complete cases."""
+        """`exog` on this table. With `observed`, every level must have complete cases."""
         self.expression = learnt(self.expression, table, self.parameters)
         self.groupings = [grouping.learnt(table) for grouping in self.groupings]
         read = self.variables(table)
@@ -238,14 +240,14 @@ class MeanFunction:
 
     @property
     def parameter_levels(self) -> ParameterLevels | None:
-        """None unless some parameters vary by group."""
+        """The parameters' levels; None unless some parameters vary by group."""
         formula = self.covariates
         if isinstance(formula, NonlinearFormula) and formula.groupings:
             return formula.parameter_levels
         return None
 
     def curve(self, table: Table, bounds: Bounds | None, exog: Floats | None = None) -> Curve:
-        """`exog` saves building the design again."""
+        """The mean function on this table. Passing `exog` saves building the design again."""
         covariates = self.covariates
         if isinstance(covariates, NonlinearFormula):
             return covariates.curve(table, bounds)

@@ -27,7 +27,10 @@ _HEAP = 3  # equal values, which a thin tail does not hold by chance
 
 
 def in_response(references: Iterable[Reference], cases: Table, formula: str) -> list[Note]:
-    """On the rows that count as observed. A value that the `formula` names has been seen to."""
+    """Warnings for likely missing-value codes among the observed responses.
+
+    A value that the `formula` names is taken as dealt with.
+    """
     notes = []
     for name in dict.fromkeys(reference.column for reference in references):
         column = cases.raw(name)
@@ -44,7 +47,10 @@ def in_response(references: Iterable[Reference], cases: Table, formula: str) -> 
 
 
 def in_covariates(references: Iterable[Reference], table: Table, formula: str) -> list[Note]:
-    """Among labels, a code is a level like any other."""
+    """Warnings for likely missing-value codes in numeric covariates.
+
+    Among labels, a code is a level like any other.
+    """
     notes = []
     for reference in dict.fromkeys(references):
         if not reference.verbatim and (values := reference.read(table)).dtype == np.float64:
@@ -55,7 +61,7 @@ def in_covariates(references: Iterable[Reference], table: Table, formula: str) -
 
 
 def none_as_missing(references: Iterable[Reference], table: Table) -> list[Note]:
-    """Among numbers "None" marks a missing value, but it is also a common value label for 0."""
+    """Warnings where "None" among numbers counts as missing, as it is also a common label for 0."""
     notes = []
     for name in dict.fromkeys(ref.column for ref in references if not ref.verbatim):
         if holds_numbers(column := table.raw(name)) or column.dtype.kind in "Mm":

@@ -169,7 +169,7 @@ class Specification:
         return [*self.mean.covariates.references, *(design.references if design else [])]
 
     def require_supported(self, mean: MeanFunction) -> None:
-        """`mean` is the specification's own, or that of a subclass of the model."""
+        """Raise if the options do not suit `mean`, which may be that of a subclass of the model."""
         require_fillable(mean)
         if mean.offset is not None:
             require_linear_predictor(mean.offset, mean.is_linear, self.family, self.left.columns)
@@ -197,7 +197,10 @@ class Specification:
         return table.read_like(self.table)
 
     def _as_rows(self, data: Any) -> Any:
-        """A Series is the only covariate's column if it has that name, and otherwise one row."""
+        """New covariates as rows.
+
+        A Series is the only covariate's column if it has that name, and otherwise one row.
+        """
         if isinstance(data, pd.Series):
             return data.to_frame() if self.covariate_names == [data.name] else data.to_dict()
         is_records = isinstance(data, list) and data and all(isinstance(r, dict) for r in data)

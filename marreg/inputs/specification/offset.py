@@ -39,7 +39,7 @@ class Offset:
     def read(
         cls, given: Mapping[str, Any], table: Table, scope: Scope
     ) -> tuple["Offset | None", Table]:
-        """With the table that holds what it reads."""
+        """The offset, if there is one, and the table that holds what it reads."""
         terms: dict[str, Reference | Factor | _GivenValues] = {}
         for option, value in given.items():
             if value is None:
@@ -96,7 +96,7 @@ class Offset:
         return total
 
     def doubts(self, column: Hashable) -> list[Note]:
-        """If at= sets this column."""
+        """Warnings for an array that was made from `column`, which at= sets."""
         return [
             Note(
                 f"at= sets {column!r}, but the {option} was given as an array and keeps its "

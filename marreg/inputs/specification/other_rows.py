@@ -12,7 +12,7 @@ from marreg.least_squares.curve import Curve
 
 @dataclass(frozen=True, eq=False)
 class WholeCurve:
-    """Evaluated on every row, and then selected from."""
+    """A curve that is evaluated on every row, and then selected from."""
 
     curve: Curve
     rows: Ints
@@ -45,7 +45,10 @@ def safe_to_subset(curve: Curve, rows: int, parameters: int) -> Curve:
 
 
 def _trials(curve: Curve, parameters: int) -> Iterator[Floats]:
-    """Pure numbers; then places and rates, as a peak near x = 500 is flat at the first."""
+    """Parameters to try: plain numbers, then locations and rates on the covariates' scale.
+
+    A peak near x = 500 is flat at the plain numbers.
+    """
     numbers = np.linspace(0.3, 0.7, parameters)
     yield numbers
     for size in np.abs(curve.covariates()).max(axis=0):
@@ -54,6 +57,9 @@ def _trials(curve: Curve, parameters: int) -> Iterator[Floats]:
 
 
 def _is_row_wise_at(curve: Curve, trial: Floats, values: Floats) -> bool:
-    """The trial is strict, since a curve that fails it is only evaluated more slowly."""
+    """Whether the curve is row-wise here.
+
+    The test is strict, since a curve that fails it is only evaluated more slowly.
+    """
     half = np.arange(len(values))[::-2]
     return ignores_other_rows(lambda rows: curve.take(rows).values(trial), values, half, rtol=1e-12)

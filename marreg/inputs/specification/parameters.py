@@ -34,7 +34,10 @@ def declared_names(param_names: Any, start_params: Any) -> list[str] | None:
 
 
 def read_start(start_params: Any, names: Sequence[str], bounds: Bounds | None) -> Floats:
-    """A parameter that equal bounds fix starts there, whatever start it shares with others."""
+    """The start values.
+
+    A parameter that equal bounds fix starts there, whatever start it shares with others.
+    """
     named = by_name(start_params)
     if named is not None:
         _require_known(named, names)

@@ -25,7 +25,7 @@ class PlausibleValues:
 
     @classmethod
     def of(cls, specs: Sequence[Specification]) -> "PlausibleValues":
-        """The response's, and with them those of any covariate. Empty for other models."""
+        """The plausible values of the response, and of any covariate; empty for other models."""
         read = [[*spec.left.columns, *spec.covariate_names] for spec in specs]
         if len(set(map(len, read))) > 1 or _common_name([names[0] for names in read]) is None:
             return cls({})
@@ -37,7 +37,7 @@ class PlausibleValues:
         return cls(columns)
 
     def renamed(self, text: str, copy: int) -> str:
-        """With the common names in the place of that copy's columns."""
+        """The text with the common names instead of that copy's columns."""
         for common, names in self.columns.items():
             around = re.split(rf"(?<!\w){re.escape(names[copy])}(?!\w)", text)
             text = common.join(around)
@@ -52,7 +52,7 @@ class PlausibleValues:
 
 
 def _common_name(names: Sequence[Hashable]) -> str | None:
-    """Without the number, if they differ in one number alone, and that counts up by 1."""
+    """The name without its number, if the names differ only in a number that counts up by 1."""
     pieces = [re.split(r"(\d+)", name) if isinstance(name, str) else [] for name in names]
     differing = [k for k, each in enumerate(itertools.zip_longest(*pieces)) if len(set(each)) > 1]
     if len(set(map(len, pieces))) > 1 or len(differing) != 1 or differing[0] % 2 == 0:
@@ -65,7 +65,10 @@ def _common_name(names: Sequence[Hashable]) -> str | None:
 
 
 def _require_alike(names: Sequence[Hashable], specs: Sequence[Specification]) -> None:
-    """Numbered columns may as well be the visits of a trial, or the items of a questionnaire."""
+    """Raise unless the columns look like draws of one score.
+
+    Numbered columns may as well be the visits of a trial, or the items of a questionnaire.
+    """
     columns = [spec.table.raw(name) for name, spec in zip(names, specs, strict=True)]
     if not all(map(holds_numbers, columns)) or len(set(map(len, columns))) > 1:
         return  # different rows are refused as such

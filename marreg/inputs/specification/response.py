@@ -98,7 +98,7 @@ class LeftSide:
         )
 
     def scale_note(self, method: str, remedy: str, responses: Floats, table: Table) -> Note:
-        """For mean() and the like, where they stay on the scale of the modelled `responses`.
+        """The note that mean() or the like stays on the scale of the modelled `responses`.
 
         `remedy` is code for the same quantity on the original scale. The note is a warning if the
         left side looks like one of those that are undone.
@@ -119,14 +119,20 @@ class LeftSide:
         return Note(f"{text}.{advice}", category)
 
     def _allows_log1p(self, responses: Floats, table: Table) -> bool:
-        """Of the left sides that are undone, it has the widest domain."""
+        """Whether log1p is defined on the response.
+
+        Of the left sides that are undone, it has the widest domain.
+        """
         if self.inverse:  # the column itself may code nonresponse as -999
             return bool(self.inverse(np.array([responses.min(), responses.max()])).min() > -1)
         column = table.raw(self.columns[0])
         return holds_numbers(column) and not (read_numbers(column, self.text) <= -1).any()
 
     def with_labels(self, table: Table, indicator: Any) -> "LeftSide":
-        """For a yes/no response. Rows that the indicator leaves out may hold a third label."""
+        """The left side with the labels of a yes/no response.
+
+        Rows that the indicator leaves out may hold a third label.
+        """
         if self.expression is not None:
             return self
         if indicator is not None:
@@ -135,7 +141,10 @@ class LeftSide:
         return replace(self, labels=YesNo.of(table.raw(self.columns[0]), repr(self.text)))
 
     def observed(self, table: Table, indicator: Any) -> Bools:
-        """From the raw columns, so that no transformation can hide or create nonresponse."""
+        """Which rows have a response.
+
+        The raw columns decide, so that no transformation can hide or create nonresponse.
+        """
         if indicator is None:
             return ~self._missing(table)
         observed = read_indicator(table.side(indicator, "observed"), "observed")
@@ -149,7 +158,7 @@ class LeftSide:
         return observed
 
     def values(self, cases: Table) -> Floats:
-        """On the complete cases, on the scale that is modelled."""
+        """The complete cases' responses, on the scale that is modelled."""
         if self.expression is None:
             values = self.original(cases)
         else:
@@ -171,7 +180,7 @@ class LeftSide:
         return values
 
     def original(self, cases: Table) -> Floats:
-        """On the complete cases, as entered; for a left side that can be inverted."""
+        """The complete cases' responses as entered, for a left side that can be inverted."""
         return self._read(Reference(self.columns[0], verbatim=False), cases)
 
     def _missing(self, table: Table) -> Bools:
@@ -236,7 +245,10 @@ def _number(node: ast.expr, expression: Expression) -> float | None:
 
 
 def _undoing(operator: ast.operator, number: float, is_first: bool) -> str | None:
-    """`is_first` if the number stands before the operator. 1/y has a pole, so it is not undone."""
+    """Code that undoes one operation with a number, or None.
+
+    `is_first` says that the number stands before the operator. 1/y has a pole, so it is not undone.
+    """
     match operator:
         case ast.Add():
             return f"({{}}) - {number}"

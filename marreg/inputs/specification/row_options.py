@@ -19,7 +19,7 @@ _MOST_DROPPED = 0.05  # of the rows, without a warning
 
 
 def apply_subset(table: Table, subset: Any) -> Table:
-    """As in statsmodels: a mask, or index labels."""
+    """The rows in `subset`, which as in statsmodels is a mask or index labels."""
     if subset is None:
         return table
     if isinstance(subset, str | slice) or callable(subset):

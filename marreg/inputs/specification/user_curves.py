@@ -106,7 +106,7 @@ class FunctionCurve:
             )
 
     def _call(self, params: Floats) -> np.ndarray:
-        """In func's own precision, which the numerical derivative needs to know."""
+        """func's values, in its own precision, which the numerical derivative needs to know."""
         try:
             returned = self.func(self.exog, params)
         except (OverflowError, ZeroDivisionError):

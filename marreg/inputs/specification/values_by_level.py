@@ -26,7 +26,10 @@ class ParameterLevels:
         return [printed for name in self.levels for printed in self._printed(name)]
 
     def names_for(self, param_names: list[str]) -> list[str]:
-        """Printed names in another order would misplace a list of start values."""
+        """The parameters' printed names.
+
+        `param_names` in another order is refused, as it would misplace a list of start values.
+        """
         if param_names not in (list(self.levels), self.names):
             raise ValueError(
                 f"param_names must name the formula's parameters without their levels: "
@@ -60,14 +63,14 @@ class ParameterLevels:
     def _spelt_out(
         self, given: Mapping[Any, Any], expand: Callable[[str, Any], dict[str, Any]]
     ) -> dict[str, Any]:
-        """A value for Vm[treated] prevails over one for Vm."""
+        """The values by printed name. One for Vm[treated] prevails over one for Vm."""
         general: dict[str, Any] = {}
         for name in filter(self.levels.get, given):
             general |= expand(name, given[name])
         return general | {name: value for name, value in given.items() if not self.levels.get(name)}
 
     def _each(self, name: str, value: Any, option: str) -> dict[str, Any]:
-        """From one value for all levels, or a list or dict by level."""
+        """Each level's value, from one value for all levels or a list or dict by level."""
         printed, levels = self._printed(name), self.levels[name] or []
         if isinstance(value, Mapping | pd.Series):
             known = dict(zip(map(str, levels), printed, strict=True))
@@ -90,7 +93,7 @@ class ParameterLevels:
         return dict(zip(printed, value, strict=True))
 
     def _pairs(self, name: str, value: Any) -> dict[str, Any]:
-        """From pairs in a list or dict by level, or from (lower, upper), each as in `_each`."""
+        """Each level's bounds, from pairs by level or from (lower, upper), each as in `_each`."""
         is_list_of_pairs = isinstance(value, list | np.ndarray) and all(map(_is_sequence, value))
         if is_list_of_pairs or isinstance(value, Mapping | pd.Series):
             return self._each(name, value, "bounds")

@@ -30,7 +30,10 @@ class YesNo:
 
     @classmethod
     def of(cls, column: Column, name: str) -> "YesNo | None":
-        """None for numbers. "yes" counts as 1; otherwise the later label does, as in R."""
+        """The column's two labels, or None for numbers.
+
+        "yes" counts as 1; otherwise the later label does, as in R.
+        """
         if holds_numbers(column):
             return None
         labels = list(read_labels(column, name).categories)
@@ -52,7 +55,7 @@ class YesNo:
         return cls(*sorted(labels, key=lambda label: _YES.match(label) is not None))
 
     def doubts(self, name: str) -> list[Note]:
-        """Of "Employed" and "Not employed" the second is the later, and hardly the event."""
+        """A warning if the label that counts as 1 may not be the event, as "Not employed"."""
         if not _NEGATION.match(self.yes) or _NEGATION.match(self.no):
             return []
         text = (

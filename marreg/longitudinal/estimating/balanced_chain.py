@@ -73,7 +73,7 @@ def _solve(cohort: Cohort, step: Step) -> tuple[Floats, list[GroupBalance]]:
 
 
 def carried_back(links: Sequence[BalancedLink], values: Floats, chis: Sequence[Floats]) -> Floats:
-    """From h at the last link's donors to each subject's value at the baseline, in place.
+    """Each subject's value at the baseline, carried back in place from h at the last donors.
 
     That value is the estimate plus the subject's influence. At each link it changes as in
     `fitting.balancing.calibration`, with the value so far in the place of h.
@@ -105,9 +105,10 @@ def overlap_notes(cohort: Cohort, links: Sequence[BalancedLink]) -> list[Note]:
             "gap": (f"was seen at {visit}", "those who were still in the study"),
         }[link.step.kind]
         text = (
-            f"No subject who {donors} resembles {'up to ' if len(concerned) > 1 else ''}"
-            f"{max(shares.values()):.0%} of {others}, so the estimate leans on the model there. "
-            "See res.balance(), and narrow the population with where=."
+            f"No subject who {donors} resembles "
+            f"{'up to ' if len(concerned) > 1 else ''}{max(shares.values()):.0%} of {others}, so "
+            "the estimate leans on the model there (poor overlap). See res.balance(), and narrow "
+            "the population with where=."
         )
         named = f" This concerns {listed(concerned, 3)}." if any(concerned) else ""
         notes.append(Note(text + named, OverlapWarning))

@@ -1,4 +1,4 @@
-"""Weights that are handed on from visit to visit, from those who leave to those who stay.
+"""Sequential weights for dropout: at each visit, those who stay stand for those who leave.
 
 Each link weights its donors to stand for its other subjects, on what was known before it:
 
@@ -45,7 +45,7 @@ class ChainLink(Generic[Solution]):
 
 
 class Chain(Generic[Solution]):
-    """Links are solved as far as they are needed. `solve` gives the donors' odds."""
+    """The chain of weights, whose links are solved as needed. `solve` gives the donors' odds."""
 
     def __init__(
         self, cohort: Cohort, solve: Callable[[Cohort, Step], tuple[Floats, Solution]]
@@ -87,7 +87,7 @@ class Chain(Generic[Solution]):
 
 
 def earlier_measurements(cohort: Cohort, step: Step) -> tuple[Floats, Floats]:
-    """Those before the step, (rows, known), and the last response as predicted from them.
+    """The measurements before the step, (rows, known), and the last response as they predict it.
 
     A gap is filled from what was seen before the step. Later visits would tell who stays.
     """

@@ -55,7 +55,10 @@ class Cohort(SequentialPopulation):
 
     @cached_property
     def _with_outside_donors(self) -> "Cohort | None":
-        """Those who drop out come too, since the ones who stay are to stand for them."""
+        """The cohort with donors from outside, if any.
+
+        Those who drop out are included, since the ones who stay are to stand for them.
+        """
         if self.counterfactual is None or self.codes is None or self.target is not None:
             return None
         outside = (self.seen_codes >= 0) & (self.codes < 0)

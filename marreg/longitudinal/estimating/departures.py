@@ -22,7 +22,7 @@ from marreg.longitudinal.mmrm.mixed_model import Linearised
 class Averaging(Protocol):
     @property
     def weights(self) -> Floats:
-        """On the cohort's rows, on the scale of the survey weights."""
+        """The weights on the cohort's rows, on the scale of the survey weights."""
 
     def values(self, changes: Floats) -> Floats:
         """Each row's part in the move, per unit of survey weight: its mean plus its influence."""

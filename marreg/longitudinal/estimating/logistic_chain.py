@@ -22,14 +22,17 @@ LogisticLink: TypeAlias = ChainLink[Propensity]
 
 
 def logistic_chain(cohort: Cohort) -> Chain[Propensity]:
-    """Its rows are all the subjects, whatever the groups, as in the plain model's propensity."""
+    """The chain of logistic regressions, on all subjects whatever the groups."""
     if cohort.target is not None:
         raise UnavailableError("its weights cannot carry one arm over to the subjects of another.")
     return Chain(replace(cohort, codes=None, n_groups=1, across_visits={}), _solve)
 
 
 def _solve(cohort: Cohort, step: Step) -> tuple[Floats, Propensity]:
-    """On the covariates and the latest measurements: a few dropouts could not support more."""
+    """A link's logistic regression, on the covariates and the latest measurements only.
+
+    A few dropouts could not support more.
+    """
     panel = cohort.model.panel
     covariates = np.column_stack([cohort.x[step.rows], *_latest(panel, step)])
     covariates = covariates[:, np.ptp(covariates, axis=0) > 1e-10 * np.abs(covariates).max(axis=0)]

@@ -31,17 +31,17 @@ from marreg.longitudinal.estimating.logistic_chain import (
 
 
 class VisitEstimator(Protocol):
-    """Weights are on the scale of the survey weights."""
+    """An estimator at one visit. Its weights are on the scale of the survey weights."""
 
     @property
     def donor_weights(self) -> Floats | None:
-        """Of the cohort's respondents; None if their own responses are not used."""
+        """The weights of the cohort's respondents; None if their own responses are not used."""
 
     @property
     def notes(self) -> Sequence[Note]: ...
 
     def layers(self, mass: Floats) -> Iterator[Layer]:
-        """`mass` is the divisor of each row's group, (rows,)."""
+        """The layers of imputations. `mass` is the divisor of each row's group, (rows,)."""
 
     def values(self, observed: Floats, chis: Sequence[Floats], kappa: Floats) -> Floats:
         """Each row's influence at fixed parameters, per unit of survey weight, (rows, k).
@@ -50,11 +50,14 @@ class VisitEstimator(Protocol):
         """
 
     def terms(self, pulls: Floats) -> list[Term]:
-        """Any others. `pulls` are the respondents' shares times h less the estimate, (rows, k)."""
+        """Any further influence terms.
+
+        `pulls` are the respondents' shares times h less the estimate, (rows, k).
+        """
 
 
 class ForwardImputation:
-    """The mixed model's: a missing response is imputed from all that was seen of the subject.
+    """The mixed model's estimator: a missing response is imputed from the subject's observed ones.
 
     Under at=, every subject is imputed from the baseline.
     """
@@ -113,7 +116,7 @@ class ChainedBalancing:
 
 
 class WeightedRespondents:
-    """Their mean, with the weights of a chain of logistic regressions or with none."""
+    """The respondents' mean, weighted by a chain of logistic regressions or not at all."""
 
     notes = ()
 

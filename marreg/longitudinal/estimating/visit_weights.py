@@ -70,7 +70,7 @@ class VisitWeights(SequentialWeights):
 
     @property
     def inverse_df(self) -> Floats:
-        """Never more degrees of freedom than the visit's own responses give."""
+        """1 / df, with never more degrees of freedom than the visit's own responses give."""
         fit, of_groups = self.population.fit, super().inverse_df
         return np.maximum(
             np.zeros(len(self.mass)) if of_groups is None else of_groups, 1 / fit.df_resid
@@ -139,7 +139,10 @@ class VisitWeights(SequentialWeights):
     def _own_terms(
         self, seen: Floats, chis: list[Floats], kappa: Floats, moves: list[tuple[Floats, Floats]]
     ) -> list[Term]:
-        """At fixed parameters. `moves` has each departure's changes by row, and their means."""
+        """The subjects' own influence terms, at fixed parameters.
+
+        `moves` has each departure's changes by row, and their means.
+        """
         cohort, rows = self.population, self.population.rows
         observed = np.zeros((len(rows.subset), kappa.shape[1]))
         if self.direct:

@@ -33,7 +33,7 @@ class NormalFit:
 
 
 def maximum_likelihood(panel: Panel, x: Floats) -> NormalFit:
-    """`x` is the design in orthonormal coordinates, to which the coefficients refer."""
+    """The fit. Its coefficients refer to `x`, the design in orthonormal coordinates."""
     size, (codes, masks) = x.shape[1], panel.patterns
     _require_enough(panel, masks, np.bincount(codes))
     first, residuals, scales = _separate_fits(panel, x)
@@ -64,7 +64,7 @@ def pattern_grams(panel: Panel, columns: Floats) -> Floats:
 
 
 def padded_covariances(root: Floats, masks: Bools) -> Floats:
-    """That of each pattern's measurements, with the identity in the place of those it lacks."""
+    """Each pattern's covariance, with the identity for the measurements that it lacks."""
     both = masks[:, :, None] & masks[:, None, :]
     return np.where(both, root @ root.T, np.eye(len(root)))
 

@@ -35,7 +35,7 @@ class _Innovation:
 
 
 class ErrorLaw:
-    """For the response at `visit`, given the first `stage` visits, with mean 0 and variance 1.
+    """The law of the error at `visit`, given the first `stage` visits; mean 0, variance 1.
 
     It is given by at most `most` nodes, each the mean of a slice of the law.
     """
@@ -87,7 +87,7 @@ class ErrorLaw:
         return np.asarray((np.abs(np.diff(hbar, axis=0)) * self.masses[1:, None]).max(axis=0) / 2)
 
     def influence(self, hbar: Floats) -> Floats:
-        """Of each subject on E hbar(U) through the shapes of the laws: (n, q), from (nodes, q).
+        """Each subject's influence on E hbar(U) through the laws' shapes: (n, q), from (nodes, q).
 
         It is the term of Theorem 3.3 for each visit's residuals, less its parts in their mean and
         variance, which the mixed model estimates.
@@ -111,7 +111,10 @@ class ErrorLaw:
 
 
 def _binned(places: Floats, masses: Floats, size: int = _CELLS) -> Floats:
-    """Each mass is shared between the two nearest cells of a circle, which keeps its mean."""
+    """The masses on a circular grid.
+
+    Each is shared between the two nearest cells, which keeps its mean.
+    """
     below = np.floor(places).astype(np.intp)
     upper = masses * (places - below)
     cells, shares = np.append(below, below + 1) % size, np.append(masses - upper, upper)
@@ -125,7 +128,7 @@ def _interpolated(table: Floats, places: Floats) -> Floats:
 
 
 def _sliced(points: Floats, masses: Floats, most: int | None) -> tuple[Floats, Floats]:
-    """Slices are thinner in the tails, where a steep h changes most."""
+    """The law in at most `most` slices, thinner in the tails, where a steep h changes most."""
     points, masses = points[masses > _NO_MASS], masses[masses > _NO_MASS]
     masses = masses / masses.sum()
     if most is not None and len(points) > most:

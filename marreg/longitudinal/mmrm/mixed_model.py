@@ -68,7 +68,10 @@ class Forecast:
 
 
 class MixedModel:
-    """Fitted by maximum likelihood, unless the parameters of the plain design are `saved`."""
+    """The mixed model, fitted by maximum likelihood unless its parameters are `saved`.
+
+    Saved parameters are those of the plain design.
+    """
 
     def __init__(self, panel: Panel, cov_type: CovType, saved: NormalFit | None = None) -> None:
         self.panel, self.cov_type = panel, cov_type
@@ -143,7 +146,7 @@ class MixedModel:
         )
 
     def forecast(self, subjects: Ints, known: int, visit: int, x: Floats | None = None) -> Forecast:
-        """From the first `known` measurements; or from none, with another design `x`."""
+        """The forecast from the first `known` measurements, or from another design `x` alone."""
         position = self.panel.position(visit)
         features = self.features(subjects, known) if x is None else x
         loadings, directions = self.root[position], self.directions[:, :known]

@@ -31,7 +31,7 @@ class Panel:
         return len(self.exog)
 
     def position(self, visit: int) -> int:
-        """Of a visit's response, which is also the number of measurements before that visit."""
+        """The position of a visit's response: the number of measurements before that visit."""
         return visit * len(self.variables)
 
     def describe(self, position: int) -> str:

@@ -39,7 +39,7 @@ class ReferenceBased:
         )
 
     def shifts(self, model: MixedModel, subjects: Ints, visit: int) -> Linearised:
-        """They are 0 for a subject who is seen at this visit or a later one."""
+        """The shifts at this visit, which are 0 for a subject who is seen then or later."""
         if self.known is not None:
             return Linearised(self.known[subjects, visit])
         panel, stay = model.panel, model.panel.stay[subjects]

@@ -24,7 +24,7 @@ _FULL_LEVERAGE = 1 - 1e-8
 def total_gradient(
     model: MixedModel, parts: Linearised, weights: Floats, groups: Ints | None, count: int
 ) -> Floats:
-    """Of the sums of `weights`, (b, k), times the values in each group: (G, k, p + M, M)."""
+    """The gradient, (G, k, p + M, M), of each group's sums of `weights`, (b, k), times values."""
     size, width = model.coefficients.shape
     total = np.zeros((count, weights.shape[1], size + width, width))
     for features, unknown in parts.factors if len(weights) else ():
@@ -57,7 +57,7 @@ class Scores:
         self._latest: tuple[Resample, Scores] | None = None
 
     def refitted(self, resample: Resample) -> "Scores":
-        """Those of the model on a resample. The latest are kept, since every visit asks."""
+        """The scores of the model on a resample. The latest are kept, since every visit asks."""
         latest, model = self._latest, self.model
         if latest is None or latest[0] is not resample:
             refit = MixedModel(model.panel.resampled(resample), model.cov_type)
@@ -65,7 +65,7 @@ class Scores:
         return latest[1]
 
     def term(self, gradient: Floats) -> Term:
-        """For quantities with this gradient in F, (q, p + M, M)."""
+        """The influence term of quantities with this gradient in F, (q, p + M, M)."""
         panel, codes, count = self.model.panel, self.model.codes, len(gradient)
         slopes = np.zeros((*self.is_free.shape, count))
         in_parameters = self._to_matrix.T @ gradient.reshape(count, -1).T
@@ -85,7 +85,7 @@ class Scores:
 
     @cached_property
     def _to_matrix(self) -> sparse.csr_array:
-        """From the free parameters to the entries of F."""
+        """The map from the free parameters to the entries of F."""
         rows, columns = np.nonzero(self.is_free)
         numbers, in_s = np.arange(len(rows)), rows >= self.size
         mirrored = (self.size + columns[in_s]) * self.width + rows[in_s] - self.size
@@ -94,7 +94,9 @@ class Scores:
 
     @cached_property
     def _information(self) -> tuple[Floats, bool]:
-        """The observed one, factored: the expected one does not hold if dropout depends on Y.
+        """The observed information, factored.
+
+        The expected one does not hold if dropout depends on Y.
 
         A subject's log-likelihood has the curvature |P F'z|^2 - trace(P S P S) / 2.
         """

@@ -28,7 +28,9 @@ UNCORRECTED = Note(
 
 
 class VisitFit(Fit):
-    """Its rows are the subjects, and its complete cases those who are seen at the visit.
+    """The fit at one visit.
+
+    Its rows are the subjects, and its complete cases those who are seen at the visit.
 
     Theta is the visit's coefficients: those of least squares on the responses, with the missing
     ones imputed under MAR or under the `assumption`.
@@ -75,7 +77,7 @@ class VisitFit(Fit):
         self._error_laws: dict[tuple[int, int | None], ErrorLaw] = {}
 
     def error_law(self, stage: int, nodes: int | None) -> ErrorLaw:
-        """Of this visit's response, given the first `stage` visits."""
+        """The law of the error in this visit's response, given the first `stage` visits."""
         if (key := (stage, nodes)) not in self._error_laws:
             self._error_laws[key] = ErrorLaw(self.model, stage, self.visit, nodes)
         return self._error_laws[key]

@@ -1,4 +1,4 @@
-"""The arguments of assuming(): whose path borrows from which arm's after dropout."""
+"""The arguments of assuming(): the reference arm, and each dropout's assumption."""
 
 from collections.abc import Mapping
 from copy import copy
@@ -20,7 +20,7 @@ from marreg.longitudinal.mmrm.visit_fit import VisitFit
 def read_assumption(
     assumption: Any, reference: Any, spec: Specification, fit: VisitFit
 ) -> ReferenceBased | None:
-    """None for missing at random."""
+    """The reference-based assumption, or None for missing at random."""
     panel = fit.model.panel
     dropouts, strategies = np.flatnonzero(panel.stay < len(panel.visits)), np.zeros(len(panel), int)
     if isinstance(assumption, Mapping) and assumption:
@@ -37,7 +37,10 @@ def read_assumption(
 def _by_condition(
     conditions: Mapping[Any, Any], spec: Specification, dropouts: Ints
 ) -> tuple[Ints, str]:
-    """They are read on the dropouts alone, since those who stay have no reason for leaving."""
+    """Each subject's strategy, and a description of the conditions.
+
+    These are read on the dropouts alone, since those who stay have no reason for leaving.
+    """
     if len(dropouts) == 0:
         raise ValueError("Nobody dropped out, so no subject meets the conditions.")
     spec, scope, phrases = copy(spec), Scope.of_caller(), []

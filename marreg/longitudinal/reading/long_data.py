@@ -116,7 +116,7 @@ class LongSpecification:
         )
 
     def _wide(self, values: Floats, rows: Bools | slice) -> Floats:
-        """From values on some of the long rows to (T, n), with NaN elsewhere."""
+        """Values on some of the long rows, as a (T, n) array with NaN elsewhere."""
         table = self.spec.table
         assert isinstance(table, SubjectTable)
         by_row = np.full(len(table.subjects.codes) + 1, np.nan)  # the last is for an absent row
@@ -161,7 +161,7 @@ def _read_subjects(long: Table, name: Hashable) -> Subjects:
 
 
 def _read_left(formula: str, table: SubjectTable, scope: Scope) -> tuple[LeftSide, Table]:
-    """With the long table that it reads, on every row of which a baseline is filled in."""
+    """The left side, and the long table that it reads, with any baseline filled in on every row."""
     left_side, right_side = sides(formula)
     if not left_side.strip():
         raise ValueError(f"The formula {formula!r} needs a response: write 'y ~ x'.")
@@ -213,7 +213,10 @@ def _read_visits(
 
 
 def _require_common_schedule(count: int, most: int, subjects: Subjects, name: Hashable) -> None:
-    """`count` is the number of visits, and `most` that of any one subject's rows."""
+    """Raise unless the subjects share a schedule of visits.
+
+    `count` is the number of visits, and `most` that of any one subject's rows.
+    """
     if most == 1 and count > 1:
         raise ValueError(
             f"No value of {subjects.index.name!r} occurs twice, so nobody has two visits. Check "
@@ -235,7 +238,10 @@ def _subjects_spec(
     owners: Ints,
     scope: Scope,
 ) -> Specification:
-    """Any one of a subject's responses stands in, so that the formula reads as it always does."""
+    """The subjects' specification.
+
+    Any one of a subject's responses stands in, so that the formula reads as it always does.
+    """
     chosen, frame = np.full(len(table), -1), table.source.copy(deep=False)
     chosen[owners] = np.arange(len(cases))
     for name in left.columns:

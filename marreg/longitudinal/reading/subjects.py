@@ -25,7 +25,7 @@ class ChangesWithinSubjectError(ValueError):
 
 @dataclass(frozen=True, eq=False)
 class Subjects:
-    """They are in the order of their first rows."""
+    """The subjects, in the order of their first rows."""
 
     long: Table
     codes: Ints  # the subject of each long row
@@ -57,7 +57,7 @@ class Subjects:
         return column[chosen]
 
     def by_subject(self, values: Any, option: str) -> pd.Series:
-        """From a value for each long row, or a Series that is indexed by the subjects."""
+        """One value for each subject, from one for each long row or a Series indexed by subject."""
         if isinstance(values, pd.Series) and not values.index.equals(self.long.source_index):
             is_named = values.index.name == self.index.name
             if len(values) == len(self.index) and self.index.isin(values.index).all():
@@ -79,7 +79,7 @@ class Subjects:
             ) from None
 
     def table(self, visit: Hashable) -> "SubjectTable":
-        """Of the columns that describe subjects."""
+        """The table of the columns that describe subjects."""
         head = Subjects(self.long, self.codes[:_FIRST_FEW], self.index)
         columns = {}
         for name in self.long.names:
@@ -102,12 +102,15 @@ class Subjects:
             )
         except TypeError:
             pass
-        return ValueError(f"{name!r} holds lists or other containers; give one value a row.")
+        return ValueError(f"{name!r} holds lists or other containers; give one value for each row.")
 
 
 @dataclass(frozen=True, eq=False)
 class SubjectTable(Table):
-    """It takes side arrays in long form too, and says why a column of the data is not here."""
+    """The subjects' table.
+
+    It takes side arrays in long form too, and says why a column of the data is not here.
+    """
 
     subjects: Subjects = field(kw_only=True)
     visit: Hashable = field(kw_only=True)
@@ -128,7 +131,7 @@ class SubjectTable(Table):
         if name != self.visit:
             raise self.subjects.refusal(name)
         raise ValueError(
-            f"{name!r} is the visit, and no covariate. Every term of the formula already has its "
+            f"{name!r} is the visit, not a covariate. Every term of the formula already has its "
             "own coefficient at each visit, so leave it out. To choose visits, use visit=."
         )
 

@@ -32,12 +32,12 @@ class Visits:
 
     @property
     def labels(self) -> list[str]:
-        """Such as "week=4"."""
+        """The visits' labels, such as "week=4"."""
         return [f"{self.column}={_text(value)}" for value in self.values]
 
     @property
     def coordinates(self) -> list[Coordinate]:
-        """In a plot, visits that are neither rising numbers nor dates lie at equal distances."""
+        """The visits' places in a plot: evenly spaced, unless they are rising numbers or dates."""
         places: Any = range(len(self))
         if all(isinstance(value, pd.Timestamp | pd.Timedelta) for value in self.values):
             places = [(value - self.values[0]) / pd.Timedelta(days=1) for value in self.values]
@@ -49,7 +49,7 @@ class Visits:
         ]
 
     def positions(self, visit: Any) -> list[int]:
-        """From the option visit=: one, a list, or None for all."""
+        """The positions of the visits in visit=, which is one, a list, or None for all."""
         if visit is None:
             return list(range(len(self)))
         asked = list(visit) if pd.api.types.is_list_like(visit) else [visit]
@@ -96,7 +96,10 @@ def order_in_time(values: list[Any], column: Column, name: Hashable) -> tuple[In
 
 
 def _declares_order(column: Column, values: list[Any]) -> bool:
-    """Categories that are merely sorted, as astype("category") leaves them, declare nothing."""
+    """Whether the column declares an order.
+
+    Categories that are merely sorted, as astype("category") leaves them, declare nothing.
+    """
     if isinstance(column, pd.Categorical):
         texts = list(map(str, values))
         is_sorted = texts in (sorted(texts), sorted(texts, key=str.casefold))
@@ -127,7 +130,7 @@ def _rises(numbers: Any) -> bool:
 
 
 def _text(value: Any) -> str:
-    """A date goes without its midnight."""
+    """A visit as text; a date is written without a time of midnight."""
     if isinstance(value, np.datetime64):
         value = pd.Timestamp(value)
     return str(value).removesuffix(" 00:00:00")
