@@ -50,7 +50,7 @@ class Factored:
         return Factored(self.own @ transposed, shared)
 
     def summed(self, units: Ints, weights: Floats | None = None) -> "Factored":
-        """With the rows of each unit added up, each times its weight."""
+        """The influence values with the rows of each unit added up, each times its weight."""
         size = len(units)
         weights = np.ones(size) if weights is None else weights
         adding = sparse.csc_array((weights, units, np.arange(size + 1)))

@@ -1,4 +1,4 @@
-"""From the recipe of a mean, a share or a difference, the recipe of its bounds."""
+"""The recipe of the bounds on a mean, a share or a difference."""
 
 from dataclasses import dataclass, replace
 from functools import partial

@@ -14,7 +14,7 @@ from marreg.quantities.recipe import Transformed
 
 
 def fixed_effect_terms(labelled: LabelledQuantity) -> list[str | None]:
-    """For each component that is a fixed effect, its term and group."""
+    """The term and group of each component that is a fixed effect; None for the others."""
     kinds = list(dict.fromkeys(kind for kind, _ in labelled.labels if labelled.regressions))
     fixed = {kind for kind, flag in zip(kinds, are_fixed_effects(kinds), strict=True) if flag}
     return [

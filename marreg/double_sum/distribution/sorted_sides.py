@@ -230,7 +230,10 @@ class SortedCases:
     def _units_by_bisection(
         self, fitted: Floats, thresholds: Floats, start: Ints, stop: Ints, mass: CaseMass
     ) -> NDArray[np.int64]:
-        """For a given case y_ij rises with r_i even when rounded, so it counts for a prefix."""
+        """The mass of the cases that count, by bisection.
+
+        For a given case y_ij rises with r_i even when rounded, so it counts for a prefix.
+        """
         units = np.empty(len(fitted), dtype=np.int64)
         order = np.lexsort((fitted, thresholds))
         for rows in np.split(order, np.flatnonzero(run_starts(thresholds[order]))[1:]):

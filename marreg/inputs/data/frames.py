@@ -124,7 +124,7 @@ def _declared_levels(native: Any) -> tuple[list[Any] | None, bool]:
 
 
 def _narwhals_column(series: Any) -> Any:
-    """Column by column, because polars needs pyarrow to convert a whole frame."""
+    """One column, converted by itself because polars needs pyarrow to convert a whole frame."""
     import narwhals as nw
 
     if series.dtype in (nw.Enum, nw.Categorical):

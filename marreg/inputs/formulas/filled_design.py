@@ -133,7 +133,7 @@ class FilledDesign(DesignMatrix):
     """
 
     def __init__(self, design: DesignMatrix, observed: Bools | None = None) -> None:
-        """From a design that has not been built yet."""
+        """Start from a design that has not been built yet."""
         self.__setstate__((design.__getstate__(), observed))
 
     def __getstate__(self) -> Any:

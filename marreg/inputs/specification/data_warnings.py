@@ -98,7 +98,10 @@ def _is_sum(total: float, others: Floats) -> bool:
 
 
 def separated(exog: Floats, observed: Bools) -> list[Note]:
-    """Separation by one covariate alone; the propensity model finds the other kinds."""
+    """A warning if one covariate alone separates respondents from the other rows.
+
+    The propensity model finds the other kinds of separation.
+    """
     if not _has_enough(observed):
         return []
     columns = exog[:, None] if exog.ndim == 1 else exog

@@ -38,7 +38,7 @@ class ParameterLevels:
         return self.names
 
     def numbers(self, given: Any, option: str) -> Any:
-        """From values by the formula's names, or in their order, to values by printed name."""
+        """The values by printed name, from values by the formula's names or in their order."""
         if isinstance(given, pd.Series) and all(isinstance(key, str) for key in given.index):
             given = given.to_dict()
         elif _is_sequence(given) and len(given) == len(self.levels):
