@@ -14,8 +14,14 @@ from marreg.inputs.specification.model_spec import Specification
 from marreg.inputs.specification.plausible_values import PlausibleValues
 from marreg.longitudinal.longitudinal_results import MARLongitudinalResults
 from marreg.quantities.cautions import caution
-from marreg.quantities.fitted_model import FittedModel, LabelledQuantity
-from marreg.report.regression_summary import THETA_METHODS, model_facts, sample_facts
+from marreg.quantities.filling_cautions import filling_cautions_of
+from marreg.quantities.fitted_model import FittedModel, LabelledQuantity, SampledUnits
+from marreg.report.regression_summary import (
+    THETA_METHODS,
+    beside_regression,
+    model_facts,
+    sample_facts,
+)
 from marreg.results import MARRegressionResults
 
 Poolable: TypeAlias = MARRegressionResults | MARLongitudinalResults | FunctionalResults
@@ -87,22 +93,27 @@ def _share_a_column(first: Table, other: Table) -> bool:
     return any(mine.equals(theirs) and mine.nunique() > 1 for mine, theirs in pairs)
 
 
-def analysis_facts(result: Poolable, scores: PlausibleValues, copy: int) -> dict[str, str]:
+def analysis_facts(
+    result: Poolable, scores: PlausibleValues, copy: int, counted: SampledUnits | None = None
+) -> dict[str, str]:
     """What must be the same in every copy. That excludes whether the one-step was taken.
 
-    It also excludes the values of the weights, which may have been made from imputed covariates.
+    It also excludes the values of the weights, which may have been made from imputed covariates,
+    and the rows that where= selects. A summary gives those as `counted`.
     """
     labelled = labelled_of(result)
     found: dict[str, dict[str, None]] = {}
     pairs = [pair for regression in labelled.regressions for pair in regression.facts]
     for model in labelled.fitted_models:
-        pairs += (dict(model_facts(model)) | _as_asked(model)).items()
+        own = (dict(model_facts(model)) | _as_asked(model)).items()
+        pairs += beside_regression(own) if labelled.regressions else own
     for fact, value in pairs:
         found.setdefault(fact, {})[scores.renamed(value, copy)] = None
     facts = {fact: "; ".join(values) for fact, values in found.items()}
     if isinstance(result, FunctionalResults) and result.estimator:
         facts["Estimator"] = result.estimator
-    return facts | {k: v for k, v in sample_facts(labelled.units) if k != "Population Size"}
+    sample = sample_facts(counted or labelled.units)
+    return facts | {fact: value for fact, value in sample if fact != "Population Size"}
 
 
 def _as_asked(model: FittedModel) -> dict[str, str]:
@@ -121,7 +132,7 @@ def labelled_of(result: Poolable) -> LabelledQuantity:
 def notes_of(result: Poolable) -> list[Note]:
     labelled = labelled_of(result)
     notes = [note for model in labelled.fitted_models for note in model.notes]
-    notes += labelled.step_cautions
+    notes += [*labelled.step_cautions, *filling_cautions_of(labelled), *result._covariance_notes]
     if isinstance(result, FunctionalResults):
         doubt = caution(result._labelled)
         notes = [*filter(None, [doubt]), *notes, *result._labelled.notes, *result._estimate.notes]

@@ -287,6 +287,10 @@ class ResultsBase(PicklesFunctions, EstimateTable):
         return table
 
     @cached_property
+    def _covariance_notes(self) -> list[Note]:
+        return self._covariance.notes_on(self._estimate, self._names)
+
+    @cached_property
     def _said(self) -> set[Note]:
         """The notes that this result has warned of."""
         return set()
@@ -315,6 +319,7 @@ class ResultsBase(PicklesFunctions, EstimateTable):
 
     @property
     def _std_errs(self) -> Floats:
+        warn_once(self._covariance_notes, self._said)
         if self._is_about_theta:
             return self._errors.std_errs
         return np.sqrt(self._covariance.variances(self._estimate))  # without preparing intervals
@@ -363,6 +368,7 @@ class ResultsBase(PicklesFunctions, EstimateTable):
         return values
 
     def _limits(self, alpha: float, simultaneous: bool = False) -> Floats:
+        warn_once(self._covariance_notes, self._said)
         if simultaneous:
             request = f"A simultaneous band over {len(self._names):,} quantities"
             # The band holds the covariance, the correlation matrix, its eigenvectors and its root.
@@ -383,7 +389,9 @@ class ResultsBase(PicklesFunctions, EstimateTable):
             raise ValueError(
                 "The constraint involves an estimate that is unavailable; see summary()."
             )
-        return self._combination(matrix @ np.nan_to_num(value), matrix), null
+        contrast = self._combination(matrix @ np.nan_to_num(value), matrix)
+        warn_once(self._covariance.notes_on(contrast, _constraint_names(len(null))), self._said)
+        return contrast, null
 
     def _combination(self, value: Floats, matrix: Floats) -> Estimate:
         combination = self._estimate.mapped(value, matrix)
@@ -397,4 +405,9 @@ class ResultsBase(PicklesFunctions, EstimateTable):
         return self._names.index(key)
 
 
-register_with_stargazer(ResultsBase)
+def _constraint_names(count: int) -> list[str]:
+    """As statsmodels prints them."""
+    return [f"c{k}" for k in range(count)]
+
+
+register_with_stargazer(EstimateTable)

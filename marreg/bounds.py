@@ -61,7 +61,8 @@ class BoundsResults:
             *sample_facts(units),
         ]
         self._rates = _rates(labelled)
-        notes = list(estimate.notes)
+        ends = [f"{end} bound of {name}" for name in self._names for end in ("lower", "upper")]
+        notes = [*estimate.notes, *labelled.covariance.notes_on(estimate, ends)]
         if np.isnan(self._std_errs).any():
             notes.append(_ONE_UNIT)
         if (self._std_errs == 0).all(axis=1).any():

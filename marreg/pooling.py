@@ -21,17 +21,19 @@ from marreg.inference.share_intervals import ShareErrors
 from marreg.inputs.requests.deltas import read_deltas
 from marreg.inputs.specification.plausible_values import PlausibleValues
 from marreg.quantities.cautions import shift_caution
-from marreg.quantities.fitted_model import LabelledQuantity
+from marreg.quantities.fitted_model import LabelledQuantity, SampledUnits
 from marreg.quantities.fixed_effects import (
     fixed_effect_terms,
     other_than_fixed_effects,
     without_fixed_effects,
 )
+from marreg.quantities.regression_quantity import counted_units
 from marreg.quantities.sensitivity import SensitivityTable, shifted_estimates, tabulated
 from marreg.report import functional_plots as plots
 from marreg.report.grid_plot import grid_column, grid_figure
 from marreg.report.pooled_summary import pooled_summary
 from marreg.report.small_samples import few_events_notes
+from marreg.report.stargazer_support import TableLabels
 from marreg.report.summary import Summary
 
 if TYPE_CHECKING:
@@ -63,6 +65,14 @@ class PooledResults(EstimateTable):
         self._notes = [_IDENTICAL] if (self._values == self._values[0]).all() else []
         self._notes += scores.notes
         self._said = {note for each in results for note in each._said}
+        self.model = TableLabels(
+            scores.renamed(self._first.model.endog_names, 0), list(self._names)
+        )
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows. If a regression's `where` varies between the copies, the fewest."""
+        return len(self._counted[0].table)
 
     @property
     def df(self) -> Any:
@@ -249,12 +259,21 @@ class PooledResults(EstimateTable):
             A report that prints as text, HTML, LaTeX or CSV.
         """
         carried = [notes_of(each) for each in self._results]
-        facts = list(analysis_facts(self._first, self._scores, 0).items())
+        facts = list(analysis_facts(self._first, self._scores, 0, self._counted[0]).items())
         notes, errors = list(self._notes), self._pooled.errors
+        if (most := len(self._counted[-1].table)) > self.nobs:
+            text = f"The copies have {self.nobs:,} to {most:,} rows; the smallest is counted above."
+            notes.append(Note(text))
         if isinstance(errors, ShareErrors):
             notes += few_events_notes(errors.table, self._names)
         terms = fixed_effect_terms(self._labelled)
         return pooled_summary(self.summary_frame(alpha), terms, facts, notes, carried, alpha)
+
+    @property
+    def _counted(self) -> list[SampledUnits]:
+        """The units of each copy, the fewest first."""
+        units = (counted_units(labelled_of(each)) for each in self._results)
+        return sorted(units, key=lambda each: len(each.table))
 
     @property
     def _labelled(self) -> LabelledQuantity:

@@ -25,6 +25,7 @@ from marreg.inputs.specification.fit_setup import FitOptions, curve_on
 from marreg.inputs.specification.mean_functions import MeanFunction
 from marreg.inputs.specification.row_options import missing_covariates
 from marreg.quantities.distribution import Cdf, Quantiles
+from marreg.quantities.filling_cautions import filling_cautions
 from marreg.quantities.fitted_model import FittedModel, MeasureOn, Options
 from marreg.quantities.given import ExpectationGiven
 from marreg.quantities.inequality import Gini
@@ -656,6 +657,8 @@ class MARRegressionResults(ResultsBase):
         *,
         family: Any = None,
         quantile: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
         estimator: str | None = None,
         by: Any = None,
         where: Any = None,
@@ -678,6 +681,8 @@ class MARRegressionResults(ResultsBase):
             model's own family is.
         quantile : float or list of float, optional
             The level or levels of a quantile regression, between 0 and 1.
+        offset, exposure : str or array_like, optional
+            As for the model, whose own are no part of the regression. Not with `quantile`.
         estimator : str, optional
             As in `functional`. ``"balanced"`` balances the regression's variables too.
         by : str, list of str or array_like, optional
@@ -716,7 +721,8 @@ class MARRegressionResults(ResultsBase):
         """
         request = RegressionRequest.read(formula, family, quantile)
         options = Options(estimator=estimator, by=by, where=where, algorithm=algorithm)
-        return FunctionalResults(regression_quantity(self._fitted, request, options))
+        offsets = {"offset": offset, "exposure": exposure}
+        return FunctionalResults(regression_quantity(self._fitted, request, options, offsets))
 
     def transform(self, g: Any) -> FunctionalResults:
         """Apply a smooth function to theta, by the delta method.
@@ -740,6 +746,7 @@ class MARRegressionResults(ResultsBase):
         >>> round(res.transform({"degrees to double": "log(2) / Temp"}).estimate, 1)
         10.3
         """
+        warn_once(filling_cautions(self._fitted), self._fitted.said)
         return transformed(self._fitted.parameters(), self, g)
 
     def summary(self, alpha: float = 0.05) -> Summary:
@@ -755,7 +762,8 @@ class MARRegressionResults(ResultsBase):
         Summary
             The report. It prints as text, and converts to HTML, LaTeX and CSV.
         """
-        self._fitted.warn_of_theta()
+        self._warn_of_coefficients()
+        warn_once(self._covariance_notes, self._said)
         with collected_warnings():  # a note below the table says which standard errors are missing
             table = self._summary_table(alpha)
         return regression_summary(self._fitted, table, alpha)
@@ -889,6 +897,7 @@ class MARRegressionResults(ResultsBase):
         """
         fit = self._fitted.fit
         combination = fit.linear_in_theta(value, (matrix @ fit.theta.to_params).T)
+        self._warn_of_coefficients()
         self._fitted.warn_of_std_errs(combination.inverse_df)
         return combination
 
@@ -896,18 +905,24 @@ class MARRegressionResults(ResultsBase):
 
     @property
     def _value(self) -> Floats:
-        self._fitted.warn_of_theta()
+        self._warn_of_coefficients()
         return super()._value
 
     @cached_property
     def _errors(self) -> StandardErrors:
+        self._warn_of_coefficients()
         self._fitted.warn_of_std_errs(self._estimate.inverse_df)
         return super()._errors
 
     @cached_property
     def _cov(self) -> Floats:
+        self._warn_of_coefficients()
         self._fitted.warn_of_std_errs(self._estimate.inverse_df)
         return super()._cov
+
+    def _warn_of_coefficients(self) -> None:
+        self._fitted.warn_of_theta()
+        warn_once(filling_cautions(self._fitted), self._fitted.said)
 
     def _predict(
         self, exog: Any, *, with_errors: bool, **offsets: Any

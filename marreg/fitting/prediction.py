@@ -6,7 +6,7 @@ import numpy as np
 
 from marreg._block_matrix import BlockMatrix, identity_like
 from marreg._typing import Bools, Floats
-from marreg._wide_matrix import row_products, select_rows
+from marreg._wide_matrix import select_rows
 from marreg.fitting.fit import Fit
 from marreg.fitting.sample import Variance
 from marreg.inference.covariance import Covariance
@@ -51,17 +51,13 @@ def predict(
     size = len(theta.params)
     coordinates = fit.linear_in_theta(np.zeros(size), identity_like(theta.to_params))
     by_blocks = isinstance(theta.to_params, BlockMatrix)
-    rule = (
-        covariance.compact_matrix
-        if by_blocks and covariance.design.plain_factor
-        else covariance.matrix
-    )
-    cov = rule(replace(coordinates, inverse_df=None))
+    compact = by_blocks and bool(covariance.design.plain_factor)
+    variances = covariance.variances_of_sums(replace(coordinates, inverse_df=None), compact=compact)
     gradient = fit.gradient if curve is None else curve.jacobian(theta.params)
     rows = np.flatnonzero(complete)
-    for block in blocks(len(gradient), 1 if isinstance(cov, BlockMatrix) else size):
+    for block in blocks(len(gradient), 1 if compact else size):
         slopes = (select_rows(gradient, block) if by_blocks else gradient[block]) @ theta.to_params
-        prediction.mean_variance[rows[block]] = row_products(slopes @ cov, slopes)
+        prediction.mean_variance[rows[block]] = variances(slopes)
         if fit.cells is not None:
             prediction.inverse_df[rows[block]] = fit.cells.inverse_df(slopes.T)
     prediction.mean_variance[np.isinf(prediction.inverse_df)] = np.nan

@@ -1,6 +1,6 @@
 """Covariances from influence values, for theta and every functional alike."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
@@ -8,7 +8,9 @@ import numpy as np
 
 from marreg._block_matrix import BlockMatrix
 from marreg._limits import MAX_INFLUENCE_VALUES, MAX_POINTS
+from marreg._notes import Note
 from marreg._typing import Bools, Floats
+from marreg._wide_matrix import row_products
 from marreg.inference.influence import Estimate, View
 from marreg.inference.intervals import critical_value, p_values
 from marreg.inference.sampling_design import SamplingDesign
@@ -74,6 +76,15 @@ class Covariance:
         """The diagonal alone."""
         total, _ = self._power_sums(estimate)
         return np.where(_has_no_error(estimate), np.nan, total)
+
+    def variances_of_sums(self, estimate: Estimate, *, compact: bool) -> Callable[[Floats], Floats]:
+        """A function that gives the variance of each row of `slopes @ estimate`."""
+        cov = self.compact_matrix(estimate) if compact else self.matrix(estimate)
+        return lambda slopes: row_products(slopes @ cov, slopes)
+
+    def notes_on(self, estimate: Estimate, names: Sequence[str]) -> list[Note]:
+        """Where the rule had to depart from its formula."""
+        return []
 
     def standard_errors(self, estimate: Estimate) -> StandardErrors:
         """Skewed influence values cost degrees of freedom: 1 / df grows by skewness^2 / n.

@@ -4,23 +4,20 @@ The covariance is Cameron, Gelbach and Miller's: that for one way plus that for 
 for the cells in which they cross, which both have counted.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
+from marreg._messages import listed
 from marreg._notes import Note
 from marreg._typing import Floats, Ints
-from marreg.exceptions import InferenceWarning, UnavailableError
+from marreg.exceptions import FallbackWarning, InferenceWarning, UnavailableError
 from marreg.inference.covariance import Covariance
 from marreg.inference.influence import Estimate, View
 from marreg.inference.sampling_design import FEW_CLUSTERS, ClusteredRows, Resample
-
-_NEGATIVE_VARIANCE = Note(
-    "A two-way variance is the sum of the two one-way variances, less their overlap. Where that "
-    "is not positive, as can happen by chance, the sum itself is used."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +46,7 @@ class TwoWayClusters:
             f"than {FEW_CLUSTERS}, two-way standard errors are noisy, and tend to be too small; "
             "compare them with those from clustering each way alone."
         )
-        few = [Note(text, InferenceWarning)] if self._coarser.notes else []
-        return [*few, _NEGATIVE_VARIANCE]
+        return [Note(text, InferenceWarning)] if self._coarser.notes else []
 
     @property
     def facts(self) -> list[tuple[str, str]]:
@@ -88,7 +84,7 @@ class TwoWayCovariance(Covariance):
     def matrix(self, estimate: Estimate) -> Floats:
         """The covariance, from `variances` and correlations without negative eigenvalues."""
         variances = self.variances(estimate)
-        signed = super().matrix(estimate) - self._of_cells.matrix(estimate)
+        signed = self._of_ways.matrix(estimate) - self._of_cells.matrix(estimate)
         total, varies = np.sqrt(np.outer(variances, variances)), np.flatnonzero(variances > 0)
         block = np.ix_(varies, varies)
         correlation = signed[block] / total[block]
@@ -99,10 +95,37 @@ class TwoWayCovariance(Covariance):
         total[block] *= rows @ rows.T
         return total
 
+    def variances_of_sums(self, estimate: Estimate, *, compact: bool) -> Callable[[Floats], Floats]:
+        """Each sum gets the rule for itself. The repairs in `matrix` depend on the coordinates."""
+        of_ways, of_cells = (
+            rule.variances_of_sums(estimate, compact=compact)
+            for rule in (self._of_ways, self._of_cells)
+        )
+
+        def variances(slopes: Floats) -> Floats:
+            whole, overlap = of_ways(slopes), of_cells(slopes)
+            return np.where(whole > overlap, whole - overlap, whole)
+
+        return variances
+
+    def notes_on(self, estimate: Estimate, names: Sequence[str]) -> list[Note]:
+        whole, overlap = self._of_ways.variances(estimate), self._of_cells.variances(estimate)
+        replaced = list(compress(names, (whole > 0) & (whole <= overlap)))
+        text = (
+            f"The two-way variance of {listed(replaced)} is not positive, as can happen by chance. "
+            "It is replaced by the sum of the two one-way variances, which is too large if "
+            "anything. Compare the standard errors from clustering each way alone."
+        )
+        return [Note(text, FallbackWarning)] if replaced else []
+
     def _power_sums(self, estimate: Estimate) -> Floats:
-        whole = super()._power_sums(estimate)
+        whole = self._of_ways._power_sums(estimate)
         signed = whole - self._of_cells._power_sums(estimate)
         return np.where(signed[0] > 0, signed, whole)
+
+    @property
+    def _of_ways(self) -> Covariance:
+        return Covariance(self.cov_type, self.design, self.df_resid)
 
     @property
     def _of_cells(self) -> Covariance:

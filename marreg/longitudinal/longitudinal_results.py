@@ -7,8 +7,12 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 import pandas as pd
 
+from marreg._notes import Note, warn_once
 from marreg._results_base import ResultsBase
+from marreg._typing import Floats
 from marreg.functional import FunctionalResults, transformed
+from marreg.inference.covariance import StandardErrors
+from marreg.inference.influence import Estimate
 from marreg.inputs.requests.regression_formula import RegressionRequest
 from marreg.longitudinal.fitted_visits import FittedVisits, VisitOptions
 from marreg.longitudinal.patterns import Patterns
@@ -17,6 +21,7 @@ from marreg.longitudinal.saved_visits import save_visits
 from marreg.longitudinal.visit_regression import regression_at_visits
 from marreg.longitudinal.visit_reports import VisitBalance, visits_summary
 from marreg.quantities.distribution import Cdf, Quantiles
+from marreg.quantities.filling_cautions import filling_cautions
 from marreg.quantities.fitted_model import MeasureOn
 from marreg.quantities.inequality import Gini
 from marreg.quantities.moments import Expectation, Moment, SecondMoments
@@ -349,6 +354,7 @@ class MARLongitudinalResults(ResultsBase):
         FunctionalResults
             It can be bootstrapped, and stacked with other quantities.
         """
+        warn_once(self._cautions, self._said)
         return transformed(self._fitted.parameters(), self, g)
 
     def summary(self, alpha: float = 0.05) -> Summary:
@@ -364,7 +370,8 @@ class MARLongitudinalResults(ResultsBase):
         Summary
             The report. It prints as text, and converts to HTML, LaTeX and CSV.
         """
-        return visits_summary(self._fitted, self._summary_table(alpha), alpha)
+        cautions = [*self._cautions, *self._covariance_notes]
+        return visits_summary(self._fitted, self._summary_table(alpha), cautions, alpha)
 
     def patterns(self, *, by: Any = None) -> Patterns:
         """Count the subjects by the visits at which they were seen.
@@ -449,6 +456,20 @@ class MARLongitudinalResults(ResultsBase):
         labelled = self._fitted.quantity(measure_on, options)
         labelled.notes.extend(scale_notes(method, labelled.fitted_models[0]))
         return FunctionalResults(labelled)
+
+    @property
+    def _cautions(self) -> list[Note]:
+        """For whoever reads the coefficients, through `_value` or `_errors_of`."""
+        return filling_cautions(self._fitted.models[-1])
+
+    @property
+    def _value(self) -> Floats:
+        warn_once(self._cautions, self._said)
+        return super()._value
+
+    def _errors_of(self, estimate: Estimate) -> StandardErrors:
+        warn_once(self._cautions, self._said)
+        return super()._errors_of(estimate)
 
     @property
     def _is_about_theta(self) -> bool:

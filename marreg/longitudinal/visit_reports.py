@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from marreg._notes import Note
 from marreg._typing import Floats, Ints
 from marreg.exceptions import UnavailableError
 from marreg.longitudinal.estimating.balanced_chain import BalancedLink, step_variables
@@ -32,7 +33,9 @@ _NOT_BALANCED = (
 )
 
 
-def visits_summary(fitted: FittedVisits, table: pd.DataFrame, alpha: float) -> Summary:
+def visits_summary(
+    fitted: FittedVisits, table: pd.DataFrame, cautions: list[Note], alpha: float
+) -> Summary:
     last, panel = fitted.models[-1], fitted.scores.model.panel
     grid, size = estimate_grid(table, "coef", alpha), len(panel.exog_names)
     rows = []
@@ -42,7 +45,7 @@ def visits_summary(fitted: FittedVisits, table: pd.DataFrame, alpha: float) -> S
     notes = [_MIXED_MODEL if fitted.assumption is None else _UNDER_ASSUMPTION]
     if fitted.estimator == "balanced":
         notes.append(_NOT_BALANCED)
-    notes += [note.text for note in last.notes]
+    notes += [note.text for note in (*last.notes, *cautions)]
     facts = [*model_facts(last), *sample_facts(last.units)]
     return Summary(
         "MAR Longitudinal Results", facts, [_counts(fitted), Grid(grid.header, rows)], notes

@@ -14,6 +14,7 @@ from marreg._wide_matrix import WideMatrix, select_rows, weighted_gram
 from marreg.exceptions import ModelWarning
 from marreg.fitting.estimating_equations.regressors import Regressors
 from marreg.inputs.requests.regression_formula import RegressionDesign, term_of
+from marreg.inputs.specification.offset import Offset
 from marreg.quantities.fitted_model import FittedModel
 
 _UNEXPLAINED = 1e-9  # of a column's sum of squares; less is rounding
@@ -34,16 +35,29 @@ def omitted_term_notes(
         known = model.spec.covariate_names
         omitted = [str(each.column) for each in design.terms.references if each.column not in known]
         is_pooled = False
+    spec = model.spec
+    drivers = [name for name in spec.propensity_names if name not in spec.covariate_names]
     if omitted:
         cause = f"omits {listed(dict.fromkeys(omitted))}, which pulls those coefficients towards 0"
         remedy = "Add the terms to the model's formula"
+    elif design.offset is not None and _lacks(model, design.offset):
+        cause = f"omits the offset {design.offset.name}, which can bias the coefficients"
+        remedy = "Give the model the same offset= or exposure="
     elif is_pooled:
         cause = "does not let every term differ by group, which pulls the groups together"
         remedy = "Add those interactions to the model's formula"
+    elif drivers and not spec.observed[design.used].all():
+        cause = f"omits {listed(drivers)}, and this estimator makes no use of propensity="
+        remedy = "Add what propensity= names to the model's formula"
     else:
         return []
     text = f'Caution: the imputation model {cause}. {remedy}, or report estimator="balanced".'
     return [Note(text, ModelWarning)]
+
+
+def _lacks(model: FittedModel, offset: Offset) -> bool:
+    known = {each.column for each in model.mean.references(model.spec.table)}
+    return any(each.column not in known for each in offset.references())
 
 
 def _outside_span(

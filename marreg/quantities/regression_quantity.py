@@ -1,22 +1,28 @@
 """`regression()` on a fitted model: a leaf for each group and quantile, and the warnings."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from marreg._limits import require_memory
+from marreg._messages import listed
 from marreg._notes import Note
+from marreg._typing import Ints
 from marreg.estimators.definitions import ESTIMATORS
 from marreg.estimators.population import Population, Variables
-from marreg.exceptions import FallbackWarning, UnavailableError
+from marreg.exceptions import FallbackWarning, OverlapWarning, UnavailableError
 from marreg.fitting.estimating_equations.regressors import Regressors
+from marreg.inference.sampling_design import ClusteredRows, SamplingDesign, count_distinct
+from marreg.inference.two_way_clusters import TwoWayClusters
 from marreg.inputs.formulas.scope import Scope
 from marreg.inputs.requests.by_where_at import Coordinate, place_label
 from marreg.inputs.requests.integrands import read_integrand
 from marreg.inputs.requests.regression_formula import RegressionDesign, RegressionRequest
 from marreg.inputs.specification.filled_covariates import own_effect_warning
+from marreg.inputs.specification.offset import Offset
 from marreg.quantities.fitted_model import FittedModel, LabelledQuantity, Options, SampledUnits
 from marreg.quantities.moments import Expectation
 from marreg.quantities.omitted_terms import omitted_term_notes
@@ -27,21 +33,29 @@ from marreg.quantities.separated_rows import undetermined_notes
 
 
 def regression_quantity(
-    model: FittedModel, request: RegressionRequest, options: Options
+    model: FittedModel,
+    request: RegressionRequest,
+    options: Options,
+    offsets: Mapping[str, Any] | None = None,
 ) -> LabelledQuantity:
+    """`offsets` are the regression's own offset= and exposure=."""
     spec, scope = model.spec, Scope.of_caller()
     estimator, exact = model.estimator_and_exact(options)
     left = _left_side(model, request, scope)
     groups, [(_, population)] = model.populations(options)
     codes = np.zeros(len(spec.table), np.intp) if groups.codes is None else groups.codes
+    offset, table = Offset.read(offsets or {}, spec.table, scope)
+    if offset is not None:
+        request = request.with_offset(offset, spec.left.columns)
     design = RegressionDesign.read(
         request.right,
-        spec.table,
+        table,
         scope,
         spec.left.columns,
         codes >= 0,
         spec.observed,
         fills_gaps=spec.arguments.missing == "indicator",
+        offset=offset,
     )
     cases = np.flatnonzero(design.used & spec.observed)
     request.require_range(spec.response[cases] if left is None else left.h.as_entered(cases)[:, 0])
@@ -91,10 +105,25 @@ def counted_units(labelled: LabelledQuantity) -> SampledUnits:
     rows = np.flatnonzero(np.any(chosen, axis=0))
     return replace(
         units,
+        covariance=replace(units.covariance, design=_among(units.covariance.design, rows)),
         table=units.table.take(rows),
         weights=None if units.weights is None else units.weights[rows],
         n_cases=int(labelled.fitted_models[0].spec.observed[rows].sum()),
     )
+
+
+def _among(design: SamplingDesign, rows: Ints) -> SamplingDesign:
+    """For counting the clusters of these rows. The domain of a survey keeps the whole design."""
+    ways = design.ways if isinstance(design, TwoWayClusters) else (design,)
+    kept = [
+        ClusteredRows(np.unique(way.clusters[rows], return_inverse=True)[1], way.observed[rows])
+        for way in ways
+        if isinstance(way, ClusteredRows)
+        and count_distinct(way.clusters[rows][way.observed[rows]]) > 1
+    ]
+    if len(kept) < len(ways):
+        return design
+    return kept[0] if len(kept) == 1 else TwoWayClusters((kept[0], kept[1]))
 
 
 def _left_side(model: FittedModel, request: RegressionRequest, scope: Scope) -> Expectation | None:
@@ -150,13 +179,20 @@ def _notes(
         yield from (*left.h.notes, *model.scale_notes)
     if design.gaps:
         yield own_effect_warning(design.gaps, "The regression holds")
+    if unanswered := getattr(design.terms, "unanswered", []):
+        yield Note(
+            f"No observed response informs {listed(unanswered)}, so the regression goes without, "
+            "and counts the rows that lack the covariate as if it had a typical value there. "
+            "Leave those rows out with where=.",
+            OverlapWarning,
+        )
     offset = model.mean.offset
-    if offset is not None and left is None:
+    if offset is not None and left is None and design.offset is None:
         read = {each.column for each in design.terms.references}
         if not any(each.column in read for each in offset.references()):
             yield Note(
                 f"The model's offset, {offset.name}, serves for imputing and is no part of the "
-                "regression. Add it as a term, or for a rate divide by the exposure on the left, "
-                "as in I(events / years) ~ x.",
+                "regression. Give regression() its own offset= or exposure=, as in "
+                'regression("events ~ x", family="poisson", exposure="years").',
                 FallbackWarning,
             )

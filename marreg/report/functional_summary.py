@@ -56,6 +56,7 @@ def functional_summary(
     if error := estimate.error.max():
         facts.append(("Numerical Error", f"{error:.0e}"))
     carried = [*(note for each in labelled.fitted_models for note in each.notes), *labelled.notes]
+    carried += labelled.covariance.notes_on(estimate, labelled.names)
     notes = [note.text for note in (caution, *carried, *estimate.notes) if note is not None]
     shown = [table]
     if comparison is None:
@@ -83,11 +84,7 @@ def functional_facts(labelled: LabelledQuantity) -> list[tuple[str, str]]:
     estimators = ", ".join(ESTIMATORS[name].title for name in labelled.estimators)
     models = [f for each in labelled.fitted_models for f in regression_summary.model_facts(each)]
     if labelled.regressions:  # whose own formula and left side come first
-        models = [
-            ("Imputation Model" if label == "Model" else label, value)
-            for label, value in models
-            if label != "Dep. Variable"
-        ]
+        models = regression_summary.beside_regression(models)
     return [
         *(fact for each in labelled.regressions for fact in each.facts),
         *dict.fromkeys(models),

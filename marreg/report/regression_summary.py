@@ -1,6 +1,7 @@
 """The summary of a fit, and the parts that other summaries share with it."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from marreg.fitting.error_spread import variance_parameters
 from marreg.fitting.fit import Fit
 from marreg.inference.intervals import t_ratios
 from marreg.inputs.requests.regression_formula import term_of
+from marreg.quantities.filling_cautions import filling_cautions
 from marreg.quantities.fitted_model import FittedModel, SampledUnits
 from marreg.quantities.replication import with_replicates
 from marreg.report import numbers
@@ -26,6 +28,7 @@ THETA_METHODS = {
     "ml": "maximum likelihood",
 }
 _FEWEST_FOLDED = 100
+_ALSO_OF_REGRESSIONS = ("Model", "Family", "Offset", "Exposure")
 
 
 def regression_summary(fitted_model: FittedModel, table: pd.DataFrame, alpha: float) -> Summary:
@@ -50,6 +53,8 @@ def regression_summary(fitted_model: FittedModel, table: pd.DataFrame, alpha: fl
         )
     elif fitted_model.step_caution is not None:
         notes.append(fitted_model.step_caution.text)
+    replaced = fit.covariance.notes_on(fit.parameters, fit.method.names)
+    notes += [note.text for note in (*filling_cautions(fitted_model), *replaced)]
     notes += _complete_case_notes(fitted_model)
     grids = [estimate_grid(table, "coef", alpha)]
     if fit.spread is not None and fit.spread.estimated is not None:
@@ -128,6 +133,15 @@ def model_facts(fitted_model: FittedModel) -> list[tuple[str, str]]:
         *([("Variance", fitted_model.variance.description)] if fitted_model.variance else []),
         ("Covariance Type", fit.method.cov_type),
         *fitted_model.further_facts,
+    ]
+
+
+def beside_regression(facts: Iterable[tuple[str, str]]) -> list[tuple[str, str]]:
+    """A model's facts, so named that nobody takes them for those of the regression."""
+    return [
+        (f"Imputation {label}" if label in _ALSO_OF_REGRESSIONS else label, value)
+        for label, value in facts
+        if label != "Dep. Variable"
     ]
 
 

@@ -1,10 +1,19 @@
-"""What Stargazer and maketables need to show marreg's results. summary_col needs no help."""
+"""What summary_col, Stargazer and maketables need to show marreg's results."""
 
 import math
 import sys
+from dataclasses import dataclass
 from typing import Any
 
 from marreg._notes import outside_caller, package_of
+
+
+@dataclass(frozen=True)
+class TableLabels:
+    """What they read from the `model` of a result."""
+
+    endog_names: str
+    exog_names: list[str]
 
 
 def is_read_by_maketables() -> bool:

@@ -3,6 +3,7 @@
 import pandas as pd
 
 from marreg.inference.influence import Estimate
+from marreg.quantities.filling_cautions import filling_cautions_of
 from marreg.quantities.fitted_model import LabelledQuantity
 from marreg.report.functional_summary import RATIOS, functional_facts
 from marreg.report.regression_summary import estimate_grid
@@ -20,6 +21,8 @@ def transform_summary(
 ) -> Summary:
     models = labelled.fitted_models
     carried = [*(note for each in models for note in each.notes), *labelled.notes, *estimate.notes]
+    carried += filling_cautions_of(labelled)
+    carried += labelled.covariance.notes_on(estimate, labelled.names)
     notes = [note.text for note in carried]
     notes += [_KNOWN if m.fit.method.theta_method == "fixed" else _DELTA_METHOD for m in models]
     if labelled.ratios is not None:

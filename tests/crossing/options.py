@@ -361,6 +361,12 @@ OPTIONS = {
             often=0.5,
         ),
         "least squares": regression("y", lambda x, y, w, m: WLS(y, x, w).fit().params, often=2),
+        "regression with an offset": regression(
+            "y",
+            lambda x, y, w, m: WLS(y - x[:, 1] ** 2, x, w).fit().params,
+            call={"offset": "x ** 2"},
+            often=0.5,
+        ),
         "logit": regression("I(y > {m})", plain_logit, call={"family": "binomial"}),
         "quantile regression": regression(
             "y",

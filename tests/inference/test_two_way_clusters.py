@@ -85,3 +85,30 @@ def test_three_ways_and_the_bootstrap_are_refused():
         clustered(["c", "t", "g"])
     with pytest.raises(marreg.UnavailableError, match="single column in groups"):
         clustered().mean().bootstrap(5)
+
+
+def test_a_replaced_variance_is_named_wherever_it_is_shown():
+    data = DATA.assign(c=DATA.index % 10, t=DATA.index // 60)
+    data["y"] = (-1.0) ** (data.c + data.t) + 0.1 * data.y
+    res, said = clustered(data=data, formula="y ~ x"), "two-way variance of"
+    for read in (
+        lambda: res.bse,
+        lambda: res.mean().conf_int(),
+        lambda: res.t_test("Intercept = 1"),
+    ):
+        with pytest.warns(marreg.FallbackWarning, match=said):
+            read()
+    mean = res.mean()
+    for each in (res, mean, mean.bounds("manski", limits=(-2, 2)), marreg.pool([mean, mean])):
+        assert each.summary().as_text().count(said) == 1
+    assert said not in clustered().summary().as_text()
+
+
+def test_predictions_do_not_depend_on_the_coordinates():
+    """With more coefficients than years, the covariance has negative eigenvalues."""
+    data = DATA.assign(t=DATA.t % 3, cell=DATA.index % 8)
+    formulas = ("y ~ x * C(cell)", "y ~ 0 + C(cell) + I(x + 1):C(cell)")
+    first, second = (clustered(data=data, formula=each) for each in formulas)
+    found = first.get_prediction(data[:30]).se_mean
+    assert_allclose(found, second.get_prediction(data[:30]).se_mean)
+    assert_allclose(found, first.t_test(np.asarray(first.model.exog)[:30]).sd)

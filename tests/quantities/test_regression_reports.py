@@ -174,3 +174,86 @@ def test_the_fit_says_that_its_coefficients_are_the_complete_cases():
 
     assert "nonresponse on 'aux'" in notes("x + aux") and "regression(" in notes("x + aux")
     assert "regression(" not in notes("x * d")
+
+
+def test_a_covariate_that_fixed_effects_absorb_is_named():
+    res = fitted(DATA.assign(size=DATA["firm"] ** 2), fit={"estimator": "aipw"})
+    with pytest.raises(marreg.IdentificationError, match=r"'C\(firm\)', 'size' apart"):
+        res.regression("y ~ size + C(firm)")
+
+
+def test_a_quantile_regression_of_an_event_is_refused():
+    with pytest.raises(ValueError, match="only two values"):
+        RES.regression("I(y > 10) ~ x", quantile=0.5)
+
+
+def test_the_clusters_that_are_counted_are_those_of_the_rows():
+    res = fitted(DATA, fit={"cov_type": "cluster", "cov_kwds": {"groups": "psu"}})
+    words = " ".join(res.regression("y ~ x", where="psu < 33").summary().as_text().split())
+    assert "No. Clusters: 33" in words
+
+
+def test_pooled_regressions_count_their_own_rows_and_enter_tables():
+    copies = [DATA.assign(x=DATA["x"] + shift) for shift in (0.2, 0)]
+    pooled = marreg.pool(fitted(c).regression("np.log(y) ~ d", where="x > 0") for c in copies)
+    most, fewest = (int((c["x"] > 0).sum()) for c in copies)
+    words = " ".join(pooled.summary().as_text().split())
+    assert pooled.nobs == fewest
+    assert f"No. Observations: {fewest} " in words
+    assert f"have {fewest} to {most} rows" in words
+    assert "Imputation Model" in words
+    table = summary_col([pooled]).tables[0]
+    assert table.loc["d", "np.log(y)"] == f"{pooled.params['d']:.4f}"
+    stargazer = pytest.importorskip("stargazer.stargazer")
+    assert f"{pooled.params['d']:.3f}" in stargazer.Stargazer([pooled]).render_latex()
+
+
+@pytest.mark.parametrize(
+    "read",
+    [
+        lambda res: res.params,
+        lambda res: res.conf_int(),
+        lambda res: res.t_test("gappy = 0"),
+        lambda res: res.transform("2 * gappy"),
+        lambda res: res.summary(),
+    ],
+)
+def test_a_filled_model_warns_once_when_its_coefficients_are_read(read):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", marreg.DataWarning)
+        res = fitted(DATA, "y ~ gappy + aux", missing="indicator")
+        res.mean(), res.get_prediction(), res.regression("y ~ aux")
+        with pytest.warns(marreg.DataWarning, match="its own effect.*marreg.pool"):
+            read(res)
+        assert " ".join(res.summary().as_text().split()).count("marreg.pool") == 1
+
+
+def test_gaps_in_the_propensity_alone_do_not_concern_the_coefficients():
+    res = fitted(DATA, missing="indicator", propensity="gappy + aux")
+    assert "marreg.pool" not in res.summary().as_text()
+
+
+def test_a_rescaled_ratio_points_to_the_limits_of_the_ratio():
+    ratio = RES.mean(by="d", estimator="full").contrast(kind="ratio")
+    logit = RES.regression("I(y > 10) ~ d", family="binomial", estimator="complete_case")
+
+    def says_so(result, g):
+        return any("rescaled ratio" in note.text for note in result.transform(g)._labelled.notes)
+
+    assert "rescaled ratio" in ratio.transform(lambda t: 1 - t).summary().as_text()
+    assert says_so(logit, "100 * (exp(d) - 1)")
+    assert not any(says_so(ratio, g) for g in (np.log, np.sqrt, lambda t: t / (1 + t)))
+    assert not says_so(logit, "2 * d + Intercept")
+    assert not says_so(RES, "1 - exp(d)")
+
+
+def test_full_imputation_says_that_it_ignores_the_propensity():
+    res = fitted(DATA, "y ~ x", propensity="x + aux")
+    with pytest.warns(marreg.ModelWarning, match="omits 'aux'.*no use of propensity="):
+        res.regression("y ~ x")
+
+
+def test_gaps_that_no_respondent_has_are_named():
+    data = DATA.assign(z=DATA["aux"].mask(DATA["y"].isna() & (DATA["d"] == 1)))
+    with pytest.warns(marreg.OverlapWarning, match=r"informs 'missing\(z\)', so the regression"):
+        fitted(data, missing="indicator").regression("y ~ z")

@@ -30,11 +30,12 @@ def solve_mean(
     """The coefficients of the mean of t, by least squares if there is no family."""
     if family is not None:
         return _quasi_likelihood(regressors, weights, totals, family)
-    matrix = regressors.matrix
+    matrix, offset = regressors.matrix, regressors.offset
+    totals = totals if offset is None else totals - weights * offset
     inverse, lost = regressors.inverted(regressors.gram(weights), weights.sum())
     u = inverse @ (totals @ matrix)
     u += inverse @ ((totals - weights * (matrix @ u)) @ matrix)  # regains the digits that were lost
-    index = matrix @ u
+    index = matrix @ u if offset is None else matrix @ u + offset
     return Root(regressors, u, index, index, 1.0, inverse, lost, (weights, inverse))
 
 

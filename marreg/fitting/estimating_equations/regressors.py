@@ -28,6 +28,7 @@ class Regressors:
     lengths: Floats  # the root mean squares of X's columns
     collinear: Bools  # the coefficients that X does not determine
     names: Sequence[str]
+    offset: Floats | None = None  # a known part of each row's index
 
     @classmethod
     def of(cls, design: Floats, names: Sequence[str]) -> "Regressors":
@@ -43,7 +44,8 @@ class Regressors:
         return len(self.matrix)
 
     def take(self, rows: Rows) -> "Regressors":
-        return replace(self, matrix=select_rows(self.matrix, rows))
+        offset = None if self.offset is None else self.offset[rows]
+        return replace(self, matrix=select_rows(self.matrix, rows), offset=offset)
 
     def gram(self, weights: Floats) -> Floats:
         """Q' diag(weights) Q. A solver needs many, so a wide design is mapped only afterwards."""
@@ -77,7 +79,7 @@ class Root:
 
     regressors: Regressors
     coordinates: Floats  # u
-    index: Floats  # x'beta, (rows,)
+    index: Floats  # x'beta plus any offset, (rows,)
     centre: Floats  # (rows,)
     scores: Floats | float  # s
     inverse: Floats  # of minus the equation's derivative in u

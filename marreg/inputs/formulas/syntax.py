@@ -36,7 +36,7 @@ FOREIGN_NAMES = {
     **dict.fromkeys(("pmax", "pmin"), "Write maximum(a, b) or minimum(a, b)."),
     "poly": "For a polynomial, write x + I(x**2).",
     "relevel": 'For a reference level, write C(name, Treatment("level")).',
-    "offset": 'Pass it to the model, as offset="log(years)" or exposure="years".',
+    "offset": 'Pass it to the model or regression(), as offset="log(years)" or exposure="years".',
     "cbind": "A model has one response.",
     "ln": "Write log().",
     "c": "Write a list as [1, 2], and a continuous covariate by its name alone.",

@@ -42,8 +42,9 @@ class Probe:
             ):
                 raise ValueError(
                     f"{name!r} does not work row by row: its value for a row depends on the other "
-                    "rows, or is random. For a summary such as y.mean(), write a name m and pass "
-                    'given={"m": res.mean()}, which counts its error; see also res.var().'
+                    "rows, or is random. For a summary such as y.mean(), write its value as a "
+                    'number. In functional(), write a name m and pass given={"m": res.mean()}, '
+                    "which counts its error; see also res.var()."
                 )
         return values
 

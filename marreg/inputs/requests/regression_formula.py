@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ from marreg.inputs.requests.balanced_variables import design_variables, numbers_
 from marreg.inputs.requests.grids import read_grid
 from marreg.inputs.specification.family_argument import read_family
 from marreg.inputs.specification.filled_covariates import filled_variable
+from marreg.inputs.specification.offset import Offset, require_linear_predictor
 from marreg.inputs.specification.row_options import on_how_many_rows
 
 # Balancing takes a time that grows with the square of the number of its terms.
@@ -54,6 +55,7 @@ class RegressionRequest:
     family: Family | None
     levels: tuple[float, ...]  # of a quantile regression; none for the mean
     condition: str = ""  # where=, in words
+    offset_facts: tuple[tuple[str, str], ...] = ()
 
     @classmethod
     def read(cls, formula: Any, family: Any, quantile: Any) -> "RegressionRequest":
@@ -74,6 +76,15 @@ class RegressionRequest:
             )
         return cls(left, right, read_family(family), tuple(levels))
 
+    def with_offset(self, offset: Offset, response: list[Hashable]) -> "RegressionRequest":
+        if self.levels:
+            raise ValueError(
+                "A quantile regression takes no offset= or exposure=. Write it on the left side, "
+                "as in I(y - offset) ~ x."
+            )
+        require_linear_predictor(offset, True, self.family, response)
+        return replace(self, offset_facts=tuple(offset.facts))
+
     @property
     def facts(self) -> list[tuple[str, str]]:
         """For the head of a summary."""
@@ -82,7 +93,11 @@ class RegressionRequest:
             method = f"{self.family.name}, {self.family.link.name} link"
         elif self.levels:
             method = f"quantile {', '.join(f'{level:.12g}' for level in self.levels)}"
-        facts = [("Regression", f"{self.left} ~ {self.right}"), ("Method", method)]
+        facts = [
+            ("Regression", f"{self.left} ~ {self.right}"),
+            ("Method", method),
+            *self.offset_facts,
+        ]
         return [*facts, ("Rows", self.condition)] if self.condition else facts
 
     @property
@@ -107,6 +122,11 @@ class RegressionRequest:
 
     def require_range(self, values: Floats) -> None:
         """Of the left side's observed values. A family's equation needs no whole numbers."""
+        if self.levels and len(np.unique(values)) == 2:
+            raise ValueError(
+                f"A quantile regression needs a continuous left side, and {self.left!r} takes only "
+                'two values. Leave quantile= out, and for a logit pass family="binomial".'
+            )
         if self.family is None or self.family.allows(values).all():
             return
         wrong = listed(np.unique(values[~self.family.allows(values)]), 3)
@@ -127,6 +147,7 @@ class RegressionDesign:
     matrix: Floats
     regressors: Regressors
     gaps: dict[Hashable, Bools]  # the rows on which each covariate is filled in
+    offset: Offset | None
 
     @classmethod
     def read(
@@ -139,6 +160,7 @@ class RegressionDesign:
         observed: Bools,
         *,
         fills_gaps: bool = False,
+        offset: Offset | None = None,
     ) -> "RegressionDesign":
         """`used` and `observed` are masks on the table. `response` names its imputed columns."""
         terms = DesignMatrix(right_side, table, scope, aliased=False)
@@ -165,16 +187,19 @@ class RegressionDesign:
         terms = FilledDesign(terms, observed[used]) if gaps else terms
         try:
             matrix = terms.matrix(table, observed[used])
+            known = None if offset is None else offset.values(table)
         except ValueError as error:  # rows are left out of a model by one option, and here another
             raise type(error)(str(error).replace("subset=", "where=")) from None
-        regressors = Regressors.of(matrix, terms.column_names)
-        if regressors.collinear.any():
+        regressors = replace(Regressors.of(matrix, terms.column_names), offset=known)
+        if names := regressors.named(regressors.collinear):
+            # Fixed effects are named by their term, or they would hide the covariate at fault.
+            folded = np.where(are_fixed_effects(names), list(map(term_of, names)), names)
             raise IdentificationError(
-                f"The regression cannot tell {listed(regressors.named(regressors.collinear), 8)} "
+                f"The regression cannot tell {listed(dict.fromkeys(folded.tolist()), 8)} "
                 "apart on these rows, because their columns are collinear or zero. Remove a term, "
                 "or centre a covariate that is far from zero."
             )
-        return cls(terms, table, used, matrix, regressors, gaps)
+        return cls(terms, table, used, matrix, regressors, gaps, offset)
 
     @property
     def names(self) -> list[str]:
@@ -184,7 +209,9 @@ class RegressionDesign:
         """On some of the rows that it uses, given as a mask on all."""
         if group[self.used].all():
             return self.regressors
-        return Regressors.of(select_rows(self.matrix, np.flatnonzero(group[self.used])), self.names)
+        rows, offset = np.flatnonzero(group[self.used]), self.regressors.offset
+        own = Regressors.of(select_rows(self.matrix, rows), self.names)
+        return own if offset is None else replace(own, offset=offset[rows])
 
     def variables(self) -> Variables:
         """What "balanced" must balance, on all rows; the rows that are not used get any value."""
@@ -193,6 +220,8 @@ class RegressionDesign:
         if 0 < len(products) <= _MOST_BALANCED_PRODUCTS:
             columns = self.matrix[:, np.array(products)].T
             found |= {self.names[k]: column for k, column in zip(products, columns, strict=True)}
+        if self.regressors.offset is not None:
+            found |= {"the offset": self.regressors.offset}
         places = np.maximum(np.cumsum(self.used) - 1, 0)
         read = ((name, numbers_or_levels(values)) for name, values in found.items())
         variables = {key: part for each in read for key, part in filled_variable(*each).items()}

@@ -40,8 +40,6 @@ from marreg.inputs.specification.row_options import on_how_many_rows
 from marreg.inputs.specification.values_by_level import ParameterLevels
 from marreg.least_squares.curve import Bounds, Curve
 
-_IMPUTE = "impute it several times and combine the results with marreg.pool"
-
 
 def with_gaps_filled(
     covariates: Covariates, table: Table, observed: Bools, family: Family | None
@@ -89,9 +87,8 @@ def filled_variable(name: str, values: Any) -> dict[str, Any]:
 def filling_notes(gaps: Mapping[Hashable, Bools], covariates: Covariates) -> list[Note]:
     text = (
         f"Missing covariates were filled in and given an indicator or a level of their own: "
-        f"{on_how_many_rows(gaps)}. That is valid for predicting the response, and for baseline "
-        "covariates in a randomised trial. It is not for a confounder, nor for that covariate's "
-        f"own coefficient: then {_IMPUTE}."
+        f"{on_how_many_rows(gaps)}. The response must then be missing at random given the values "
+        "that were recorded, and which those are."
     )
     notes = [Note(text)]
     if unanswered := getattr(covariates, "unanswered", []):
@@ -108,7 +105,8 @@ def own_effect_warning(gaps: Mapping[Hashable, Bools], use: str) -> Note:
     text = (
         f"{use} a covariate with missing values ({on_how_many_rows(gaps)}). Filling it in serves "
         "to predict the response, but can bias its own effect and any that it confounds. Unless it "
-        f"is only a baseline covariate in a randomised trial, {_IMPUTE}."
+        "is only a baseline covariate in a randomised trial, impute it several times and combine "
+        "the results with marreg.pool."
     )
     return Note(text, DataWarning)
 
