@@ -250,7 +250,10 @@ OPTIONS = {
         "default": Option(often=3),
         "ols": Option(fit={"theta_method": "ols"}, often=3),
         "wls": Option(fit={"theta_method": "wls", "variance": "spread"}),
-        "power": Option(fit={"theta_method": "wls", "variance": "power"}, needs=is_continuous),
+        "power": Option(
+            fit={"theta_method": "wls", "variance": "power"},
+            needs=lambda c: is_continuous(c) and c.model != "log",  # whose means come near 0
+        ),
         "variance terms": Option(
             fit={"theta_method": "wls", "variance": "~ x + C(arm)"}, needs=is_continuous
         ),
@@ -316,7 +319,6 @@ OPTIONS = {
         "simple fpc": Option(
             fit={"cov_type": "survey", "cov_kwds": {"fpc": 10 * ROWS}},
             fraction=0.1,
-            population=10 * ROWS,
         ),
         "jk1": replicates((1 - np.eye(PSUS)) * PSUS / (PSUS - 1), "clusters", method="jk1"),
         "fay": replicates(1 + 0.5 * HALF_SAMPLES, "strata", method="fay", rho=0.5, mse=True),

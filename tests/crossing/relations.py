@@ -85,9 +85,9 @@ def contrasted(a, levels):
 
 
 def sampling_weights(a):
-    """Without weights, the rows of a simple random sample share its population equally."""
+    """Without weights, the rows share equally the population that their sampling fraction implies."""
     if a.combination.weights == "none":
-        return a.weights * a.fact("population", len(a.data)) / len(a.data)
+        return a.weights / (a.fact("fraction") or 1)
     return a.weights
 
 
