@@ -24,7 +24,7 @@ from marreg.inference.ratios import RatioErrors, to_log_scale
 from marreg.inputs.formulas.scope import Scope
 from marreg.inputs.requests.deltas import Deltas, read_deltas
 from marreg.inputs.requests.transform_argument import read_transform
-from marreg.quantities.cautions import caution
+from marreg.quantities.cautions import caution, narrow_distribution_notes
 from marreg.quantities.comparison import Comparison
 from marreg.quantities.contrast import Kind, contrasted
 from marreg.quantities.fitted_model import LabelledQuantity
@@ -85,6 +85,8 @@ class FunctionalResults(ResultsBase):
             raise with_remedy(error, "This estimate", remedy) from None
         if np.isnan(estimate.value).all():
             raise UnavailableError(reasons(estimate.notes))
+        if narrow := narrow_distribution_notes(labelled):
+            labelled = replace(labelled, notes=[*labelled.notes, *narrow])
         super().__init__(estimate, labelled.covariance, labelled.names)
         self._labelled = labelled
         left = labelled.regressions[0].left if labelled.regressions else None

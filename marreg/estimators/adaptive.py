@@ -52,5 +52,6 @@ def adapt(
         value=robust.value + np.clip(gap.value, -reach, reach),
         error=np.maximum(robust.error, efficient.error),
         notes=gap.notes,
+        quantile_functions=(),
         bias_bound=gap.mapped(gap.value, sparse.diags(thresholds, format="csr")),
     )

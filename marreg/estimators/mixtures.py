@@ -23,12 +23,12 @@ def from_mixtures(
 ) -> list[Estimate]:
     """`compute` for each estimator. An `Estimate` among them is passed through."""
     return [
-        compute(each, _mixture(each)) if isinstance(each, EstimatorWeights) else each
+        compute(each, mixture_of(each)) if isinstance(each, EstimatorWeights) else each
         for each in estimators
     ]
 
 
-def _mixture(weights: EstimatorWeights) -> Mixture:
+def mixture_of(weights: EstimatorWeights) -> Mixture:
     if isinstance(weights, SequentialWeights):
         return weights.mixture()
     return weights.population.fit.law.mixture(_imputation(weights))

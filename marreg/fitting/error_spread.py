@@ -156,6 +156,7 @@ def variance_parameters(fit: "Fit") -> tuple[list[str], Estimate]:
         slopes = slopes[:, 1:]
     else:
         names, slopes[1:, 0] = ["Intercept", *names], -fitted.centre
-    value = np.append(np.log(fitted.sigma), fitted.params) @ slopes
+    sigma = fitted.sigma * np.sqrt(fit.n_cases / fit.df_resid)  # as in the summary, and in gnls
+    value = np.append(np.log(sigma), fitted.params) @ slopes
     influence = TermSum([fit.variance_influence.term(fit, slopes)], (1, len(value)))
     return names, Estimate(value, influence, fit.nobs, np.zeros(len(value)))

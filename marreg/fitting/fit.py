@@ -21,6 +21,7 @@ from marreg.fitting.propensity import Propensity, estimate_propensity
 from marreg.fitting.replicate_fits import ReplicateThetas, replicate_thetas, reweighted
 from marreg.fitting.sample import Sample
 from marreg.fitting.separation import Separation
+from marreg.fitting.shrunken_residuals import variance_bias_notes
 from marreg.fitting.sparse_cells import SparseCells, find_cells
 from marreg.fitting.theta import Method, Theta, estimate_theta
 from marreg.inference.covariance import Covariance
@@ -63,7 +64,7 @@ class Fit:
     def notes(self) -> list[Note]:
         notes = [*self.theta.notes, *self.law.notes, *self.sample.design.notes]
         if self.spread is not None:
-            notes += self.spread.notes
+            notes += self.spread.notes + variance_bias_notes(self)
         if self.separation is not None:
             notes += self.parameters.notes
         if self.replicate_thetas is not None:

@@ -8,7 +8,7 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from typing import Any, Literal, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 from scipy import linalg, sparse
@@ -26,6 +26,9 @@ from marreg.inference.factored import (
     own_group_part,
 )
 from marreg.inference.share_origin import ShareOrigin, joined_origins
+
+if TYPE_CHECKING:
+    from marreg.inference.quantile_intervals import QuantileFunction
 
 # "corrected" has the small-sample correction. "conditional" is raw, but takes the sizes behind a
 # total as known. "covariates" and "residuals" are the parts of the fully imputed estimator's
@@ -270,6 +273,7 @@ class Estimate:
     # With replicate weights: how far each set moves the value, (R, q).
     replicates: Floats | None = None
     shares: ShareOrigin | None = None  # which components may be shares, or are made from them
+    quantile_functions: tuple[tuple[slice, "QuantileFunction"], ...] = ()  # with their components
     # By the rule for standard errors. A summary and its checks ask for them several times.
     power_sums: dict[Any, Floats] = field(default_factory=dict, init=False)
 
@@ -322,6 +326,7 @@ def stacked(parts: Sequence[Estimate]) -> Estimate:
     if len(parts) == 1:
         return parts[0]
     replicates = [part.replicates for part in parts if part.replicates is not None]
+    starts = itertools.accumulate((len(part.value) for part in parts), initial=0)
     return Estimate(
         np.concatenate([part.value for part in parts]),
         _SideBySide([part.influence for part in parts]),
@@ -332,6 +337,11 @@ def stacked(parts: Sequence[Estimate]) -> Estimate:
         inverse_df=_joined_inverse_df(parts, [part.inverse_df for part in parts]),
         replicates=np.hstack(replicates) if len(replicates) == len(parts) else None,
         shares=joined_origins(parts),
+        quantile_functions=tuple(
+            (slice(start + own.start, start + own.stop), function)
+            for start, part in zip(starts, parts, strict=False)
+            for own, function in part.quantile_functions
+        ),
     )
 
 

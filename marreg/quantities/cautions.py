@@ -15,9 +15,11 @@ from marreg.diagnostics.group_checks import group_mean_check, group_spread_check
 from marreg.diagnostics.residual_checks import residual_checks, step_check
 from marreg.diagnostics.support_checks import heap_check, support_check
 from marreg.estimators.definitions import ESTIMATORS
+from marreg.estimators.population import Population
 from marreg.estimators.weights import SHIFTED_BY_LAW
 from marreg.exceptions import ModelWarning
 from marreg.fitting.fit import Fit
+from marreg.fitting.shrunken_residuals import has_short_residuals, narrow_spread_notes
 from marreg.inference.checks.verdicts import FAILING_LEVEL, MOST_ROWS, Check, RuleOfThumb, Test
 from marreg.inference.influence import Estimate
 from marreg.inputs.specification.response import IDENTITY
@@ -80,6 +82,30 @@ def shift_caution(labelled: LabelledQuantity) -> Note | None:
     fits = {leaf.population.fit for leaf in leaves if not ESTIMATORS[leaf.estimator].weighting}
     checked = [model.fit for model in labelled.fitted_models if model.check and model.fit in fits]
     return SHIFTED_BY_LAW if any(dispersion_check(fit).fails for fit in checked) else None
+
+
+def narrow_distribution_notes(labelled: LabelledQuantity) -> list[Note]:
+    """Where at=, by= or where= leaves a distribution to residuals that the fit has shrunk."""
+    checked = [m.fit for m in labelled.fitted_models if m.check and m.assessment is None]
+    notes = []
+    for leaf in labelled.quantity.leaves:
+        population, fit = leaf.population, leaf.population.fit
+        is_whole = population.counterfactual is None and population.codes is None
+        if is_whole or fit not in checked or ESTIMATORS[leaf.estimator].keeps_responses:
+            continue
+        if "independent errors" in fit.law.assumptions and has_short_residuals(fit):
+            notes += [] if is_mean(leaf) else narrow_spread_notes(fit, _of_means(population))
+    return list(dict.fromkeys(notes))
+
+
+def _of_means(population: Population) -> Floats:
+    """The variance of the fitted means in each group, over that of its residuals."""
+    fit, rows, pairs = population.fit, population.rows, population.pairs
+    squares = np.ones(len(pairs.fitted)) if pairs.spread is None else pairs.spread.values**2
+    with np.errstate(all="ignore"):
+        deviations = pairs.fitted - rows.per_member(rows.means(rows.weights, pairs.fitted))
+        of_residuals = rows.means(rows.weights, squares) * (fit.plain_masses @ fit.errors**2)
+        return rows.means(rows.weights, deviations**2) / of_residuals
 
 
 @dataclass(frozen=True)

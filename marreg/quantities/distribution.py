@@ -16,6 +16,7 @@ from marreg.double_sum.summands import AtMost
 from marreg.estimators.definitions import ESTIMATORS
 from marreg.estimators.expectation import expectations
 from marreg.estimators.mixtures import from_mixtures
+from marreg.estimators.quantile_function import EstimatedQuantiles
 from marreg.estimators.weights import EstimatorWeights
 from marreg.exceptions import InferenceWarning
 from marreg.inference.influence import Estimate
@@ -62,11 +63,7 @@ class Cdf:
 
     def __call__(self, context: Context) -> list[Estimate]:
         _require_room(context, len(self.points))
-        with np.errstate(all="ignore"):
-            modelled = np.where(
-                self.points < self.scale.lowest, -np.inf, self.scale.forward(self.points)
-            )
-        rows = context.population.rows
+        modelled, rows = _to_modelled(self.scale, self.points), context.population.rows
         summand = AtMost(np.tile(modelled, (rows.n_groups, 1)), rows.groups)
         estimators = context.weights(summand.width)
         estimates = with_events(summand, estimators, expectations(summand, estimators))
@@ -125,9 +122,14 @@ class Quantiles:
         if weights.definition.spans_heaps:
             across = self._sparsity_across_heaps(weights, mixture, quantiles, at_quantiles)
             sparsity = np.fmax(sparsity, across)
-        return at_quantiles.mapped_by_group(
+        estimate = at_quantiles.mapped_by_group(
             value, -sparsity[:, :, None] * np.eye(len(self.levels)), notes
         )
+        if not population.fit.law.has_density:
+            return estimate
+        scales = partial(_to_modelled, self.scale), self._from_modelled
+        function = EstimatedQuantiles(weights, levels, value, sparsity, *scales)
+        return replace(estimate, quantile_functions=((slice(0, value.size), function),))
 
     def _sparsity(
         self, weights: EstimatorWeights, mixture: Mixture, levels: Floats, quantiles: Floats
@@ -198,6 +200,11 @@ class Quantiles:
         for response, entered in dict(zip(modelled[hits], original[hits], strict=True)).items():
             values[quantiles == response] = entered
         return values
+
+
+def _to_modelled(scale: Scale, points: Floats) -> Floats:
+    with np.errstate(all="ignore"):
+        return np.where(points < scale.lowest, -np.inf, scale.forward(points))
 
 
 def _require_room(context: Context, points: int) -> None:

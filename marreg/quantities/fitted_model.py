@@ -24,6 +24,7 @@ from marreg.fitting.fit import Fit
 from marreg.fitting.sparse_cells import FEW_DEGREES
 from marreg.inference.covariance import Covariance, StandardErrors
 from marreg.inference.influence import Estimate
+from marreg.inference.quantile_intervals import woodruff_errors
 from marreg.inference.ratios import RatioErrors
 from marreg.inference.sampling_design import same_design
 from marreg.inference.share_intervals import allowing_for_few_events
@@ -129,6 +130,8 @@ class LabelledQuantity:
         errors = self.covariance.standard_errors(estimate)
         if self.ratios is not None:
             errors = RatioErrors(errors.std_errs, errors.df, self.ratios)
+        if estimate.quantile_functions:
+            errors = woodruff_errors(errors, estimate)
         return allowing_for_few_events(errors, estimate, self.covariance)
 
     @property

@@ -64,7 +64,7 @@ def fit_figure(
         axes.fill_between(curve.x, *band, color=colour, alpha=0.2, linewidth=0, zorder=0.9)
     title = f"Fitted mean with pointwise {canvas.percent(alpha)} band"
     if fitted_model.fit.modelled_spread and not np.isnan(curves[0].error_variance).all():
-        title += " and prediction limits"
+        title += " and normal prediction limits"
         for curve, colour in zip(curves, colours, strict=True):
             limits = np.transpose(curve.of_a_response().band(alpha, df, None))
             axes.plot(curve.x, limits, "--", color=colour, linewidth=0.8)

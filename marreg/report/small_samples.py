@@ -1,14 +1,17 @@
 """What a summary says where an interval from the standard error alone is too rough."""
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
 from marreg._messages import listed
 from marreg._notes import Note
+from marreg._typing import Bools
 from marreg.exceptions import InferenceWarning
 from marreg.inference.covariance import Covariance
 from marreg.inference.influence import Estimate
+from marreg.inference.quantile_intervals import symmetric_falls_short, woodruff_errors
 from marreg.inference.share_intervals import ShareTable
 from marreg.inference.share_origin import Relation
 from marreg.inference.two_way_clusters import TwoWayClusters
@@ -27,6 +30,7 @@ def small_sample_notes(
 ) -> list[Note]:
     table = ShareTable.of(estimate, covariance)
     notes = few_events_notes(table, names) + curvature_notes(estimate, covariance)
+    notes += quantile_notes(estimate, covariance, names)
     if covariance.cov_type == "survey":  # resampling a few PSUs of each stratum gains nothing
         return notes
     if isinstance(covariance.design, TwoWayClusters):  # which cannot be resampled
@@ -61,6 +65,31 @@ def few_events_notes(table: ShareTable, names: Sequence[str]) -> list[Note]:
         "the interval."
     )
     return [Note(text)]
+
+
+def quantile_notes(estimate: Estimate, covariance: Covariance, names: Sequence[str]) -> list[Note]:
+    if not estimate.quantile_functions:
+        return []
+
+    def named(flags: Bools) -> str:
+        return listed(compress(names, flags), 3) if len(names) > 1 else "this quantile"
+
+    errors, notes = covariance.standard_errors(estimate), []
+    if (chosen := woodruff_errors(errors, estimate).chosen).any():
+        text = (
+            f"The interval for {'each quantile' if chosen.all() else named(chosen)} is Woodruff's, "
+            "which inverts that of the share below it and need not be symmetric. The p-value is "
+            "that of the interval. Contrasts, transforms and t_test() use the standard error."
+        )
+        notes.append(Note(text))
+    if (is_short := symmetric_falls_short(errors, estimate)).any():
+        text = (
+            f"The density is uneven near {named(is_short)}, as in a trough between two peaks or "
+            "among rounded responses, so the symmetric interval may cover too rarely. Prefer "
+            'bootstrap().conf_int(method="percentile").'
+        )
+        notes.append(Note(text))
+    return notes
 
 
 def curvature_notes(estimate: Estimate, covariance: Covariance) -> list[Note]:

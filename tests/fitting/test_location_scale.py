@@ -74,7 +74,7 @@ def test_the_estimates_solve_their_equations(pilot, monkeypatch):
     data = assay().dropna()
     res = weighted(data, "~ x + lab", model={"sample_weights": "w"})
     terms = np.column_stack([np.ones(len(data)), data["lab"] == "b", data["x"]])
-    spread = np.exp(terms @ res.variance_params)
+    spread = np.exp(terms @ res.variance_params) * np.sqrt(res.df_resid / len(data))
     assert_allclose(data["w"] * ((res.resid / spread) ** 2 - 1) @ terms, 0, atol=1e-6)
     assert_allclose(data["w"] * res.resid / spread**2 @ terms[:, [0, 2]], 0, atol=1e-5)
     assert list(res.variance_params.index) == ["Intercept", "lab[T.b]", "x"]
@@ -202,7 +202,9 @@ def test_a_constant_variance_gives_the_papers_estimator():
         marreg.stack(res.quantile(0.3), res.cdf(4, estimator="aipw"), res.std(), res.gini())
         for res in (plain, weighted(data, np.full(len(data), 7.0)))
     )
-    assert_allclose(found.summary_frame(), expected.summary_frame(), rtol=1e-5)
+    assert_allclose(found.bse, expected.bse, rtol=1e-5)
+    assert_allclose(found.params, expected.params, rtol=1e-5)
+    assert_allclose(found.conf_int()[1:], expected.conf_int()[1:], rtol=1e-5)  # but for Woodruff's
 
 
 def test_a_function_may_scale_its_values_by_the_other_means():
@@ -333,3 +335,21 @@ def test_the_power_is_refused_at_a_negative_mean_and_with_the_one_step():
         res.quantile(0.5, at={"x": -1})
     with pytest.raises(ValueError, match='"wls" only'):
         res.model.fit("onestep", variance="power")
+
+
+def test_a_formula_fills_and_marks_gaps_under_missing_indicator():
+    data = assay().assign(z=lambda d: d["w"].mask(d.index % 4 == 0))
+    by_hand = data.assign(z=data["z"].fillna(data["z"].mean()), gap=data["z"].isna() * 1.0)
+    res, expected = (
+        weighted(data, "~ x + z", model={"missing": "indicator"}),
+        weighted(by_hand, "~ x + z + gap"),
+    )
+    assert res.variance_params.index[-1] == "missing(z)"
+    assert_allclose(res.variance_params, expected.variance_params)
+    res.save(file := io.BytesIO())
+    for each in (res, marreg.load(io.BytesIO(file.getvalue()))):
+        assert_allclose(each.quantile(0.5).conf_int(), expected.quantile(0.5).conf_int())
+        assert_allclose(
+            each.get_prediction(data).conf_int(obs=True),
+            expected.get_prediction(by_hand).conf_int(obs=True),
+        )

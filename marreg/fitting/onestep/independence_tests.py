@@ -25,10 +25,22 @@ _MATERIAL_SHARE = 0.04
 
 SPREAD_VARIES = "the errors' spread depends on the covariates, which can bias the step"
 SHAPE_VARIES = "the errors' shape depends on the covariates, which can bias the step"
-STEP_TOO_LONG = (
-    "the two differ by more than chance, so the mean function is wrong or the errors depend on "
-    "the covariates"
-)
+
+
+def long_step_reason(cases: int, size: int) -> str:
+    """For `size` parameters. Hausman's test is blamed on the model only where it holds its level.
+
+    Its statistic is off by a share of about size / cases, and is known to about 1 / sqrt(size).
+    """
+    if size**1.5 > cases:
+        return (
+            f"the step is too long to be trusted, which with {cases / size:.0f} complete cases for "
+            "each parameter can happen under a right model too"
+        )
+    return (
+        "the two differ by more than chance, so the mean function is wrong or the errors depend on "
+        "the covariates"
+    )
 
 
 def refutation(
@@ -56,7 +68,7 @@ def refutation(
         return None
     step = hausman_test(cases, influence, to_params)
     if _rejects(step, FAILING_LEVEL if faults else level, sample):
-        return next(iter(faults), STEP_TOO_LONG)
+        return next(iter(faults), long_step_reason(len(sample.mass), len(to_params)))
     return None
 
 

@@ -20,7 +20,7 @@ from marreg.fitting.onestep.estimating_equation import (
 )
 from marreg.fitting.onestep.independence_tests import (
     SPREAD_VARIES,
-    STEP_TOO_LONG,
+    long_step_reason,
     refutation,
     spread_varies,
     step_is_too_long,
@@ -151,7 +151,7 @@ def _solve(
     if spread_varies(equation, position.residuals, sample):
         raise _Abandoned(SPREAD_VARIES)
     if step_is_too_long(equation, origin.residuals, position.residuals, sample):
-        raise _Abandoned(STEP_TOO_LONG)
+        raise _Abandoned(long_step_reason(m, p))
     influence, corrected = influence_values(equation, position.residuals, mass)
     rows = examined(m)
     cases = _examined_cases(problem, position, rows, Units.of(m, rows, mass, clusters))

@@ -14,6 +14,7 @@ from marreg.fitting.variance_model import VarianceModel
 from marreg.inputs.data.columns import read_numbers
 from marreg.inputs.data.table import Table
 from marreg.inputs.formulas.design_matrix import DesignMatrix
+from marreg.inputs.formulas.filled_design import FilledDesign
 from marreg.inputs.formulas.scope import Scope
 from marreg.inputs.formulas.syntax import sides
 from marreg.inputs.specification.model_spec import Specification
@@ -83,9 +84,13 @@ class VarianceArgument:
         if local := [name for part in design.expressions for name in part.local_columns]:
             raise ValueError(f"variance= reads {listed(local)}. Make that a column of the data.")
         for name, rows in missing_covariates(table, design.references).items():
+            if self.spec.arguments.missing == "indicator":
+                design = FilledDesign(design, self.spec.observed)
+                break
             raise ValueError(
                 f"variance= reads {name!r}, which is missing on {counted(rows.sum(), 'row')}. "
-                "Fill it in, or leave those rows out with subset=."
+                'Give the model missing="indicator" to keep those rows with a spread of their own, '
+                "or leave them out with subset=."
             )
         design.matrix(table, self.spec.observed)  # where it learns its levels and knots
         if design.column_names == ["Intercept"]:
@@ -128,11 +133,13 @@ class VarianceArgument:
         return self.own if self.is_power or callable(self.given) else None
 
     def _terms(self, table: Table) -> VarianceModel:
-        """NaN on rows that lack one of the columns."""
+        """NaN on rows that lack a column, unless the model's own rows had such gaps filled."""
         design, complete = self.design, np.ones(len(table), dtype=bool)
         assert design is not None
-        for rows in missing_covariates(table, design.references).values():
-            complete &= ~rows
+        filled = missing_covariates(self.spec.table, design.references)
+        for name, rows in missing_covariates(table, design.references).items():
+            if name not in filled:
+                complete &= ~rows
         kept = [k for k, name in enumerate(design.column_names) if name != "Intercept"]
         request = f"variance= with {len(kept):,} coefficients"
         require_memory(_COPIES * len(table) * len(kept), request, "Give it fewer terms or levels.")
