@@ -115,7 +115,7 @@ def expectation_of(h: Any, given: Any, estimator: str) -> MeasureOn:
 
 
 def scale_notes(method: str, model: FittedModel) -> list[Note]:
-    """For a left side that `method` does not undo."""
+    """A note if the left side is a transformation that `method` does not undo."""
     left, responses = model.spec.left, model.fit.sample.case_response
     if left.scale is not None:
         return []

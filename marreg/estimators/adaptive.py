@@ -30,7 +30,7 @@ def threshold(fit: Fit) -> float:
     pvalues = [c.pvalue for c in (checks.mean, checks.spread, checks.shape) if isinstance(c, Test)]
     if not pvalues:
         return _LARGEST_THRESHOLD / 2
-    # One extreme weight throws the robust estimate about one standard error of the gap away.
+    # One extreme weight can move the robust estimate by about one standard error of the gap.
     if min(pvalues) >= _UNSUSPECTED or overlap_check(fit).fails:
         return _LARGEST_THRESHOLD
     trust = math.log(max(min(pvalues) / _REFUTED, 1.0)) / math.log(_UNSUSPECTED / _REFUTED)

@@ -21,7 +21,7 @@ def from_mixtures(
     estimators: Sequence[EstimatorWeights | Estimate],
     compute: Callable[[EstimatorWeights, Mixture], Estimate],
 ) -> list[Estimate]:
-    """`compute` for each estimator. An `Estimate` among them is passed through."""
+    """The result of `compute` for each estimator. An `Estimate` among them is passed through."""
     return [
         compute(each, mixture_of(each)) if isinstance(each, EstimatorWeights) else each
         for each in estimators
@@ -35,11 +35,14 @@ def mixture_of(weights: EstimatorWeights) -> Mixture:
 
 
 def _imputation(weights: EstimatorWeights) -> Imputation:
-    """Estimators on the same rows share their sorting."""
+    """The imputed part of an estimator's distribution.
+
+    Estimators on the same rows share their sorting.
+    """
     population = weights.population
     imputed, weighting = weights.pairs, weights.double_sum
     if weights.through_full and population.fit.law.shifts_responses:
-        # The estimator imputes nothing itself, and gains what full imputation gains by the shift.
+        # This estimator imputes nothing, so the shift moves it as much as it moves full imputation.
         shifted, plain = weights.through_full
         assert weighting is None and plain.double_sum is not None
         imputed, shares = side_by_side(shifted.pairs, plain.pairs), plain.double_sum.rows
@@ -54,7 +57,9 @@ def _imputation(weights: EstimatorWeights) -> Imputation:
         # A sensitivity analysis may have several versions of every row.
         shape, each = (-1, len(population.observed)), [weights, *weights.through_full]
         fitted = np.vstack([w.pairs.fitted.reshape(shape) for w in each])
-        for counts in weights.shifted_counts.values():  # which reach further than their family's
+        for (
+            counts
+        ) in weights.shifted_counts.values():  # observed counts reach further than the family's
             fitted = np.vstack([fitted, fitted[0], fitted[0]])
             fitted[-2:, counts.rows] = counts.ranges
         return (fitted[:, rows].ravel() for rows in population.rows.by_group)

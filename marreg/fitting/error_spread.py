@@ -62,7 +62,7 @@ class ErrorSpread:
             self.cases = self.on(given, fitted)
 
     def on(self, variance: Variance, fitted: Floats) -> Spread:
-        """For rows with this `variance` and these means. It is NaN where it is not known."""
+        """The spread on rows with this `variance` and these means; NaN where it is not known."""
         if isinstance(variance, VarianceModel):
             assert self.estimated is not None
             return self.estimated.on(variance, fitted)
@@ -76,7 +76,10 @@ class ErrorSpread:
         return Spread(np.sqrt(here) / self.unit, slopes, no_terms)
 
     def for_imputing(self, variance: Variance | None, fitted: Floats, rows: str) -> Spread:
-        """With a typical spread, and a warning, where it is not known. `rows` says which."""
+        """The spread, with a typical value and a warning where it is not known.
+
+        `rows` names them in the message.
+        """
         assert variance is not None
         if isinstance(variance, VarianceModel) and variance.is_power:
             require_positive_means(fitted, rows)
@@ -104,7 +107,9 @@ class ErrorSpread:
         return float(np.abs(self._case_fitted).mean()) or 1.0
 
     def _by_function(self, function: Callable[[Floats], Floats], means: Floats) -> Floats:
-        """Evaluated beside the complete cases, as it may scale its values by those of the others.
+        """The variance function at `means`.
+
+        It is evaluated together with the complete cases, as it may scale its values by theirs.
 
         If it refuses some of the means, it is known only across the range of the cases.
         """
@@ -142,7 +147,7 @@ class VarianceInfluence:
         )
 
     def term(self, fit: "Fit", slopes: Floats) -> LinearTerm:
-        """For quantities with these slopes in log sigma and gamma, (1 + q, any)."""
+        """The influence term for these slopes in log sigma and gamma, (1 + q, any)."""
         scaled = slopes * fit.nobs / fit.n_cases
         return LinearTerm(fit.sample.cases, self.raw, self.corrected, scaled)
 

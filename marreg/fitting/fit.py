@@ -97,12 +97,12 @@ class Fit:
         )
 
     def refitted(self, resample: Resample) -> "Fit":
-        """Starting from this fit."""
+        """The fit to a resample, started from this one."""
         method = replace(self.method, start=self.theta.params, search=False)
         return Fit(self.sample.resampled(resample), method)
 
     def replicate(self, number: int) -> "Fit":
-        """Under one set of replicate weights. It gives estimates, but no standard errors."""
+        """The fit under one set of replicate weights, with estimates but no standard errors."""
         design, theta = self.sample.design, self.theta
         assert isinstance(design, ReplicateWeights) and self.replicate_thetas is not None
         params = theta.params + theta.to_params @ self.replicate_thetas.changes[number]
@@ -127,14 +127,14 @@ class Fit:
 
     @cached_property
     def relative_variance(self) -> Floats | float:
-        """Of each complete case's error: 1 unless the fit is weighted."""
+        """The relative variance of each complete case's error: 1 unless the fit is weighted."""
         if self.spread is not None:
             return self.spread.variances
         return 1.0 if self.sample.variance is None else self.sample.variances_at(self.case_fitted)
 
     @cached_property
     def errors(self) -> Floats:
-        """The residuals that the law takes to be alike: standardised, if it models the spread."""
+        """The identically distributed residuals: standardised, if the law has a spread."""
         spread = self.modelled_spread
         return self.residuals if spread is None else self.residuals / spread.cases.values
 

@@ -28,7 +28,10 @@ def has_short_residuals(fit: "Fit") -> bool:
 
 
 def narrow_spread_notes(fit: "Fit", mean_variances: Floats) -> list[Note]:
-    """For groups in which the fitted means have these variances, in units of the residuals'."""
+    """A warning if shrunken residuals make a group's distribution too narrow.
+
+    The groups' fitted means have the given variances, in units of the residuals' variance.
+    """
     if not _is_material(fit, mean_variances).any():
         return []
     text = (
@@ -72,7 +75,10 @@ def _leverage(fit: "Fit") -> float:
 
 
 def _is_material(fit: "Fit", made_up: Floats | float) -> Bools:
-    """The variance that is lost and not `made_up`, against its standard error for normal errors."""
+    """Whether the variance lost and not `made_up` is large beside its standard error.
+
+    That standard error is the one for normal errors.
+    """
     lost = (fit.n_cases - fit.df_resid) / max(fit.df_resid, 1) - made_up
     return np.asarray(lost > max(np.sqrt(2 / fit.n_cases), _LEAST_LEVERAGE))
 

@@ -35,7 +35,7 @@ class StandardErrors:
         return {"estimate": values, "std_err": self.std_errs, **limits}
 
     def p_values(self, ratios: Floats, nulls: Floats | None = None) -> Floats:
-        """From the t `ratios`, which test the `nulls`: by default 0, or 1 for a ratio."""
+        """The p-values of the t `ratios`, against `nulls`: by default 0, or 1 for a ratio."""
         return p_values(ratios, self.df)
 
 
@@ -49,13 +49,13 @@ class Covariance:
 
     @property
     def degrees_of_freedom(self) -> float:
-        """Of a t statistic whose influence values are symmetric; infinite for the normal."""
+        """The degrees of freedom for symmetric influence values; infinite for the normal."""
         is_normal = self.cov_type in ("HC0", "nonrobust")
         return np.inf if is_normal else self.design.degrees_of_freedom(self.df_resid)
 
     @property
     def robust(self) -> "Covariance":
-        """The rule for the same design that leans neither on the model nor on a large sample."""
+        """The rule for the same design that assumes neither the model nor a large sample."""
         return self if np.isfinite(self.degrees_of_freedom) else replace(self, cov_type="robust")
 
     def matrix(self, estimate: Estimate) -> Floats:
@@ -73,7 +73,7 @@ class Covariance:
         return sum(products, next(products))
 
     def variances(self, estimate: Estimate) -> Floats:
-        """The diagonal alone."""
+        """The variances alone, without the rest of the covariance matrix."""
         total, _ = self._power_sums(estimate)
         return np.where(_has_no_error(estimate), np.nan, total)
 
@@ -87,10 +87,11 @@ class Covariance:
         return []
 
     def standard_errors(self, estimate: Estimate) -> StandardErrors:
-        """Skewed influence values cost degrees of freedom: 1 / df grows by skewness^2 / n.
+        """The standard errors, with degrees of freedom that allow for skewed influence values.
 
-        That matches the skewness term in the Edgeworth expansion of a two-sided t interval.
-        Surveys go without, so as to agree with other survey software.
+        1 / df grows by skewness^2 / n, which matches the skewness term in the Edgeworth expansion
+        of a two-sided t interval. Surveys get no such allowance, so as to agree with other survey
+        software.
         """
         if np.isinf(self.degrees_of_freedom) or self.cov_type == "survey":
             df = limited_df(estimate, self.degrees_of_freedom)
@@ -148,7 +149,7 @@ class Covariance:
         return self.design.roots(estimate, view)
 
     def _parts(self, estimate: Estimate) -> Iterator[tuple[Estimate, View | None]]:
-        """Those whose covariances add up. No view stands for theta's covariance under the model."""
+        """The parts whose covariances add up. A view of None is theta's under the model."""
         if estimate.bias_bound is not None:
             yield from self._parts(estimate.bias_bound)
         views: list[View | None] = ["raw" if self.cov_type in ("HC0", "survey") else "corrected"]
@@ -164,7 +165,7 @@ def limited_df(estimate: Estimate, most: float) -> Floats:
 
 
 def at_most(inverse_df: Floats, most: float) -> Floats:
-    """The normal distribution, with infinite `most`, stays what it is."""
+    """The degrees of freedom, capped at `most`. An infinite `most` (the normal) stays infinite."""
     if np.isinf(most):
         return np.full(len(inverse_df), most)
     return np.where(inverse_df * most > 1, 1 / inverse_df.clip(1 / most, 1), float(most))

@@ -1,4 +1,4 @@
-"""The pair that every quantity is: an estimate and its influence values.
+"""An estimate and its influence values, the pair that represents every quantity.
 
 Influence values are computed a block of rows at a time, so that nothing of size rows times
 quantities exists unless it is asked for.
@@ -68,10 +68,10 @@ def group_totals(weights: Floats, values: Floats, groups: Ints | None, count: in
 
 class Influence(Protocol):
     def rows(self, block: Rows, view: View) -> Floats:
-        """(rows in the block, q), scaled so that the estimation error is about their mean."""
+        """A block of influence values, (rows, q). The estimation error is about their mean."""
 
     def factored(self, view: View) -> Factored | None:
-        """The same for all rows, in less than n by q numbers; None if that would save little."""
+        """All rows' influence values in fewer than n by q numbers; None if that saves little."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -315,7 +315,7 @@ class Estimate:
     def mapped_by_group(
         self, value: Floats, slopes: Floats, notes: Sequence[Note] = ()
     ) -> "Estimate":
-        """The same within each of G groups: `value` is (G, l) and `slopes` is (G, l, k)."""
+        """The delta method within each of G groups: `value` is (G, l), `slopes` (G, l, k)."""
         finite = np.where(np.isfinite(slopes), slopes, 0.0)
         few = len(finite) <= 16
         jacobian = linalg.block_diag(*finite) if few else sparse.block_diag(list(finite), "csr")

@@ -21,14 +21,14 @@ _FAR_BEYOND = 1.5  # times the symmetric interval's reach
 
 
 class QuantileFunction(Protocol):
-    """Near k estimated quantiles. A step is a change of level times the slope dQ/dq."""
+    """The quantile function near k estimates. A step is a change of level times the slope dQ/dq."""
 
     @property
     def gives_intervals(self) -> bool:
         """Whether Woodruff's interval is reported, rather than the symmetric one."""
 
     def effective_events(self, std_errs: Floats) -> Floats:
-        """Of the share beyond each quantile, from the quantiles' standard errors."""
+        """The effective events in the share beyond each quantile, from its standard error."""
 
     def reached_by(self, steps: Floats) -> Floats:
         """The quantiles at these steps down and up, (2, k)."""
@@ -69,7 +69,7 @@ class WoodruffErrors(StandardErrors):
 def woodruff_errors(
     usual: StandardErrors, estimate: Estimate, *, reported: bool = True
 ) -> WoodruffErrors:
-    """For the quantiles whose Woodruff's intervals are `reported`, or else for the others."""
+    """Woodruff's intervals, for the quantiles where they are `reported`, or else for the others."""
     chosen = _events(usual, estimate, reported=reported) >= ENOUGH_EVENTS
     return WoodruffErrors(usual.std_errs, usual.df, usual, estimate, chosen)
 
@@ -87,7 +87,7 @@ def symmetric_falls_short(usual: StandardErrors, estimate: Estimate) -> Bools:
 
 
 def _events(usual: StandardErrors, estimate: Estimate, *, reported: bool) -> Floats:
-    """0 for the estimates that are no such quantiles."""
+    """The effective events; 0 for the estimates that are no such quantiles."""
     events = np.zeros(len(estimate.value))
     for part, function in estimate.quantile_functions:
         if function.gives_intervals == reported:

@@ -194,7 +194,7 @@ class ShareTable:
         return np.array([lower_limit(share), np.maximum(1 - lower_limit(1 - share), least_upper)])
 
     def _entries(self, alphas: Floats, chosen: Ints) -> tuple[Ints, Ints, Floats, Floats]:
-        """For each slope: its place among the `chosen`, its parent, itself, the parent's limits."""
+        """For each slope: its place in `chosen`, its parent, its value, the parent's limits."""
         assert self.parents is not None
         entries = self.slopes[chosen].tocoo()
         places, inputs = entries.row, entries.col

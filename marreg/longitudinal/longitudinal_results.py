@@ -50,20 +50,21 @@ by : str, list of str or array_like, optional
 where : str, callable or array_like, optional
     The subjects to average over: an expression in such columns, a function of x, or a mask.
 at : dict or list of dict, optional
-    Set baseline covariates to these values for every subject. A list of values stands for one
-    setting each. Earlier visits are never held fixed, since the treatment has acted on them.
+    Set baseline covariates to these values for every subject. A list of values gives an
+    estimate at each. Earlier visits are never held fixed, since the treatment has acted on them.
 algorithm : {"auto", "exact"}, default "auto"
-    ``"exact"`` evaluates h on the whole grid of the errors' law, rather than on a summary of it.
+    ``"exact"`` evaluates h on the whole grid of the error distribution, not on a summary of it.
 visit : value or list, optional
     One visit or several, as the data write them. By default, all."""
 
 
 @with_options(_OPTIONS)
 class MARLongitudinalResults(ResultsBase):
-    """What `MARLongitudinalRegression.fit` returns: coefficients, and the way to every quantity.
+    """The fitted mixed model, as `MARLongitudinalRegression.fit` returns it.
 
     `params` has each visit's coefficients, under names such as ``arm[week=8]``. The units are the
-    subjects, so `nobs` counts them.
+    subjects, so `nobs` counts them. Methods such as `mean` and `quantile` estimate other quantities
+    at each visit, over all subjects.
 
     Attributes
     ----------
@@ -77,7 +78,7 @@ class MARLongitudinalResults(ResultsBase):
 
     @property
     def converged(self) -> bool:
-        """Whether the likelihood's maximum was reached. Only gaps call for iterations."""
+        """Whether the fit converged. Only intermittent missing visits make it iterate."""
         return self._fitted.scores.model.parameters.converged
 
     @property
@@ -100,7 +101,7 @@ class MARLongitudinalResults(ResultsBase):
             As in `MARRegressionResults.functional`, such as ``"change <= -10"``. It may read any
             column that describes the subjects.
         given : dict, optional
-            Names for single estimates that h may use, such as ``{"m": res.mean(visit=1)}``.
+            Other estimates that h depends on, by name, such as ``{"m": res.mean(visit=1)}``.
         {options}
 
         Returns
@@ -311,16 +312,18 @@ class MARLongitudinalResults(ResultsBase):
         Parameters
         ----------
         assumption : str or dict
-            After a subject's last visit, their mean path is the reference arm's under
-            ``"jump_to_reference"``, and runs parallel to it under ``"copy_increments"``. Under
-            ``"copy_reference"`` it was the reference arm's throughout. ``"mar"`` assumes nothing
-            more. A dict gives one to the dropouts who meet each condition, as in
-            ``{"reason == 'adverse'": "copy_reference"}``, and leaves the others missing at random.
+            What a subject's mean response does after their last visit. Under
+            ``"jump_to_reference"`` (J2R) it becomes that of the reference arm. Under
+            ``"copy_increments"`` (CIR) it runs parallel to that. Under ``"copy_reference"`` (CR) it
+            was the reference arm's throughout. These are assumptions of missing not at random
+            (MNAR); ``"mar"`` is missing at random. A dict gives an assumption to the dropouts who
+            meet each condition, as in ``{"reason == 'adverse'": "copy_reference"}``, and leaves the
+            others missing at random.
         reference : dict
             The reference arm, such as ``{"arm": "placebo"}``.
         anchored : bool, default False
             Whether standard errors are information-anchored, and so about as large as under MAR.
-            By default they are frequentist, as the jackknife's are, and often smaller.
+            By default they are frequentist, like the jackknife's, and often smaller.
 
         Returns
         -------
@@ -330,7 +333,7 @@ class MARLongitudinalResults(ResultsBase):
 
         Notes
         -----
-        A gap, after which the subject returns, stays missing at random.
+        An intermittent missing visit, after which the subject returns, stays missing at random.
         """
         if not isinstance(anchored, bool | np.bool_):
             raise TypeError(f"anchored must be True or False; got {anchored!r}.")
@@ -358,7 +361,7 @@ class MARLongitudinalResults(ResultsBase):
         return transformed(self._fitted.parameters(), self, g)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """Report each visit's counts and coefficients, and what to be wary of.
+        """Report each visit's counts and coefficients, and any warnings.
 
         Parameters
         ----------
@@ -384,14 +387,14 @@ class MARLongitudinalResults(ResultsBase):
         Returns
         -------
         Patterns
-            It prints and plots, and hands out the counts.
+            The counts. They can be printed and plotted, and ``summary_frame()`` returns them.
         """
         return Patterns(self._fitted, by)
 
     def balance(
         self, *, by: Any = None, where: Any = None, at: Any = None, visit: Any = None
     ) -> BalanceTable:
-        """Show how closely ``"balanced"`` makes those who stay resemble those who were there.
+        """Show how closely ``"balanced"`` makes those who stay resemble those at risk of dropout.
 
         Parameters
         ----------

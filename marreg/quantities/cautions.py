@@ -1,4 +1,4 @@
-"""When the data contradict what an estimate assumes: the warning, which its summary repeats."""
+"""The warning that the data contradict what an estimate assumes. Its summary repeats it."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -48,7 +48,9 @@ _NONROBUST = Note(
 
 
 def caution(labelled: LabelledQuantity, *, thorough: bool = False) -> Note | None:
-    """One sentence, or none. A stack that mixes estimators, fits or at= is judged part by part.
+    """A one-sentence warning if the data contradict the estimate's assumptions, or None.
+
+    A stack that mixes estimators, fits or at= is judged part by part.
 
     On large data the estimate is compared with "balanced" only if a test of the residuals gives
     cause, or if the caller is `thorough` because it needs that estimate anyway.
@@ -77,7 +79,10 @@ def caution(labelled: LabelledQuantity, *, thorough: bool = False) -> Note | Non
 
 
 def shift_caution(labelled: LabelledQuantity) -> Note | None:
-    """An estimator that weights no respondents takes its shift from the family's law."""
+    """A warning if a shift relies on the Poisson distribution, and the counts do not follow it.
+
+    That concerns the estimators that weight no respondents.
+    """
     leaves = (leaf for leaf in labelled.quantity.leaves if not (leaf.is_theta or is_mean(leaf)))
     fits = {leaf.population.fit for leaf in leaves if not ESTIMATORS[leaf.estimator].weighting}
     checked = [model.fit for model in labelled.fitted_models if model.check and model.fit in fits]
@@ -110,7 +115,7 @@ def _of_means(population: Population) -> Floats:
 
 @dataclass(frozen=True)
 class Assessment:
-    """A quantity with one estimator and one fit."""
+    """The checks of a quantity that has one estimator and one fit."""
 
     quantity: Quantity
     estimator: str
@@ -135,7 +140,7 @@ class Assessment:
 
     @property
     def lacks_variance(self) -> bool:
-        """Whether an unequal spread is at fault that variance= could model, about a right mean."""
+        """Whether the mean is right, and variance= could model the heteroskedasticity."""
         definition, fit = ESTIMATORS[self.estimator], self.fit
         if fit.spread or definition.weighting or not definition.imputes:
             return False
@@ -213,13 +218,16 @@ class Assessment:
         overhead = _ROWS_PER_GROUP * sum(population.n_groups for population in populations)
         if self.thorough or overhead + sum(len(p.rows.subset) for p in populations) <= MOST_ROWS:
             return True
-        if self._faults:  # which "balanced" could clear, but hardly for every one of many groups
+        if self._faults:  # "balanced" could clear these, but hardly in each of many groups
             return overhead <= MOST_ROWS
         return any(isinstance(c, Test) and c.pvalue < FAILING_LEVEL for c, _ in self._assumptions)
 
     @cached_property
     def _differs(self) -> bool:
-        """Whether a gap is neither chance nor harmless, nor tiny beside the spread of rows."""
+        """Whether the gap to "balanced" is significant, and large enough to matter.
+
+        It must be large beside both the standard error and the standard deviation of single rows.
+        """
         if not self._has_balanced or self._is_close:
             return False
         gap, populations = self._gap, [leaf.population for leaf in self.quantity.leaves]
@@ -275,7 +283,7 @@ class Assessment:
 
 
 def is_mean(leaf: Leaf) -> bool:
-    """Whether it depends on the law of the formula's left side only through its mean."""
+    """Whether the leaf depends on the distribution of the left side only through its mean."""
     measure = leaf.measure
     if isinstance(measure, Total):
         measure = measure.mean

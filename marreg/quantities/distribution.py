@@ -45,7 +45,7 @@ _FAR_TAIL = Note(
 _FEWEST_FOR_A_CURVE = 4
 # Half a median's interval spans about sqrt(m) of m responses. A heap is this share of them.
 _HEAP_SIZE = 0.25
-_WOODRUFF_REACH = 1.9599  # rounded down, so that an end of Woodruff's interval is inside
+_WOODRUFF_REACH = 1.9599  # 1.96 rounded down, so that Woodruff's limits are inside
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ class Quantiles:
         quantiles = mixture.quantiles(levels)
         shares = AtMost(np.nan_to_num(quantiles), population.rows.groups, mixture.pairs)
         (at_quantiles,) = expectations(shares, [weights])
-        # Replicates are those of the share, as Woodruff has it: the jackknife fails on steps.
+        # As in Woodruff's method, the share is replicated, since the jackknife fails for quantiles.
         fixed = replace(shares, sorted_pairs=None)
         (at_quantiles,) = replace(context, estimators=[weights.estimator]).with_replicates(
             [at_quantiles], lambda each: expectations(fixed, each.weights(fixed.width))
@@ -156,9 +156,10 @@ class Quantiles:
     def _sparsity_across_heaps(
         self, weights: EstimatorWeights, mixture: Mixture, quantiles: Floats, shares: Estimate
     ) -> Floats:
-        """Among rounded responses a quantile jumps from heap to heap, which no smooth slope shows.
+        """dQ/dq for rounded responses, whose quantiles jump from one heap of ties to the next.
 
-        There the slope is what makes the 95% interval hold Woodruff's, Q(q +- 1.96 se(F)).
+        No smooth slope shows those jumps. This one makes the 95% interval contain Woodruff's,
+        Q(q +- 1.96 se(F)).
         """
         population = weights.population
         values, counts = np.unique(population.responses, return_counts=True)
@@ -177,7 +178,7 @@ class Quantiles:
         return np.divide(rise, reach, out=np.zeros(rise.shape), where=is_heaped & (reach > 0))
 
     def _on_a_heap(self, weights: EstimatorWeights, quantiles: Floats) -> Bools:
-        """Whether more responses equal the quantile than a smooth law has in its interval."""
+        """Whether more responses are tied at the quantile than a continuous law would explain."""
         values = weights.population.responses
         tied, counts = np.unique(values[np.isin(values, quantiles)], return_counts=True)
         return np.isin(quantiles, tied[counts > 2 + np.sqrt(len(values))])
@@ -208,14 +209,17 @@ def _to_modelled(scale: Scale, points: Floats) -> Floats:
 
 
 def _require_room(context: Context, points: int) -> None:
-    """For the slope in theta at each point in each group, and its copy in theta's coordinates."""
+    """Raise unless memory holds two copies of the slopes in theta, by point and group."""
     groups, size = context.population.n_groups, len(context.population.fit.theta.params)
     request = f"A curve of {points:,} points in {counted(groups, 'group')} on {size:,} parameters"
     require_memory(2 * groups * points * size, request, "Ask for fewer points or groups at a time.")
 
 
 def _rearranged(context: Context, estimates: list[Estimate], points: Floats) -> list[Estimate]:
-    """Sorted curves, which cannot add error: weights of both signs can make a curve dip."""
+    """The estimates with their curves sorted, for the estimators that ask for it.
+
+    Weights of both signs can make a curve dip, and sorting it cannot add error.
+    """
     order = np.argsort(points, kind="stable")
 
     def increasing(estimate: Estimate) -> Estimate:

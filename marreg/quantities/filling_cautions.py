@@ -1,4 +1,4 @@
-"""What is said to whoever reads the coefficients of a model with filled covariates.
+"""The warnings for the coefficients of a model with filled covariates.
 
 Imputing and predicting need no caution, and a regression and at= bring their own.
 """
@@ -15,6 +15,6 @@ def filling_cautions(model: FittedModel) -> list[Note]:
 
 
 def filling_cautions_of(labelled: LabelledQuantity) -> list[Note]:
-    """Those of its models, if it is a function of their coefficients alone."""
+    """The warnings of a quantity's models, if it is a function of their coefficients alone."""
     models = [] if labelled.estimators else labelled.fitted_models
     return [note for model in models for note in filling_cautions(model)]

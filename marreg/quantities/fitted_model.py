@@ -119,7 +119,7 @@ class LabelledQuantity:
 
     @property
     def units(self) -> SampledUnits:
-        """Those of the first model; the others have the same rows and design."""
+        """The first model's units; the other models have the same rows and design."""
         return self.fitted_models[0].units
 
     @property
@@ -136,7 +136,7 @@ class LabelledQuantity:
 
     @property
     def estimators(self) -> list[str]:
-        """Empty for a function of theta alone."""
+        """The names of the estimators in use; empty for a function of theta alone."""
         leaves = self.quantity.leaves
         return list(dict.fromkeys(leaf.estimator for leaf in leaves if not leaf.is_theta))
 
@@ -146,10 +146,13 @@ class LabelledQuantity:
         return [model.step_caution for model in restated if model.step_caution]
 
     def warn_of_theta(self, estimate: Estimate, *, is_cautioned: bool) -> None:
-        """An estimate that `is_cautioned` has a ModelWarning of its own, and needs no second."""
+        """Issue the warnings about theta of each model whose theta the estimate rests on.
+
+        An estimate that `is_cautioned` has a ModelWarning of its own, and needs no second.
+        """
         for model in self.fitted_models:
             if not self.estimators and estimate.inverse_df is not None:
-                # Where it has no standard error at all, the estimate itself says so.
+                # If there is no standard error at all, the estimate has its own note for that.
                 model.warn_of_std_errs(estimate.inverse_df[np.isfinite(estimate.inverse_df)])
             elif self._resting_on_theta(model):
                 restates = self._restates_coefficients(model)
@@ -166,7 +169,10 @@ class LabelledQuantity:
         ]
 
     def _restates_coefficients(self, model: "FittedModel") -> bool:
-        """A function of theta does. So do a regression and at=, which give the model's slopes."""
+        """Whether the quantity merely restates the model's coefficients.
+
+        A function of theta does. So do a regression and at=, which give the model's slopes.
+        """
         leaves = self._resting_on_theta(model)
         return any(
             self.regressions or leaf.is_theta or leaf.population.counterfactual for leaf in leaves
@@ -196,11 +202,11 @@ class FittedModel:
 
     @cached_property
     def said(self) -> set[Note]:
-        """The notes that the user has had. Those of the model came when it was built."""
+        """The notes already given as warnings, including those from building the model."""
         return set(self.spec.notes)
 
     def warn_of_fit(self, *, asked_for_step: bool) -> None:
-        """Of what concerns every result. The rest waits until theta is read."""
+        """Issue the warnings that concern every result. The rest wait until theta is read."""
         for note in self.notes:
             can_wait = isinstance(note, AboutTheta | AboutStdErrors)
             if not can_wait or (asked_for_step and isinstance(note, StepFallback)):
@@ -212,7 +218,7 @@ class FittedModel:
             warn_once([self.step_caution], self.said)
 
     def warn_of_std_errs(self, inverse_df: Floats | None) -> None:
-        """Of theta, and of its sparse cells if they limit these functions of it."""
+        """Issue the warnings about theta, and about sparse cells if `inverse_df` shows any."""
         self.warn_of_theta()
         if inverse_df is not None and np.any(inverse_df > 1 / FEW_DEGREES):
             warn_once((note for note in self.notes if isinstance(note, AboutStdErrors)), self.said)
@@ -236,7 +242,7 @@ class FittedModel:
 
     @property
     def response_name(self) -> str:
-        """On the original scale, where the left side can be inverted."""
+        """The response's name: on the original scale, if the left side can be inverted."""
         left = self.spec.left
         return left.text if left.scale is None else str(left.columns[0])
 
@@ -252,11 +258,11 @@ class FittedModel:
 
     @cached_property
     def share_below_zero(self) -> float:
-        """Of the imputed responses, on the scale of the left side."""
+        """The share of the imputed responses that are negative, on the left side's scale."""
         return self.fit.law.share_below_zero(self.fit)
 
     def require_same_sample(self, other: "FittedModel", use: str = "stacked") -> None:
-        """Influence values can be joined only if row i is the same unit in both."""
+        """Raise unless both have the same rows and design, as joining influence values needs."""
         mine, theirs = self.spec.table, other.spec.table
         shared = [name for name in mine.names if name in theirs.names] if mine is not theirs else []
         if not mine.index.equals(theirs.index) or (
@@ -387,7 +393,7 @@ class FittedModel:
 
     @cached_property
     def _everyone(self) -> Population:
-        """Kept, so that its weights are found only once."""
+        """The population of all rows. It is cached, so that its weights are found only once."""
         variables = partial(balanced_variables, self.spec, self.spec.table, self.variance)
         return Population(self.fit, None, 1, None, variables)
 
@@ -416,13 +422,13 @@ def require_donors(estimator: str, setting: Setting, population: Population) -> 
 
 
 def _equal(first: Any, second: Any) -> bool:
-    """For columns: equal, and not merely the same constant."""
+    """Whether two columns are equal, and not merely the same constant."""
     values = pd.Series(first)
     return values.equals(pd.Series(second)) and values.nunique() > 1
 
 
 def _distinct(names: Sequence[str]) -> list[str]:
-    """A repeated name gets _2, _3 and so on."""
+    """The names made distinct: a repeated one gets _2, _3 and so on."""
     seen: Counter[str] = Counter()
     taken, result = set(names), []
     for name in names:

@@ -34,7 +34,7 @@ _ADAPTIVE_INTERVAL = (
 
 
 def short_comparison(labelled: LabelledQuantity) -> Comparison | None:
-    """With the estimators that a summary shows, unless the quantities are too many to read."""
+    """The comparison that a summary shows; None if the quantities are too many to read."""
     shown = {*_COMPARED, *labelled.estimators}
     labelled = without_fixed_effects(labelled)
     if len(labelled.names) > _MOST_COMPARED:

@@ -65,7 +65,7 @@ def regression_summary(fitted_model: FittedModel, table: pd.DataFrame, alpha: fl
 
 
 def _complete_case_notes(fitted_model: FittedModel) -> list[str]:
-    """Whoever names further variables in propensity= may expect them to correct theta."""
+    """A note that further variables in propensity= do not correct theta, as one might expect."""
     spec = fitted_model.spec
     further = [name for name in spec.propensity_names if name not in spec.covariate_names]
     if not further or spec.observed.all() or fitted_model.fit.method.theta_method == "fixed":
@@ -96,7 +96,7 @@ def _variance_grid(fit: Fit, is_power: bool, alpha: float) -> Grid:
 
 
 def _beside_least_squares(fit: Fit, table: pd.DataFrame) -> Grid:
-    """The one-step's coefficients, and those from which it set out, under the same cov_type."""
+    """The one-step's coefficients beside those of least squares, under the same cov_type."""
     method = replace(fit.method, theta_method="ols", start=fit.theta.params, search=False)
     plain = Fit(fit.sample, method)
     theta = plain.parameters
@@ -184,7 +184,7 @@ def limit_headers(alpha: float) -> list[str]:
 
 
 def estimate_grid(table: pd.DataFrame, heading: str, alpha: float) -> Grid:
-    """From a `summary_frame`, which may have degrees of freedom in a last column."""
+    """The grid of a `summary_frame`, which may have degrees of freedom in a last column."""
     ratio = table.columns[2]
     rows = [
         [

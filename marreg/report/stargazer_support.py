@@ -26,7 +26,7 @@ def is_read_by_maketables() -> bool:
 
 
 def register_with_stargazer(results_class: type) -> None:
-    """Stargazer's reader for statsmodels sums the residuals, which are NaN where Y is missing."""
+    """Register our own reader: Stargazer's sums the residuals, which are NaN where Y is missing."""
     try:
         from stargazer.stargazer import RESULTS_CLASSES
     except ImportError:

@@ -87,7 +87,7 @@ class RegressionRequest:
 
     @property
     def facts(self) -> list[tuple[str, str]]:
-        """For the head of a summary."""
+        """The lines that describe the regression at the head of a summary."""
         method = "least squares"
         if self.family is not None:
             method = f"{self.family.name}, {self.family.link.name} link"
@@ -121,7 +121,7 @@ class RegressionRequest:
             )
 
     def require_range(self, values: Floats) -> None:
-        """Of the left side's observed values. A family's equation needs no whole numbers."""
+        """Raise unless the left side's values are in the family's range. They need not be whole."""
         if self.levels and len(np.unique(values)) == 2:
             raise ValueError(
                 f"A quantile regression needs a continuous left side, and {self.left!r} takes only "
@@ -162,7 +162,10 @@ class RegressionDesign:
         fills_gaps: bool = False,
         offset: Offset | None = None,
     ) -> "RegressionDesign":
-        """`used` and `observed` are masks on the table. `response` names its imputed columns."""
+        """The design on the rows `used`.
+
+        That and `observed` are masks on the table, and `response` names its imputed columns.
+        """
         terms = DesignMatrix(right_side, table, scope, aliased=False)
         if named := [each.column for each in terms.references if each.column in response]:
             raise ValueError(
@@ -206,7 +209,7 @@ class RegressionDesign:
         return self.terms.column_names
 
     def within(self, group: Bools) -> Regressors:
-        """On some of the rows that it uses, given as a mask on all."""
+        """The regressors on some of the rows used, given as a mask on all rows."""
         if group[self.used].all():
             return self.regressors
         rows, offset = np.flatnonzero(group[self.used]), self.regressors.offset

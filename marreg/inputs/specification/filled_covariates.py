@@ -101,7 +101,7 @@ def filling_notes(gaps: Mapping[Hashable, Bools], covariates: Covariates) -> lis
 
 
 def own_effect_warning(gaps: Mapping[Hashable, Bools], use: str) -> Note:
-    """For a request that is about the effect of filled covariates, or that they confound."""
+    """The warning for a request about filled covariates' effect, or one that they confound."""
     text = (
         f"{use} a covariate with missing values ({on_how_many_rows(gaps)}). Filling it in serves "
         "to predict the response, but can bias its own effect and any that it confounds. Unless it "
@@ -230,7 +230,7 @@ def _typical_value(column: Column) -> Any:
 
 
 def _shifted(expression: Expression, indicators: list[str], family: Family | None) -> Expression:
-    """Each indicator's name is both a column of the filled table and its parameter."""
+    """The formula with a shift for each indicator, whose name is both a column and a parameter."""
     if not indicators:
         return expression
     shift = " + ".join(f"_shift{k} * _gap{k}" for k in range(len(indicators)))

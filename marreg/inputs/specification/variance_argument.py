@@ -41,7 +41,10 @@ class VarianceArgument:
 
     @cached_property
     def column(self) -> Hashable | None:
-        """A column comes before any other meaning of the text."""
+        """The column that variance= names, if any.
+
+        A column comes before any other meaning of the text.
+        """
         return self.spec.table.find(self.given) if isinstance(self.given, str) else None
 
     @property
@@ -64,7 +67,7 @@ class VarianceArgument:
 
     @property
     def columns(self) -> list[Hashable]:
-        """Those that the variance is read from."""
+        """The columns that the variance is read from."""
         if self.design is not None:
             return list(dict.fromkeys(ref.column for ref in self.design.references))
         return [] if self.column is None else [self.column]
@@ -99,7 +102,7 @@ class VarianceArgument:
 
     @cached_property
     def own(self) -> Variance:
-        """On the model's rows."""
+        """The variance on the model's rows."""
         if self.design is not None:
             return self._terms(self.spec.table)
         if self.is_power:
@@ -113,17 +116,17 @@ class VarianceArgument:
         return read_variance(self.spec.table, self.given, self.spec.observed)
 
     def at_setting(self, table: Table) -> Variance | None:
-        """For the model's rows under at=; None if variance= does not say."""
+        """The variance on the model's rows under at=; None if variance= does not say."""
         if self.column is not None and self.column not in table.changed_from(self.spec.table):
             return None
         return self.on_new_rows(table)
 
     def along(self, name: Hashable, table: Table) -> Variance | None:
-        """For a grid of the column `name`; None if variance= does not say."""
+        """The variance on a grid of the column `name`; None if variance= does not say."""
         return self.on_new_rows(table) if self.column in (None, name) else None
 
     def on_new_rows(self, table: Table) -> Variance | None:
-        """None if they lack what variance= is read from."""
+        """The variance on new rows; None if they lack the columns that it is read from."""
         if any(table.find(name) is None for name in self.columns):
             return None
         if self.design is not None:
