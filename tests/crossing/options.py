@@ -300,7 +300,7 @@ OPTIONS = {
             model={"sample_weights": "w"},
         ),
     },
-    # units: what was sampled, if not rows; fraction: of the population; population: its size
+    # units: what was sampled, if not rows; fraction: of the population
     "cov": {
         "robust": Option(often=3),
         "HC0": Option(fit={"cov_type": "HC0"}),

@@ -85,7 +85,7 @@ def contrasted(a, levels):
 
 
 def sampling_weights(a):
-    """Without weights, the rows share equally the population that their sampling fraction implies."""
+    """Without weights, the rows share equally the population that the fraction implies."""
     if a.combination.weights == "none":
         return a.weights / (a.fact("fraction") or 1)
     return a.weights
