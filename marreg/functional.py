@@ -1,7 +1,7 @@
 """Estimates of E h(X, Y), and of contrasts and other functions of them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -41,19 +41,12 @@ from marreg.report.functional_summary import functional_summary, short_compariso
 from marreg.report.grid_plot import grid_column, grid_figure
 from marreg.report.sensitivity_map import sensitivity_map
 from marreg.report.small_samples import curvature_notes, small_sample_notes
+from marreg.report.stargazer_support import TableLabels
 from marreg.report.summary import Summary
 from marreg.report.transform_summary import transform_summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-@dataclass(frozen=True)
-class _Labels:
-    """What table tools read from a result's `model`."""
-
-    endog_names: str
-    exog_names: list[str]
 
 
 class FunctionalResults(ResultsBase):
@@ -90,7 +83,7 @@ class FunctionalResults(ResultsBase):
         super().__init__(estimate, labelled.covariance, labelled.names)
         self._labelled = labelled
         left = labelled.regressions[0].left if labelled.regressions else None
-        self.model = _Labels(left or labelled.units.response_name, list(labelled.names))
+        self.model = TableLabels(left or labelled.units.response_name, list(labelled.names))
         # Warnings that the parent results have already given are not repeated.
         self._said.update(*(parent._said for parent in parents))
         self._said.update(*(model.fit.notes for model in labelled.fitted_models))
