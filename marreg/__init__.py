@@ -20,7 +20,7 @@ from marreg.model import MARNonlinearRegression, load
 from marreg.pooling import pool
 from marreg.results import MARRegressionResults
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ConvergenceWarning",
