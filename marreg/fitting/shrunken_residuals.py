@@ -44,7 +44,7 @@ def narrow_spread_notes(fit: "Fit", mean_variances: Floats) -> list[Note]:
 
 
 def variance_bias_notes(fit: "Fit") -> list[Note]:
-    """Gamma takes residuals that the fit shrinks unevenly for a trend in the spread."""
+    """A warning if gamma mistakes uneven shrinkage of the residuals for heteroskedasticity."""
     if fit.spread is None or (fitted := fit.spread.estimated) is None:
         return []
     if not has_short_residuals(fit):
