@@ -63,14 +63,15 @@ def fit_figure(
     for curve, band, colour in zip(curves, bands, colours, strict=True):
         axes.fill_between(curve.x, *band, color=colour, alpha=0.2, linewidth=0, zorder=0.9)
     title = f"Fitted mean with pointwise {canvas.percent(alpha)} band"
+    remarks = _remarks(fitted_model, layout)
     if fitted_model.fit.modelled_spread and not np.isnan(curves[0].error_variance).all():
-        title += " and normal prediction limits"
+        remarks = ["Dashed: prediction limits for normal errors", *remarks]
         for curve, colour in zip(curves, colours, strict=True):
             limits = np.transpose(curve.of_a_response().band(alpha, df, None))
             axes.plot(curve.x, limits, "--", color=colour, linewidth=0.8)
     if fitted_model.fit.method.theta_method == "fixed":
         title = "Mean at the given parameters"
-    axes.set_title("\n".join(label(line, 60) for line in [title, *_remarks(fitted_model, layout)]))
+    axes.set_title("\n".join(label(line, 60) for line in [title, *remarks]))
     axes.title.set_fontsize("medium")
     return figure
 

@@ -232,7 +232,7 @@ def test_plots_show_the_limits_and_the_standardised_residuals():
     mode = assay()["lab"].mode()[0]
     expected = res.get_prediction(pd.DataFrame({"x": lower[:, 0], "lab": mode})).conf_int(obs=True)
     assert_allclose(np.column_stack([lower[:, 1], upper[:, 1]]), expected)
-    assert "lab at its mode" in axes.get_title()
+    assert "lab at its mode" in axes.get_title() and "normal errors" in axes.get_title()
     panel = res.plot_diagnostics().axes[1]
     assert panel.get_ylabel() == "standardised residual"
     assert_allclose(np.mean(panel.collections[0].get_offsets()[:, 1] ** 2), 1)

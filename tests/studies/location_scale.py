@@ -140,6 +140,49 @@ def jackknife(study):
     print_table(["quantity", *table], table.itertuples())
 
 
+@dataclass(frozen=True)
+class Decays:
+    """Exponential curves, with gamma errors whose standard deviation is 0.1 mean ** 0.5."""
+
+    count: int
+    rows: int
+
+    def draw(self, rng):
+        g = np.repeat(np.arange(self.count), self.rows)
+        x = np.tile(np.linspace(0, 4, self.rows), self.count)
+        top, rate = rng.uniform(10, 30, self.count), rng.uniform(1 / 3, 1, self.count)
+        mean = top[g] * np.exp(-rate[g] * x)
+        y = mean + 0.1 * np.sqrt(mean) * (rng.gamma(4, size=len(g)) - 4) / 2
+        return pd.DataFrame({"g": g, "x": x, "y": y}), np.r_[top, rate]
+
+
+def many_curves(trial):
+    data, truth = trial
+    res = marreg.MARNonlinearRegression(
+        "y ~ top[g] * exp(-rate[g] * x)", data, start_params={"top": 20, "rate": 0.7}
+    ).fit("wls", variance="power", check=False)
+    report, (lower, upper) = str(res.summary()), res.conf_int().to_numpy().T
+    line = next(line for line in report.splitlines() if line.startswith("power")).split()
+    spread = 0.1 * np.sqrt(truth[0] * np.exp(-2 * truth[len(truth) // 2]))
+    return {
+        "bias of the power": float(line[1]) - 0.5,
+        "covers": float(line[-2]) <= 0.5 <= float(line[-1]),
+        "warned": "biases" in report,
+        "curves' parameters cover": np.mean((lower <= truth) & (truth <= upper)),
+        "std at one point, over the truth": res.std(at={"g": 0, "x": 2}).estimate / spread,
+    }
+
+
+def short_curves(study):
+    designs = [Decays(50, 6), Decays(500, 6), Decays(500, 12)]
+    means = [study.replicate(str(each), each.draw, many_curves, 20).mean() for each in designs]
+    rows = [
+        [each.count, each.rows, *(f"{figure:.2f}" for figure in figures)]
+        for each, figures in zip(designs, means, strict=True)
+    ]
+    print_table(["curves", "rows each", *means[0].index], rows)
+
+
 # The contest, in which every entrant gets the formula alone.
 
 
@@ -207,4 +250,4 @@ def real_data(study):
 
 
 if __name__ == "__main__":
-    PairedStudy(__doc__, seed=1979).main(soybean, coverage, jackknife, real_data)
+    PairedStudy(__doc__, seed=1979).main(soybean, coverage, jackknife, real_data, short_curves)
