@@ -1,35 +1,19 @@
-"""Whether who responds depends on the other responses in a cluster, as dropout over visits does."""
+"""Signs that the clusters are subjects who drop out over visits."""
 
 import numpy as np
 from scipy import special
 
-from marreg._notes import Note
+from marreg._typing import Bools, Ints
 from marreg._wide_matrix import select_rows
-from marreg.exceptions import ModelWarning
 from marreg.fitting.fit import Fit
 from marreg.inference.checks.verdicts import FAILING_LEVEL, MATERIAL_EFFECT, examined
 
 _FEWEST_CLUSTERS = 10
 _MOST_COLUMNS = 100  # of the gradient; beyond them, the fitted value stands for it
-_DROPOUT = Note(
-    "Caution: whether a response is missing depends on the other responses in its cluster, which "
-    "this model ignores, so its estimates may be biased. If the clusters are subjects who are "
-    "seen at several visits, use MARLongitudinalRegression, which allows for dropout (attrition) "
-    "by imputing from the earlier visits.",
-    ModelWarning,
-)
 
 
-def dropout_notes(fit: Fit) -> list[Note]:
+def depends_on_other_responses(fit: Fit, clusters: Ints) -> bool:
     """A clustered test of the partial correlation between responding and the others' residuals."""
-    sample, design = fit.sample, fit.sample.design
-    if fit.method.cov_type != "cluster" or sample.observed.all() or fit.is_perfect:
-        return []
-    ways = [way.clusters for way in getattr(design, "ways", [design])]
-    return [_DROPOUT] if any(_depends(fit, clusters) for clusters in ways) else []
-
-
-def _depends(fit: Fit, clusters: np.ndarray) -> bool:
     observed, residuals = fit.sample.observed, np.zeros(fit.nobs)
     residuals[observed] = fit.residuals
     others = np.bincount(clusters, observed)[clusters] - observed
@@ -49,3 +33,35 @@ def _depends(fit: Fit, clusters: np.ndarray) -> bool:
     critical = -special.stdtrit(len(sums) - 1, FAILING_LEVEL / 2)
     material = MATERIAL_EFFECT * np.linalg.norm(both, axis=0).prod()
     return bool(abs(sums.sum()) > max(critical * np.linalg.norm(sums), material))
+
+
+def is_monotone(observed: Bools, clusters: Ints, visits: Ints) -> bool:
+    """Whether most clusters with some responses missing are seen up to a visit, and never after.
+
+    The visits are put in order of their response rates. If a cluster's rows were alike, k responses
+    among n rows would come first with the chance 1 / C(n, k). The clusters in which they do must
+    be too many for that chance, with Bonferroni's correction for all the orders of the visits.
+    """
+    rates = np.bincount(visits, observed) / np.bincount(visits)
+    times = np.argsort(np.argsort(-rates, kind="stable"))[visits]
+    sizes, seen = np.bincount(clusters), np.bincount(clusters, observed)
+    is_mixed = (seen > 0) & (seen < sizes)
+    if (count := int(is_mixed.sum())) < _FEWEST_CLUSTERS:
+        return False
+    last_seen = np.full(len(sizes), -1)
+    np.maximum.at(last_seen, clusters[observed], times[observed])
+    gaps = np.bincount(clusters, ~observed & (times < last_seen[clusters]))
+    monotone = int(np.sum(is_mixed & (gaps == 0)))
+    chance = np.mean(1 / special.comb(sizes[is_mixed], seen[is_mixed]))
+    pvalue = special.bdtrc(monotone - 1, count, chance)
+    return bool(2 * monotone > count and pvalue <= FAILING_LEVEL / special.factorial(len(rates)))
+
+
+def residuals_are_correlated(fit: Fit, clusters: Ints) -> bool:
+    """A one-sided test of the intraclass correlation, from each cluster's sum of cross-products."""
+    own, residuals = clusters[fit.sample.observed], fit.residuals - fit.residuals.mean()
+    products = np.bincount(own, residuals) ** 2 - np.bincount(own, residuals**2)
+    sizes = np.bincount(own)
+    material = MATERIAL_EFFECT * residuals.var() * (sizes @ (sizes - 1))
+    critical = -special.ndtri(FAILING_LEVEL) * np.linalg.norm(products)
+    return bool(products.sum() > max(critical, material))

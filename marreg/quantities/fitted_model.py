@@ -14,7 +14,6 @@ from marreg._notes import AboutStdErrors, AboutTheta, Note, StepFallback, warn_o
 from marreg._typing import Bools, Floats
 from marreg.diagnostics.dispersion import dispersion_notes
 from marreg.diagnostics.step_caution import step_caution
-from marreg.diagnostics.within_clusters import dropout_notes
 from marreg.estimators.definitions import ESTIMATORS
 from marreg.estimators.population import Counterfactual, Population
 from marreg.estimators.weights import FEWEST_DONORS, applies_to
@@ -47,6 +46,7 @@ from marreg.inputs.specification.model_spec import Specification
 from marreg.inputs.specification.response import IDENTITY, SQUARE_ROOT, Scale
 from marreg.inputs.specification.variance_argument import VarianceArgument
 from marreg.quantities.held_fixed import held_fixed_notes
+from marreg.quantities.ignored_visits import dropout_notes
 from marreg.quantities.recipe import Leaf, Measure, Quantity, Stacked, theta_measure
 from marreg.quantities.separated_rows import undetermined_notes
 
@@ -193,7 +193,7 @@ class FittedModel:
     def notes(self) -> list[Note]:
         relies_on_law = ESTIMATORS[self.estimator].is_cautioned
         doubts = dispersion_notes(self.fit, relies_on_law=relies_on_law) if self.check else []
-        doubts += dropout_notes(self.fit) if self.check else []
+        doubts += dropout_notes(self.fit, self.spec.table) if self.check else []
         return [*self.spec.notes, *self.fit.notes, *doubts]
 
     @cached_property

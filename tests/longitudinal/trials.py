@@ -66,3 +66,28 @@ def with_gaps():
     return long_form(
         {"arm": arm, "base": base}, y, attendance(base, y, rng, lambda v: expit(3 + v / 2), 0.2)
     )
+
+
+def clustered_rows(kind, seed=0, n=100):
+    """Data for the plain model, with `n` clusters in "id" whose rows are numbered in "week"."""
+    rng = np.random.default_rng(seed)
+    size = {"cluster trial": 12, "sorted cluster trial": 12, "households": 6}.get(kind, 4)
+    arm, base = np.arange(n) % 2, rng.normal(size=n)
+    shared = 0.0 if kind == "dropout, independent responses" else 1.0
+    y = (arm + base + shared * rng.normal(size=n))[:, None] + rng.normal(size=(n, size))
+    chances = {
+        "dropout by the last response": lambda last: expit(2 + 0.7 * last),
+        "dropout, opposite in the arms": lambda last: expit(2 + (arm - 0.5) * (last - arm)),
+        "dropout by the baseline": lambda last: expit(2 + 0.7 * base),
+    }
+    if kind.startswith("dropout"):
+        chance = chances.get(kind, lambda last: expit(1.7))
+        seen = attendance(base, y, rng, chance, 0.1 * (kind == "dropout with gaps"))
+    elif kind == "households":  # the later members are children, who respond less often
+        seen = rng.random(y.shape) < np.linspace(0.95, 0.2, size)
+    else:
+        seen = rng.random(y.shape) < expit(1.2 + 0.5 * base)[:, None]
+    data = long_form({"arm": arm, "base": base}, y, seen)
+    if kind == "households":
+        return data[data["week"] <= 2 * np.repeat(rng.integers(1, size + 1, n), size)]
+    return data.sort_values(["id", "y"]) if kind.startswith("sorted") else data
