@@ -220,7 +220,7 @@ def test_thinning_hardly_moves_the_estimate(monkeypatch, decimals):
     case = mixed(90_000, levels=(200,))
     case = replace(case, x=case.x.round(decimals))
     thinned = case.shares() @ case.y
-    monkeypatch.setattr(odds, "_inclusion_chances", lambda bins, half, own: np.ones(len(own)))
+    monkeypatch.setattr(odds, "_inclusion_chances", lambda bins, half, own, _: np.ones(len(own)))
     assert abs(case.shares() @ case.y - thinned) < 0.2 * np.linalg.norm(case.influence())
 
 

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import marreg
+from marreg.longitudinal.estimating import balanced_chain
 from tests.longitudinal.trials import ARMS, CONTROL, attendance, fitted, long_form, trial, with_gaps
 from tests.support import REFERENCE
 
@@ -167,14 +168,17 @@ def test_a_share_without_events_gets_an_interval():
     assert lower == 0 and 0.03 < upper < 0.1
 
 
-def test_the_plain_model_warns_of_long_data_only_if_dropout_follows_the_responses():
-    def fit(data):
-        model = marreg.MARNonlinearRegression("y ~ C(week) * (arm + base)", data=data)
-        model.fit("ols", cov_type="cluster", cov_kwds={"groups": "id"})
+def test_ipw_allows_for_the_leverage_of_heavily_weighted_respondents():
+    """The jackknife's standard errors are from 80 refits of each trial, a subject left out."""
+    for seed, jackknife in enumerate([0.2859, 0.3433, 0.2462, 0.2310]):
+        mean = fitted(trial(80, 3, seed, staying=1.2)).mean(visit=6, estimator="ipw")
+        assert_allclose(mean.std_err, jackknife, rtol=0.2)
 
-    with pytest.warns(marreg.ModelWarning, match="MARLongitudinalRegression"):
-        fit(trial(1000, 4))
-    complete = trial(1000, 4, staying=np.inf)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", marreg.ModelWarning)
-        fit(complete.assign(y=complete["y"].where(complete["base"] - complete["week"] / 4 > -2)))
+
+def test_thinning_the_donors_of_a_link_hardly_moves_the_estimate(monkeypatch):
+    data = trial(12_000, 2)
+    thinned = fitted(data).mean(visit=4, estimator="balanced")
+    monkeypatch.setattr(balanced_chain, "_ENOUGH_DONORS", len(data))
+    whole = fitted(data).mean(visit=4, estimator="balanced")
+    assert 0 < abs(thinned.estimate - whole.estimate) < 0.1 * whole.std_err
+    assert_allclose(thinned.std_err, whole.std_err, rtol=0.01)

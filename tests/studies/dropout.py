@@ -13,7 +13,16 @@ import pandas as pd
 from scipy.special import expit
 
 from marreg import MARLongitudinalRegression, MARNonlinearRegression, ModelWarning
-from tests.longitudinal.trials import ARMS, CONTROL, attendance, fitted, long_form, trial
+from marreg.longitudinal.estimating import balanced_chain
+from tests.longitudinal.trials import (
+    ARMS,
+    CONTROL,
+    attendance,
+    clustered_rows,
+    fitted,
+    long_form,
+    trial,
+)
 from tests.studies.common import Study, print_table
 from tests.support import REFERENCE
 
@@ -158,6 +167,23 @@ def curved(study, subjects=1000):
     print_table(["response", "gaps", *header, "full warns"], rows)
 
 
+def thinning(study, subjects=40_000):
+    """What fitting each link's odds on a sample of the donors does to the balanced estimate."""
+    usual, found = balanced_chain._ENOUGH_DONORS, []
+    for rng in runs(study, 8):
+        columns, y = curved_responses("kink at every visit", subjects, rng)
+        seen = attendance(columns["base"], y, rng, lambda last: expit(1.7 + 0.9 * last))
+        res, means = fitted(long_form(columns, y, seen)), []
+        for enough in (subjects, usual):
+            balanced_chain._ENOUGH_DONORS = enough
+            means.append(res.mean(visit=6, estimator="balanced"))
+        whole, thinned = means
+        changes = [thinned.estimate - whole.estimate, thinned.std_err - whole.std_err]
+        found.append(np.abs(changes) / whole.std_err)
+    header = ["largest move, in std errs", "largest relative change in the std err"]
+    print_table(header, [[f"{each:.3f}" for each in np.max(found, axis=0)]])
+
+
 def size(study):
     """How often the test of no effect at the last visit rejects at 5%, when there is none."""
     rows = []
@@ -184,20 +210,30 @@ def size(study):
 
 
 def long_data(study):
-    """How often the plain model warns of long data, with 200 subjects and four visits."""
+    """How often the plain model with 100 clusters warns of dropout, and by which sign."""
     rows = []
-    for depends in ("the baseline", "the last visit"):
-        warned = []
+    for kind in [
+        "dropout by the last response",
+        "dropout, opposite in the arms",
+        "dropout with gaps",
+        "dropout by the baseline",
+        "dropout, independent responses",
+        "visits missed at random",
+        "cluster trial",
+        "sorted cluster trial",
+        "households",
+    ]:
+        signs = []
         for rng in runs(study, 300):
-            data = trial(200, 4, rng, staying=2 if depends == "the last visit" else np.inf)
-            if depends == "the baseline":
-                stays = pd.Series(rng.random(len(data)) < expit(2 + 0.7 * data["base"]))
-                data["y"] = data["y"].where(stays.groupby(data["id"]).cummin())
-            model = MARNonlinearRegression("y ~ C(week) * (arm + base)", data=data)
-            options = {"cov_type": "cluster", "cov_kwds": {"groups": "id"}}
-            warned.append(warns(lambda m=model, o=options: m.fit("ols", **o)))
-        rows.append([depends, f"{np.mean(warned):.3f}"])
-    print_table(["dropout depends on", "warns"], rows)
+            model = MARNonlinearRegression("y ~ arm + base", data=clustered_rows(kind, rng))
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                model.fit("ols", cov_type="cluster", cov_kwds={"groups": "id"})
+            said = " ".join(str(each.message) for each in caught)
+            signs.append(["depends on the other" in said, "look like dropout" in said])
+        shares = np.mean(signs, axis=0)
+        rows.append([kind, *(f"{each:.3f}" for each in (*shares, shares.sum()))])
+    print_table(["data", "dependence", "pattern", "warns"], rows)
 
 
 def references(study):
@@ -256,4 +292,4 @@ def references(study):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    Study(__doc__, seed=23).main(contest, curved, size, long_data, references)
+    Study(__doc__, seed=23).main(contest, curved, size, long_data, references, thinning)

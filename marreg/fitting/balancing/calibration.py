@@ -24,7 +24,7 @@ import numpy as np
 
 from marreg._typing import Bools, Floats, Ints, Rows
 from marreg.fitting.balancing.basis import BalancingBasis, build_basis
-from marreg.fitting.balancing.odds import fit_odds
+from marreg.fitting.balancing.odds import ENOUGH_DONORS, fit_odds
 from marreg.fitting.balancing.overlap import unmatched_rows
 from marreg.fitting.balancing.ranked_columns import CovariateColumns, rank_columns
 from marreg.fitting.balancing.ridge import RidgeSmoother, fit_ridge
@@ -45,11 +45,11 @@ class Pattern:
     clusters: Ints | None = None  # each row's
     pulls: Floats | None = None  # (clusters, k), each cluster's own effect on its fit
 
-    def fitted(self, rows: Rows) -> Floats:
-        """The fit on any of the rows, (rows, k)."""
+    def fitted(self, rows: Rows, terms: TermBlocks | None = None) -> Floats:
+        """The fit on any of the rows, (rows, k). ``terms`` are theirs, if they have been kept."""
         if self.basis is None or self.coefficients is None:
             return np.zeros((*np.broadcast_to(0, self.n_rows)[rows].shape, self.left_out.shape[1]))
-        fitted = TermBlocks(self.basis.on(rows)).times(self.coefficients)
+        fitted = (terms or TermBlocks(self.basis.on(rows))).times(self.coefficients)
         if self.clusters is not None and self.pulls is not None:
             fitted -= self.pulls[self.clusters[rows]]
         return fitted
@@ -103,6 +103,8 @@ def balance(
     weights: Floats | None,
     residuals: Floats,
     clusters: Ints | None = None,
+    *,
+    enough_donors: int = ENOUGH_DONORS,
 ) -> Balanced:
     """Weight one group's donors to resemble its target.
 
@@ -110,6 +112,7 @@ def balance(
     negative ones of a replicate count as 0 in the fits, and in full in the imbalance corrected.
     ``residuals`` (donors,), the response minus its fitted value, only set the ridge penalty.
     ``clusters`` bear on the influence values and the unmatched share, and not on the weights.
+    ``enough_donors`` is about how many the odds are fitted on, where there are many more.
     """
     n, recipients = len(donors), target & ~donors
     if not recipients.any() or not donors.any():
@@ -123,7 +126,7 @@ def balance(
     rows = donors.nonzero()[0]
     given, own = TermBlocks(basis.on(rows), keep=True), v[rows]
 
-    tilt = fit_odds(given, own, wanted)
+    tilt = fit_odds(given, own, wanted, enough_donors)
     smoother = fit_ridge(given, own * tilt.odds, tilt.gram, residuals)
     imbalance = wanted - tilt.gram[0]
     if len(negative := np.flatnonzero(signed < 0)):

@@ -35,9 +35,12 @@ class Tilt:
     gram: Floats  # B' diag(v o) B, whose first row is the donors' weighted totals
 
 
-def fit_odds(donors: TermBlocks, weights: Floats, wanted: Floats) -> Tilt:
+def fit_odds(
+    donors: TermBlocks, weights: Floats, wanted: Floats, enough: int = ENOUGH_DONORS
+) -> Tilt:
     """The odds that bring the donors' totals near ``wanted``. Many donors are thinned first."""
-    chances = _inclusion_chances(donors.basis.bins, donors.basis.waves.shape[1] // 2, weights)
+    half = donors.basis.waves.shape[1] // 2
+    chances = _inclusion_chances(donors.basis.bins, half, weights, enough)
     if chances.min() == 1:
         return _minimise(donors, weights, wanted, PENALTY)
     rows = chances.nonzero()[0]
@@ -78,7 +81,7 @@ def _tilt(donors: TermBlocks, weights: Floats, g: Floats, log_range: Floats) -> 
     return Tilt(g, odds, gram)
 
 
-def _inclusion_chances(bins: Bins, half: int, weights: Floats) -> Floats:
+def _inclusion_chances(bins: Bins, half: int, weights: Floats, enough: int) -> Floats:
     """The probability with which each sampled donor was drawn, and 0 for the others.
 
     The sample depends on the donors' values, not on their order.
@@ -88,11 +91,11 @@ def _inclusion_chances(bins: Bins, half: int, weights: Floats) -> Floats:
     so a combination of values that many donors share is always kept.
     """
     m = len(weights)
-    if m <= 2 * ENOUGH_DONORS:
+    if m <= 2 * enough:
         return np.ones(m)
     scrambled = _SCRAMBLED[np.abs(np.arange(-half, half + 1))]
     buckets = sum((scrambled.take(row) for row in bins), np.zeros(m, np.intp)) % m
     # A donor shares its bucket with one other on average, which doubles its chance.
-    chances = np.bincount(buckets, weights)[buckets] * (ENOUGH_DONORS / 2 / weights.sum())
+    chances = np.bincount(buckets, weights)[buckets] * (enough / 2 / weights.sum())
     draws = (buckets + 1) * _GOLDEN_RATIO
     return np.where(draws - np.floor(draws) < chances, chances.clip(max=1), 0)

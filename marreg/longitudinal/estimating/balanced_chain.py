@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -10,19 +11,40 @@ import pandas as pd
 from marreg._messages import listed
 from marreg._notes import Note
 from marreg._sorting import rows_by
-from marreg._typing import Floats, Ints
+from marreg._typing import Bools, Floats, Ints
 from marreg.estimators.population import Variables
 from marreg.exceptions import OverlapWarning
 from marreg.fitting.balancing import UNMATCHED_LIMIT, Balanced, CovariateColumns, balance
+from marreg.fitting.balancing.term_blocks import TermBlocks
 from marreg.longitudinal.estimating.chain import Chain, ChainLink, Step, earlier_measurements
 from marreg.longitudinal.estimating.cohort import Cohort
+
+# A chain fits odds at every visit, each for a modest share of dropouts, so it thins sooner than the
+# plain model does. The ridge step still balances all the donors.
+_ENOUGH_DONORS = 4000
 
 
 @dataclass(frozen=True)
 class GroupBalance:
     number: int
     members: Ints  # among the step's rows
+    is_donor: Bools  # of the members
     solution: Balanced
+
+    @cached_property
+    def donors(self) -> Ints:
+        return self.members[self.is_donor]
+
+    @cached_property
+    def recipients(self) -> Ints:
+        """Among the members."""
+        return np.flatnonzero(~self.is_donor)
+
+    @cached_property
+    def recipient_terms(self) -> TermBlocks | None:
+        """Kept, since every later visit's influence values pass through this link."""
+        basis = self.solution.basis
+        return None if basis is None else TermBlocks(basis.on(self.recipients), keep=True)
 
 
 BalancedLink: TypeAlias = ChainLink[list[GroupBalance]]
@@ -66,9 +88,10 @@ def _solve(cohort: Cohort, step: Step) -> tuple[Floats, list[GroupBalance]]:
             step.weights[members],
             surprises[members[flags]],
             None if clusters is None else clusters[subjects[members]],
+            enough_donors=_ENOUGH_DONORS,
         )
         odds[members[flags]] = solution.odds
-        found.append(GroupBalance(number, members, solution))
+        found.append(GroupBalance(number, members, flags, solution))
     return odds[step.is_donor], found
 
 
@@ -81,13 +104,14 @@ def carried_back(links: Sequence[BalancedLink], values: Floats, chis: Sequence[F
     for link, chi in zip(reversed(links), reversed(chis), strict=True):
         step = link.step
         for group in link.solution:
-            flags = step.is_donor[group.members]
-            donors, others = group.members[flags], group.members[~flags]
-            later = values[step.rows[donors]]
-            pattern = group.solution.pattern(later - chi[donors])
-            values[step.rows[others]] = chi[others] + pattern.fitted(np.flatnonzero(~flags))
+            donors, others = group.donors, group.members[group.recipients]
+            rows = step.rows[donors]
+            later = values.take(rows, axis=0)
+            pattern = group.solution.pattern(later - chi.take(donors, axis=0))
+            fitted = pattern.fitted(group.recipients, group.recipient_terms)
+            values[step.rows[others]] = chi.take(others, axis=0) + fitted
             corrections = group.solution.odds[:, None] * pattern.left_out
-            values[step.rows[donors]] = step.in_target[donors, None] * later + corrections
+            values[rows] = step.in_target[donors][:, None] * later + corrections
     return values
 
 

@@ -35,6 +35,7 @@ class Step:
     is_donor: Bools
     in_target: Bools
     weights: Floats  # as the earlier links left them
+    features: Floats  # what is known before the step, from which every later visit is forecast
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,8 @@ class Chain(Generic[Solution]):
         if (is_donor := is_donor[rows]).all():
             return None
         in_target = cohort.in_target > 0 if kind == "setting" else np.ones(len(rows), bool)
-        step = Step(kind, visit, rows, is_donor, in_target, weights[rows])
+        features = cohort.features(rows, panel.position(visit))
+        step = Step(kind, visit, rows, is_donor, in_target, weights[rows], features)
         odds, solution = self._solve(cohort, step)
         multiples = np.zeros(len(rows))
         multiples[is_donor] = np.maximum(in_target[is_donor] + odds, _LEAST_SHARE)
@@ -92,10 +94,7 @@ def earlier_measurements(cohort: Cohort, step: Step) -> tuple[Floats, Floats]:
     A gap is filled from what was seen before the step. Later visits would tell who stays.
     """
     model, subjects = cohort.model, cohort.subjects[step.rows]
-    known = model.panel.position(step.visit)
-    features = model.features(subjects, known)
-    if known == 0:
-        features[:, : model.x.shape[1]] = cohort.x[step.rows]
+    known, features = model.panel.position(step.visit), step.features
     earlier = model.panel.measurements[:, :known].take(subjects, axis=0)
     if model.has_gaps.any():
         earlier = np.where(np.isnan(earlier), model.predictions(features, slice(known)), earlier)

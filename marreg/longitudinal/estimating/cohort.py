@@ -85,11 +85,19 @@ class Cohort(SequentialPopulation):
     def groups_of(self, rows: Ints) -> Ints | None:
         return None if self.rows.groups is None else self.rows.groups[rows]
 
-    def forecast(self, rows: Ints, known: int, visit: int) -> Forecast:
-        """at= sets the baseline. Only subjects who have its values go on to later visits."""
-        is_set = known == 0 and self.counterfactual is not None
-        x = (self.x if len(rows) == len(self.x) else self.x.take(rows, axis=0)) if is_set else None
-        return self.model.forecast(self.subjects[rows], known, visit, x)
+    def features(self, rows: Ints, known: int) -> Floats:
+        """Return the mixed model's predictors from the first `known` measurements.
+
+        at= sets the baseline. Only subjects who have its values go on to later visits.
+        """
+        if known == 0 and self.counterfactual is not None:
+            return self.x if len(rows) == len(self.x) else self.x.take(rows, axis=0)
+        return self.model.features(self.subjects[rows], known)
+
+    def forecast(self, rows: Ints, known: int, features: Floats | None = None) -> Forecast:
+        """Forecast the response at this visit, from the `features` if they have been kept."""
+        features = self.features(rows, known) if features is None else features
+        return self.model.forecast(self.subjects[rows], known, self.fit.visit, features)
 
 
 def _design(cohort: Cohort) -> Floats:

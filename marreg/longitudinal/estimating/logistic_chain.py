@@ -20,6 +20,8 @@ from marreg.longitudinal.mmrm.panel import Panel
 
 LogisticLink: TypeAlias = ChainLink[Propensity]
 
+_MOST_LEVERAGE = 0.9  # a subject who determines a coefficient alone has a leverage of 1
+
 
 def logistic_chain(cohort: Cohort) -> Chain[Propensity]:
     """The chain of logistic regressions, on all subjects whatever the groups."""
@@ -74,6 +76,39 @@ def propensity_terms(cohort: Cohort, links: Sequence[LogisticLink], pulls: Float
     return [_term(cohort, link, by_subject[link.step.rows]) for link in links]
 
 
+def leverage_term(
+    cohort: Cohort, links: Sequence[LogisticLink], weights: Floats, pulls: Floats
+) -> Term:
+    """The small-sample correction of each respondent's own term, as if they were left out.
+
+    A respondent with a large final weight draws the mean to themselves, which hides part of their
+    residual. They also dominate the slopes of `propensity_terms`, which then cancel more of it.
+    """
+    respondents, among_rows = cohort.respondents, cohort.respondents_among_rows
+    before, after = (
+        each / respondents.per_member(respondents.totals(each, np.ones(len(each))))
+        for each in (respondents.weights, weights)
+    )
+    cancelled = np.zeros(cohort.fit.nobs)
+    for link in links:
+        distances, enlarged = _leave_one_out(cohort, link)
+        cancelled[link.step.rows] += enlarged * (1 - link.solution.probability) * distances
+    hidden = cancelled[cohort.subjects]
+    hidden[among_rows] += (after - before) / (1 - after.clip(max=_MOST_LEVERAGE))
+    table = cohort.fit.nobs * hidden[:, None] * pulls
+    return Term(cohort.rows.subset, lambda i, corrected: corrected * table[i], cohort.rows.groups)
+
+
+def _leave_one_out(cohort: Cohort, link: LogisticLink) -> tuple[Floats, Floats]:
+    """Each row's x' (X'WX)^-1 x, and its score divided by one minus its leverage."""
+    logistic, chances = link.solution.logistic, link.solution.probability
+    assert logistic is not None
+    design, weights = logistic.design, cohort.model.panel.unit_weights[link.step.rows]
+    distances = np.einsum("ij,ij->i", design @ logistic.inverse_information, design) / len(design)
+    leverage = weights / weights.mean() * chances * (1 - chances) * distances
+    return distances, logistic.score / (1 - leverage.clip(max=_MOST_LEVERAGE))
+
+
 def _term(cohort: Cohort, link: LogisticLink, pulls: Floats) -> Term:
     rows, logistic, nobs = link.step.rows, link.solution.logistic, cohort.fit.nobs
     assert logistic is not None
@@ -83,8 +118,9 @@ def _term(cohort: Cohort, link: LogisticLink, pulls: Floats) -> Term:
     totals = [group_totals(-leaving * each, design, groups, cohort.n_groups) for each in pulls.T]
     gradient = np.stack(totals, axis=1).reshape(-1, design.shape[1])
     slopes = logistic.inverse_information @ gradient.T * nobs / len(rows)
+    _, enlarged = _leave_one_out(cohort, link)
 
     def values(i: Rows, corrected: bool) -> Floats:
-        return logistic.score[i, None] * (design[i] @ slopes)
+        return (enlarged if corrected else logistic.score)[i, None] * (design[i] @ slopes)
 
     return Term(Subset(nobs, rows), values)

@@ -25,6 +25,7 @@ from marreg.longitudinal.estimating.cohort import Cohort
 from marreg.longitudinal.estimating.layers import Layer
 from marreg.longitudinal.estimating.logistic_chain import (
     LogisticLink,
+    leverage_term,
     logistic_chain,
     propensity_terms,
 )
@@ -73,7 +74,7 @@ class ForwardImputation:
     def layers(self, mass: Floats) -> Iterator[Layer]:
         cohort = self._cohort
         for stage, rows in self._rows.items():
-            forecast = cohort.forecast(rows, self._known, cohort.fit.visit)
+            forecast = cohort.forecast(rows, self._known)
             yield Layer(rows, cohort.rows.weights[rows] / mass[rows], forecast, stage)
 
     def values(self, observed: Floats, chis: Sequence[Floats], kappa: Floats) -> Floats:
@@ -105,7 +106,7 @@ class ChainedBalancing:
         for link in self.links:
             step, known = link.step, cohort.model.panel.position(link.step.visit)
             shares = (step.weights * step.in_target - link.outgoing) / mass[step.rows]
-            forecast = cohort.forecast(step.rows, known, cohort.fit.visit)
+            forecast = cohort.forecast(step.rows, known, step.features)
             yield Layer(step.rows, shares, forecast, step.visit)
 
     def values(self, observed: Floats, chis: Sequence[Floats], kappa: Floats) -> Floats:
@@ -132,7 +133,10 @@ class WeightedRespondents:
         return self._multiples[:, None] * (observed - kappa)
 
     def terms(self, pulls: Floats) -> list[Term]:
-        return propensity_terms(self._cohort, self._links, pulls)
+        if not self._links:
+            return []
+        leverage = leverage_term(self._cohort, self._links, self.donor_weights, pulls)
+        return [*propensity_terms(self._cohort, self._links, pulls), leverage]
 
 
 def _inverse_probabilities(cohort: Cohort) -> WeightedRespondents:

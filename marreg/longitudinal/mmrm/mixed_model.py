@@ -145,10 +145,12 @@ class MixedModel:
             features @ np.vstack([self.coefficients, self.root.T])[: features.shape[1], positions]
         )
 
-    def forecast(self, subjects: Ints, known: int, visit: int, x: Floats | None = None) -> Forecast:
-        """The forecast from the first `known` measurements, or from another design `x` alone."""
+    def forecast(
+        self, subjects: Ints, known: int, visit: int, features: Floats | None = None
+    ) -> Forecast:
+        """The forecast from the first `known` measurements, whose `features` may be given."""
         position = self.panel.position(visit)
-        features = self.features(subjects, known) if x is None else x
+        features = self.features(subjects, known) if features is None else features
         loadings, directions = self.root[position], self.directions[:, :known]
         explained = np.einsum("ak,akl->al", directions @ loadings, directions)
         codes, by_pattern = self.codes[subjects], loadings - explained
