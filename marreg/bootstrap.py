@@ -73,7 +73,8 @@ class BootstrapResults:
         is_rare = isinstance(errors, ShareErrors) and errors.has_few_events.any()
         self._few_events = errors if isinstance(errors, ShareErrors) and is_rare else None
         self._facts = functional_facts(labelled)
-        self._units = labelled.covariance.design.unit
+        unit, over_visits = labelled.covariance.design.unit, labelled.units.n_visits is not None
+        self._units = "subjects" if over_visits and unit == "rows" else unit
         self._notes = self._failure_notes()
         if "adaptive" in labelled.estimators:
             self._notes.append(_NOT_REGULAR)

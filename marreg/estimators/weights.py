@@ -34,12 +34,11 @@ _SMALL_GROUP = Note(
     "they vary, so its standard error may be far too small. Merge groups.",
     InferenceWarning,
 )
-_EQUAL_RESPONSES = Note(
+_EQUAL_RESPONSES = (
     "All the responses of a group are equal, so nothing shows how much they can vary, and its "
-    "interval and p-value cannot be trusted. Merge groups. For counts that are all 0, mean() has "
-    'an exact interval under family="poisson".',
-    InferenceWarning,
+    "interval and p-value cannot be trusted. Merge groups."
 )
+_ZERO_COUNTS = ' For counts that are all 0, mean() has an exact interval under family="poisson".'
 
 SHIFTED_BY_LAW = Note(
     "Caution: with this estimator, how far delta moves a share, quantile or variance comes from "
@@ -277,7 +276,8 @@ def noting_equal_responses(estimate: Estimate, population: Population, estimator
 
     A group needs none if it has a warning already, or an interval for few events.
     """
-    if isinstance(population, SequentialPopulation) or population.fit.is_perfect:
+    over_visits = isinstance(population, SequentialPopulation)
+    if not over_visits and population.fit.is_perfect:
         return estimate
     concerned = _rests_on_equal_responses(population, estimator)
     for note in estimate.notes:
@@ -290,13 +290,15 @@ def noting_equal_responses(estimate: Estimate, population: Population, estimator
         concerned &= is_usual.reshape(population.n_groups, -1).any(axis=1)
     if not concerned.any():
         return estimate
-    return replace(estimate, notes=(*estimate.notes, _EQUAL_RESPONSES.about(concerned)))
+    note = Note(_EQUAL_RESPONSES + ("" if over_visits else _ZERO_COUNTS), InferenceWarning)
+    return replace(estimate, notes=(*estimate.notes, note.about(concerned)))
 
 
 def _rests_on_equal_responses(population: Population, estimator: str) -> Bools:
     """Whether each group's estimate rests on responses that are all equal.
 
-    Under full imputation it does only if the model has a term for that group alone.
+    Under full imputation it does only if the model has a term for that group alone. Over visits
+    that keeps the observed responses too, except under at=, where a few may agree by chance.
     """
     respondents, responses = population.respondents, population.responses
     one_of_each = np.zeros(population.n_groups)
@@ -308,6 +310,9 @@ def _rests_on_equal_responses(population: Population, estimator: str) -> Bools:
     are_equal = (respondents.totals(respondents.weights, distances) == 0) & (respondents.counts > 1)
     if ESTIMATORS[estimator].keeps_responses or not are_equal.any():
         return are_equal
+    if isinstance(population, SequentialPopulation):
+        is_kept = population.counterfactual is None
+        return are_equal & (is_kept | (respondents.counts >= FEWEST_DONORS))
     residuals = population.fit.residuals
     totals = respondents.totals(respondents.weights, population.of_respondents(residuals))
     masses = respondents.totals(respondents.weights, np.ones(len(responses)))

@@ -13,10 +13,18 @@ import numpy as np
 from marreg._notes import Note
 from marreg._typing import Floats, Ints
 from marreg.estimators.shifts import Shift, ShiftedShares
-from marreg.exceptions import UnavailableError
+from marreg.exceptions import InferenceWarning, UnavailableError
+from marreg.fitting.laws.discrete_laws import TwoValuedLaw
 from marreg.inference.influence import group_totals
 from marreg.longitudinal.estimating.cohort import Cohort
 from marreg.longitudinal.mmrm.mixed_model import Linearised
+
+_BEYOND_PROBABILITIES = Note(
+    "Some values of delta take the probability of a yes among the missing responses below 0 or "
+    "above 1, so the estimates there, and any tipping point among them, describe no possible data. "
+    "Over visits delta is a change in probability, not in log odds. Use smaller values.",
+    InferenceWarning,
+)
 
 
 class Averaging(Protocol):
@@ -48,12 +56,27 @@ def departures(cohort: Cohort, shift: Shift | None) -> Iterator[Departure]:
         before, shifts = shifts, fit.assumption.shifts(fit.model, cohort.subjects[rows], fit.visit)
         yield Departure(rows, before, shifts, _Ancova(cohort) if is_set else _Own(cohort))
     if shift is not None:
-        shifted = shifts + Linearised(cohort.of_rows(shift.deltas)[rows])
+        deltas = cohort.of_rows(shift.deltas)[rows]
+        shifted = shifts + Linearised(deltas)
+        notes = (_BEYOND_PROBABILITIES,) if _is_impossible(cohort, rows, shifted, deltas) else ()
         if is_set:
             shares = ShiftedShares(cohort, shift)
-            yield Departure(rows, shifts, shifted, _ByStrata(cohort, shares), tuple(shares.notes))
+            yield Departure(
+                rows, shifts, shifted, _ByStrata(cohort, shares), (*shares.notes, *notes)
+            )
         else:
-            yield Departure(rows, shifts, shifted, _Own(cohort))
+            yield Departure(rows, shifts, shifted, _Own(cohort), notes)
+
+
+def _is_impossible(cohort: Cohort, rows: Ints, shifted: Linearised, deltas: Floats) -> bool:
+    """Whether the raised, or the lowered, yes/no responses of a group average beyond yes or no."""
+    law, model = cohort.fit.law, cohort.model
+    if not isinstance(law, TwoValuedLaw):
+        return False
+    forecast = model.forecast(cohort.subjects[rows], len(model.root), cohort.fit.visit)
+    means, (low, high) = forecast.mean.values + shifted.values, law.values
+    excess = np.column_stack([(deltas < 0) * (low - means), (deltas > 0) * (means - high)])
+    return bool((cohort.rows.totals(cohort.rows.weights[rows], excess, rows) > 0).any())
 
 
 class _Own:

@@ -22,6 +22,10 @@ _MOST_STEPS = 2000
 _SETTLED = 1e-10  # a step, in standard deviations of the measurements
 _NO_VARIANCE = 1e-10  # the share of a measurement's variance that its regression leaves
 _FEWER_VISITS = "Leave that visit out, merge it with a neighbour, or use a smaller model."
+_SPARSE_HISTORY = (
+    "A column in history= must be measured at every visit but the last. Leave it out of history=, "
+    "or leave that visit out."
+)
 _LESS_HISTORY = "Check that no column in history= restates the response or another column."
 
 
@@ -79,10 +83,11 @@ def _require_enough(panel: Panel, masks: Bools, counts: Ints) -> None:
     together = (masks.T * counts) @ masks
     for position, count in enumerate(together.diagonal().astype(int).tolist()):
         if count <= size + position:
+            remedy = _SPARSE_HISTORY if position % len(panel.variables) else _FEWER_VISITS
             raise IdentificationError(
                 f"{panel.describe(position)} is observed for {counted(count, 'subject')}, and its "
                 f"regression on the covariates and earlier visits needs more than "
-                f"{size + position}. {_FEWER_VISITS}"
+                f"{size + position}. {remedy}"
             )
     if not together.all():
         first, second = map(panel.describe, np.argwhere(together == 0)[0].tolist())

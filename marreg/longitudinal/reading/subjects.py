@@ -98,7 +98,8 @@ class Subjects:
         except ChangesWithinSubjectError as error:
             return ValueError(
                 f"{error} Covariates, groups and weights describe a subject at the baseline. Use "
-                "its first value, or if it is measured at each visit, name it in history=."
+                "its first value. If it is measured at each visit, history= lets it help to impute "
+                "the response; to estimate its own mean, make it the response."
             )
         except TypeError:
             pass
