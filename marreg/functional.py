@@ -344,7 +344,8 @@ class FunctionalResults(ResultsBase):
         -------
         SensitivityTable
             A DataFrame of estimates and intervals by delta. Its ``tipping_point`` is the delta
-            nearest 0 at which `null` enters or leaves the interval.
+            nearest 0 at which `null` enters or leaves the interval, or NaN if there is none between
+            0 and the deltas given.
 
         Raises
         ------

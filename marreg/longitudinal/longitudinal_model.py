@@ -33,7 +33,8 @@ class MARLongitudinalRegression(PicklesFunctions):
         each visit, so the visit does not appear in it. The response is a number or a yes/no.
     data : DataFrame
         Long data, with a row for each subject and visit: a pandas or polars frame, a pyarrow table
-        or a dict of columns. A missed visit is an absent row or an empty response.
+        or a dict of columns. A missed visit is an absent row or an empty response, but a subject
+        who was never seen needs at least one row in order to count.
     subject : str
         The column that identifies the subject.
     visit : str
