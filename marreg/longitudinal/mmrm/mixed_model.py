@@ -153,11 +153,12 @@ class MixedModel:
         features = self.features(subjects, known) if features is None else features
         loadings, directions = self.root[position], self.directions[:, :known]
         explained = np.einsum("ak,akl->al", directions @ loadings, directions)
-        codes, by_pattern = self.codes[subjects], loadings - explained
-        used = by_pattern[np.flatnonzero(np.bincount(codes, minlength=1))]
+        used = by_pattern = loadings - explained
+        if known:  # otherwise every pattern leaves the same unknown
+            used = by_pattern[np.flatnonzero(np.bincount(self.codes[subjects], minlength=1))]
         if len(used) and (used == used[0]).all():  # as it is without gaps
-            unknown = np.broadcast_to(used[0], (len(codes), len(loadings)))
+            unknown = np.broadcast_to(used[0], (len(subjects), len(loadings)))
         else:
-            unknown = by_pattern.take(codes, axis=0)
+            unknown = by_pattern.take(self.codes[subjects], axis=0)
         mean = Linearised(self.predictions(features, position), ((features, unknown),))
         return Forecast(mean, unknown, self.x.shape[1])

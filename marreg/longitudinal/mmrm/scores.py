@@ -19,6 +19,7 @@ from marreg.longitudinal.mmrm.mixed_model import Linearised, MixedModel
 from marreg.longitudinal.mmrm.panel import length_to_last
 
 _FULL_LEVERAGE = 1 - 1e-8
+_BLOCK_ROWS = 8192  # so that a block stays in the processor's cache
 
 
 def total_gradient(
@@ -130,10 +131,15 @@ class Scores:
                 continue
             known = self.projections[:, k, k] * (depths > k)
             gram = np.tensordot(known, self.grams, 1)
-            weights, left = model.panel.unit_weights * known.take(model.codes), np.ones(len(own))
-            for end in (size, size + k):
-                solved = np.linalg.pinv(gram[:end, :end], hermitian=True) @ columns[:end]
-                leverage = weights * np.einsum("ji,ji->i", solved, columns[:end])
-                left *= np.where(leverage < _FULL_LEVERAGE, 1 - leverage, 1.0)
-            own /= np.sqrt(left)
-        return errors.T
+            weights = model.panel.unit_weights * known.take(model.codes)
+            inverses = [
+                np.linalg.pinv(gram[:end, :end], hermitian=True) for end in (size, size + k)
+            ]
+            for start in range(0, len(own), _BLOCK_ROWS):
+                rows, left = slice(start, start + _BLOCK_ROWS), np.ones(1)
+                for inverse in inverses:
+                    part = columns[: len(inverse), rows]
+                    leverage = weights[rows] * np.einsum("ji,ji->i", inverse @ part, part)
+                    left = left * np.where(leverage < _FULL_LEVERAGE, 1 - leverage, 1.0)
+                own[rows] /= np.sqrt(left)
+        return np.ascontiguousarray(errors.T)
