@@ -11,7 +11,7 @@ from marreg.double_sum.distribution.scaled_pairs import ScaledPairs
 from marreg.double_sum.interface import DoubleSum, Pairs, Weighting
 from marreg.double_sum.location_scale_sums import location_scale_mean, location_scale_sums
 from marreg.double_sum.summands import AtMost, Response, Summand
-from marreg.fitting.laws.residual_law import ResidualLaw, residual_term
+from marreg.fitting.laws.residual_law import ResidualLaw, residual_term, with_hbar_tabulated
 from marreg.fitting.laws.response_law import Assumption, LawTerms
 from marreg.inference.checks.verdicts import examined
 
@@ -45,6 +45,7 @@ class LocationScaleLaw(ResidualLaw):
         """The terms of additive errors, with -e's gradient for J, and a term for gamma."""
         assert fit.spread is not None
         errors, p = fit.errors, len(fit.theta.params)
+        sums = with_hbar_tabulated(sums, fit.n_cases)
         rho = self.rho(errors, sums) if centred else np.zeros_like(sums.total)
         of_errors = fit.spread.cases.gradient(fit.case_gradient, masses, masses * errors)
         d_w = sums.gradient + rho[:, :, None] * of_errors

@@ -25,6 +25,7 @@ from marreg.inference.influence import LinearTerm, Term, blocks
 if TYPE_CHECKING:
     from marreg.fitting.fit import Fit
 
+_MOST_TABULATED = 2  # groups times components, so the table is no larger than two data columns
 _PERFECT = Note("The fit is perfect: every residual is zero.")
 _ONE_SIGN = Note(
     "The residuals all have one sign, so no weights can centre them and the weighted "
@@ -75,6 +76,7 @@ class ResidualLaw:
 
         D is the double sum's derivative in theta, and J the gradient of r.
         """
+        sums = with_hbar_tabulated(sums, fit.n_cases)
         rho = self.rho(fit.residuals, sums) if centred else np.zeros_like(sums.total)
         d_w = sums.gradient + rho[:, :, None] * (masses @ fit.case_gradient)
         return LawTerms([residual_term(fit, fit.residuals, sums, masses, rho)], d_w)
@@ -113,6 +115,14 @@ class ResidualLaw:
         for j in blocks(len(weighted), rho.size):
             rho += np.tensordot(weighted[j], sums.hbar(j) - sums.total, 1)
         return rho / (weighted @ residuals)
+
+
+def with_hbar_tabulated(sums: DoubleSum, cases: int) -> DoubleSum:
+    """The same sums, with a narrow hbar in a table, since rho and the influence values read it."""
+    if sums.total.size > _MOST_TABULATED or sums.hbar_slope is not None:
+        return sums
+    table = np.concatenate([sums.hbar(j) for j in blocks(cases, sums.total.size)])
+    return replace(sums, hbar=table.__getitem__)
 
 
 def residual_term(
