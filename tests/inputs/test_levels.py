@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from marreg import MARNonlinearRegression
 from tests.support import fitted, survey
 
 DATA = survey(150)
@@ -177,3 +178,13 @@ def test_h_that_a_missing_covariate_makes_nan_names_it(estimator):
     )
     with pytest.raises(ValueError, match="whatever the response"):
         functional("y * log(x)")
+
+
+@pytest.mark.parametrize("text", ["label == guess", "guess != label", "2 * (label == guess)"])
+def test_comparing_a_labelled_response_with_text_names_a_form_that_works(text):
+    data = pd.DataFrame({"label": [*"ababba"] * 10, "guess": [*"abbaba"] * 10})
+    results = MARNonlinearRegression("label ~ guess", data, family="binomial").fit()
+    with pytest.raises(ValueError, match="another column of labels") as caught:
+        results.functional(text)
+    offered = str(caught.value).partition("instead: ")[2].rstrip(".")
+    assert results.functional(offered).estimate == pytest.approx(4 / 6)

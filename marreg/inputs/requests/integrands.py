@@ -64,6 +64,8 @@ class ExpressionIntegrand:
             )
         _refuse_copies_of_response(expression, spec)
         _refuse_tests_for_missing(expression, own)
+        if self._labels is not None:
+            _refuse_comparison_with_text(expression, spec.table, own[0], self._labels.yes)
         self.names, self.notes = [expression.text], list[Note]()
         if table is spec.table:
             table = table.with_columns(expression.local_columns)
@@ -181,6 +183,24 @@ def _refuse_tests_for_missing(expression: Expression, response: list[Hashable]) 
             f"In {expression.text!r}, the response is never missing, because it is imputed. "
             "model.observed tells which rows have one."
         )
+
+
+def _refuse_comparison_with_text(
+    expression: Expression, table: Table, response: Hashable, yes: str
+) -> None:
+    """A labelled response is imputed as 0 or 1, which a column of text never equals."""
+    for node in ast.walk(expression.tree):
+        if not isinstance(node, ast.Compare):
+            continue
+        names = (getattr(side, "id", "") for side in (node.left, *node.comparators))
+        sides = [expression.references[name] for name in names if name in expression.references]
+        others = [side for side in sides if side.column != response]
+        if len(sides) == 2 and len(others) == 1 and not holds_numbers(others[0].read(table)):
+            raise ValueError(
+                f"{expression.text!r} compares the response with another column of labels. "
+                f"Compare each with a label instead: ({as_code(response)} == {yes!r}) == "
+                f"({as_code(others[0].column)} == {yes!r})."
+            )
 
 
 def _can_jump(expression: Expression) -> bool:
