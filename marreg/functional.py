@@ -78,7 +78,8 @@ class FunctionalResults(ResultsBase):
             raise with_remedy(error, "This estimate", remedy) from None
         if np.isnan(estimate.value).all():
             raise UnavailableError(reasons(estimate.notes))
-        if narrow := narrow_distribution_notes(labelled):
+        is_checked = any(model.check for model in labelled.fitted_models)
+        if is_checked and (narrow := narrow_distribution_notes(labelled)):
             labelled = replace(labelled, notes=[*labelled.notes, *narrow])
         super().__init__(estimate, labelled.covariance, labelled.names)
         self._labelled = labelled
@@ -88,7 +89,7 @@ class FunctionalResults(ResultsBase):
         self._said.update(*(parent._said for parent in parents))
         self._said.update(*(model.fit.notes for model in labelled.fitted_models))
         self._warn_of([*labelled.notes, *estimate.notes])
-        if any(model.check for model in labelled.fitted_models):
+        if is_checked:
             self._warn_of_model(caution(labelled))
         labelled.warn_of_theta(estimate, is_cautioned=self._is_cautioned)
 

@@ -91,7 +91,9 @@ def test_many_parameters_do_not_widen_a_balanced_interval():
 
 def test_a_setting_without_donors_is_refused_with_the_reason():
     res = fitted(cohort(), "y ~ x + t")
-    with pytest.raises(marreg.UnavailableError, match=r"at least 5 donors.* at x=0.5, and finds 0"):
+    with pytest.raises(
+        marreg.UnavailableError, match=r"at least 5 donors.* at x=0.5\), and finds 0"
+    ):
         res.mean(at={"x": 0.5}, **BALANCED)
     assert list(res.mean(at={"x": 0.5}).comparison().index) == ["full", "unweighted"]
     with pytest.warns(marreg.OverlapWarning, match="where= rather than by="):

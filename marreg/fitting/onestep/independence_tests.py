@@ -34,8 +34,9 @@ def long_step_reason(cases: int, size: int) -> str:
     """
     if size**1.5 > cases:
         return (
-            f"the step is too long to be trusted, which with {cases / size:.0f} complete cases for "
-            "each parameter can happen under a right model too"
+            "the step is too long to be trusted. The mean function may be wrong or the errors may "
+            f"depend on the covariates, but with {cases / size:.0f} complete cases for each "
+            "parameter this can happen under a right model too"
         )
     return (
         "the two differ by more than chance, so the mean function is wrong or the errors depend on "
