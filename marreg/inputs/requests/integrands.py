@@ -190,10 +190,11 @@ def _refuse_comparison_with_text(
 ) -> None:
     """A labelled response is imputed as 0 or 1, which a column of text never equals."""
     for node in ast.walk(expression.tree):
-        if not isinstance(node, ast.Compare):
-            continue
-        names = (getattr(side, "id", "") for side in (node.left, *node.comparators))
-        sides = [expression.references[name] for name in names if name in expression.references]
+        match node:  # an equality of two names, as `vectorise` has rewritten it
+            case ast.Compare(left=ast.Call(func=ast.Name(id="_comparable"))):
+                sides = [ref for key, ref in expression.references.items() if key in names_in(node)]
+            case _:
+                continue
         others = [side for side in sides if side.column != response]
         if len(sides) == 2 and len(others) == 1 and not holds_numbers(others[0].read(table)):
             raise ValueError(
