@@ -35,4 +35,5 @@ def rows_over_psus(a):
     sixteen PSUs would give too noisy a figure. The scale of the influence values cancels from it.
     """
     by_row, by_psu = (a.with_options(cov=cov).figures()[:, 1] for cov in ("robust", "cluster"))
-    return by_row / by_psu
+    is_constant = (by_row == 0) & (by_psu == 0)
+    return np.divide(by_row, by_psu, out=np.ones_like(by_row), where=~is_constant)
